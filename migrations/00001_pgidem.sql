@@ -1,0 +1,248 @@
+-- +goose Up
+
+CREATE SCHEMA IF NOT EXISTS pgidem;
+
+-- The schema states its own version, because goose's record of it may be in any
+-- table, under any number.
+CREATE FUNCTION pgidem.schema_version() RETURNS integer
+LANGUAGE sql STABLE AS 'SELECT 1';
+
+CREATE TABLE pgidem.keys (
+    -- When the work completed. Until then, when the claiming transaction began.
+    created_at  timestamptz NOT NULL,
+    expires_at  timestamptz NOT NULL,
+    -- 16 bytes of SHA-256 over the operation and the key.
+    id          uuid NOT NULL,
+    -- "C" compares bytes: it is fast, and no locale upgrade can reorder the index.
+    scope       text COLLATE "C" NOT NULL,
+    -- For people to read. Only id identifies the row.
+    operation   text NOT NULL,
+    key         text NOT NULL,
+    -- SHA-256 of the caller's fingerprint. Empty in lock-only mode.
+    fingerprint bytea NOT NULL,
+    -- A format byte and the result. NULL while claimed, empty in lock-only mode.
+    result      bytea,
+    PRIMARY KEY (scope, id)
+) WITH (
+    -- Every row leaves two dead versions: its claim and, at the purge, itself.
+    -- The default waits for 20% of the table to be dead.
+    autovacuum_vacuum_scale_factor = 0.02,
+    autovacuum_vacuum_threshold = 5000,
+    autovacuum_vacuum_cost_limit = 2000,
+    -- Truncating needs an exclusive lock, to free pages that are about to be refilled.
+    vacuum_truncate = false,
+    toast.autovacuum_vacuum_scale_factor = 0.02,
+    toast.vacuum_truncate = false
+);
+
+CREATE INDEX keys_expires_at_idx ON pgidem.keys (expires_at);
+
+-- limit_idle has Postgres end this transaction if its client falls silent. It
+-- keeps a stricter setting, and does nothing when given zero.
+-- +goose StatementBegin
+CREATE FUNCTION pgidem.limit_idle(milliseconds integer) RETURNS text
+LANGUAGE sql AS $$
+    SELECT CASE
+        WHEN milliseconds > 0
+         AND current_setting('idle_in_transaction_session_timeout')::interval
+             NOT BETWEEN interval '1 ms' AND milliseconds * interval '1 ms'
+        THEN set_config('idle_in_transaction_session_timeout', milliseconds::text, true)
+    END
+$$;
+-- +goose StatementEnd
+
+-- claim decides what one attempt does with its key. The primary key gives the
+-- guarantee: only the transaction that inserted the row hears 'claimed'. The
+-- advisory lock only spares the others from waiting on that insert.
+-- +goose StatementBegin
+CREATE FUNCTION pgidem.claim(
+    p_scope text, p_id uuid, p_lock bigint, p_operation text, p_key text,
+    p_fingerprint bytea, p_ttl interval, p_idle_ms integer,
+    OUT outcome text, OUT result bytea, OUT created_at timestamptz, OUT expires_at timestamptz)
+LANGUAGE plpgsql
+-- A plan cached while the table was empty would go on scanning it as it fills.
+SET enable_seqscan = off
+AS $$
+DECLARE
+    -- Times are variables because Citus refuses volatile calls in DML.
+    v_began       timestamptz := transaction_timestamp();
+    v_now         timestamptz;
+    v_locks       integer := coalesce(nullif(current_setting('pgidem.locks', true), ''), '0');
+    v_may_write   boolean := true;
+    v_fingerprint bytea;
+    v_ignored     text := pgidem.limit_idle(p_idle_ms);
+BEGIN
+    -- All connections share one lock table, so a transaction takes at most 32
+    -- locks. Past that it goes straight to the primary key, and may wait there.
+    -- A rollback undoes the count together with the lock.
+    IF v_locks < 32 THEN
+        v_may_write := pg_try_advisory_xact_lock(p_lock);
+        v_ignored := set_config('pgidem.locks', (v_locks + 1)::text, true);
+    END IF;
+
+    FOR round IN 1..10 LOOP
+        -- Insert before reading. Under SERIALIZABLE a read would take a predicate
+        -- lock that aborts unrelated keys. If the snapshot is too old to see the
+        -- conflicting row, this raises 40001 before any work has run.
+        IF v_may_write THEN
+            v_now := clock_timestamp();
+            INSERT INTO pgidem.keys (scope, id, operation, key, fingerprint, created_at, expires_at)
+            VALUES (p_scope, p_id, p_operation, p_key, p_fingerprint, v_began, v_now + p_ttl)
+            ON CONFLICT (scope, id) DO NOTHING;
+            IF FOUND THEN
+                outcome := 'claimed';
+                RETURN;
+            END IF;
+        END IF;
+
+        -- A statement of its own, so that under READ COMMITTED its snapshot is
+        -- newer than the lock. It runs without the lock too: the holder may be
+        -- just another replay.
+        SELECT k.fingerprint, k.result, k.created_at, k.expires_at
+        INTO v_fingerprint, result, created_at, expires_at
+        FROM pgidem.keys k WHERE k.scope = p_scope AND k.id = p_id;
+        v_now := clock_timestamp();
+
+        outcome := CASE
+            -- Advisory locks are re-entrant, so only the row shows that the
+            -- attempt in flight is this transaction's own.
+            WHEN result IS NULL AND created_at = v_began THEN 'reentered'
+            WHEN expires_at > v_now THEN CASE
+                WHEN v_fingerprint <> '' AND v_fingerprint <> p_fingerprint THEN 'mismatch'
+                WHEN result <> '' THEN 'replayed'
+                ELSE 'no_result'
+            END
+            WHEN NOT v_may_write THEN 'in_flight'
+        END;
+        IF outcome IS NOT NULL THEN
+            IF outcome <> 'replayed' THEN
+                result := NULL;
+            END IF;
+            RETURN;
+        END IF;
+
+        -- The row has expired, or a purge has just taken it. The expiry is tested
+        -- again in case a caller without the lock has renewed it; IS TRUE keeps
+        -- the planner on the primary key.
+        DELETE FROM pgidem.keys k
+        WHERE k.scope = p_scope AND k.id = p_id AND (k.expires_at <= v_now) IS TRUE;
+    END LOOP;
+
+    RAISE 'pgidem: the row of this key can be neither read nor replaced'
+        USING HINT = 'Check pgidem.keys for row security policies and triggers.';
+END
+$$;
+-- +goose StatementEnd
+
+-- complete stores the result in the row that this transaction claimed. If there
+-- is no such row it raises, so that a COMMIT pipelined behind it does not run.
+-- +goose StatementBegin
+CREATE FUNCTION pgidem.complete(
+    p_scope text, p_id uuid, p_result bytea, p_ttl interval,
+    OUT created_at timestamptz, OUT expires_at timestamptz)
+LANGUAGE plpgsql AS $$
+DECLARE
+    v_began   timestamptz := transaction_timestamp();
+    v_claimed boolean;
+BEGIN
+    created_at := clock_timestamp();
+    expires_at := created_at + p_ttl;
+
+    -- An upsert finds the row without the predicate lock that an UPDATE takes
+    -- under SERIALIZABLE. No real key is empty, so an empty one shows an insert.
+    INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at)
+    VALUES (p_scope, p_id, '', '', '', p_result, created_at, expires_at)
+    ON CONFLICT (scope, id) DO UPDATE
+    SET result = excluded.result, created_at = excluded.created_at, expires_at = excluded.expires_at
+    WHERE k.result IS NULL AND k.created_at = v_began
+    RETURNING k.key <> '' INTO v_claimed;
+
+    IF v_claimed IS NOT TRUE THEN
+        RAISE 'pgidem: the claim is gone: the work ended the transaction or removed its own key';
+    END IF;
+END
+$$;
+-- +goose StatementEnd
+
+-- purge_batch deletes up to batch_size expired rows, oldest first, passing over
+-- those that a request or another purge has locked. Giving reached to the next
+-- call as resume_at saves it from walking the index entries just deleted. target
+-- is for Citus, where the function runs on each shard.
+-- +goose StatementBegin
+CREATE FUNCTION pgidem.purge_batch(
+    batch_size integer DEFAULT 1000,
+    resume_at timestamptz DEFAULT NULL,
+    target regclass DEFAULT NULL,
+    OUT deleted bigint, OUT reached timestamptz)
+LANGUAGE plpgsql
+-- Whatever the statistics say, only an ordered index scan stops after one batch.
+SET enable_seqscan = off
+SET enable_bitmapscan = off
+SET jit = off
+AS $$
+BEGIN
+    IF batch_size IS NULL OR batch_size < 1 THEN
+        RAISE 'pgidem: batch_size must be at least 1' USING ERRCODE = 'invalid_parameter_value';
+    END IF;
+
+    -- ctid saves a lookup in the primary key; tableoid tells partitions apart.
+    EXECUTE format($sql$
+        WITH batch AS (
+            SELECT tableoid, ctid FROM %1$s
+            WHERE expires_at BETWEEN $1 AND $2
+            ORDER BY expires_at LIMIT $3
+            FOR UPDATE SKIP LOCKED
+        ), gone AS (
+            DELETE FROM %1$s k USING batch
+            WHERE k.tableoid = batch.tableoid AND k.ctid = batch.ctid
+            RETURNING k.expires_at
+        )
+        SELECT count(*), max(expires_at) FROM gone
+    $sql$, coalesce(target, 'pgidem.keys'))
+    INTO deleted, reached
+    USING coalesce(resume_at, '-infinity'), clock_timestamp(), batch_size;
+END
+$$;
+-- +goose StatementEnd
+
+-- purge deletes all expired rows, a transaction to a batch. It commits, so it
+-- must be called on its own, outside any transaction.
+-- +goose StatementBegin
+CREATE PROCEDURE pgidem.purge(batch_size integer DEFAULT 1000)
+LANGUAGE plpgsql AS $$
+DECLARE
+    v_deleted bigint;
+    v_reached timestamptz;
+BEGIN
+    LOOP
+        COMMIT;
+        -- At a stricter default level, purges would abort each other.
+        SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
+        SELECT b.deleted, b.reached INTO v_deleted, v_reached
+        FROM pgidem.purge_batch(batch_size, v_reached) b;
+        EXIT WHEN v_deleted < batch_size;
+    END LOOP;
+END
+$$;
+-- +goose StatementEnd
+
+-- +goose Down
+
+DROP PROCEDURE pgidem.purge;
+DROP FUNCTION pgidem.purge_batch;
+DROP FUNCTION pgidem.complete;
+DROP FUNCTION pgidem.claim;
+DROP FUNCTION pgidem.limit_idle;
+DROP TABLE pgidem.keys;
+DROP FUNCTION pgidem.schema_version;
+
+-- The schema stays if it holds anything else, such as goose's version table.
+-- +goose StatementBegin
+DO $$
+BEGIN
+    DROP SCHEMA pgidem;
+EXCEPTION WHEN dependent_objects_still_exist OR insufficient_privilege THEN
+    NULL;
+END
+$$;
+-- +goose StatementEnd

@@ -1,0 +1,21 @@
+version: "2"
+sql:
+  - engine: postgresql
+    schema: ../migrations
+    queries: [protocol.sql, purge.sql, version.sql]
+    gen:
+      go:
+        package: db
+        out: ../pgidem/internal/db
+        sql_package: pgx/v5
+        emit_exported_queries: true
+        omit_unused_structs: true
+  - engine: postgresql
+    schema: ../migrations
+    queries: [migrate.sql, version.sql]
+    gen:
+      go:
+        package: db
+        out: ../migrations/internal/db
+        sql_package: pgx/v5
+        omit_unused_structs: true

@@ -1,0 +1,2 @@
+-- name: SchemaVersion :one
+SELECT pgidem.schema_version()::integer;
