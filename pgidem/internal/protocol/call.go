@@ -1,0 +1,102 @@
+package protocol
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/pgidem/idempotency/pgidem/internal/db"
+)
+
+// A Statement is a query, its arguments, and where its one row goes, if anywhere.
+type Statement struct {
+	SQL  string
+	Args []any
+	Dest []any
+}
+
+// call is the checked input of one Execute.
+type call[T any] struct {
+	Settings
+	session Session
+	codec   Codec[T]
+	params  db.ClaimParams
+}
+
+// prepare checks the input and derives the claim's parameters. It sends no SQL.
+func (c *call[T]) prepare(key Key, fingerprint []byte, work func(context.Context) (T, error)) (err error) {
+	if work == nil {
+		return errors.New("pgidem: fn is nil")
+	}
+	if c.codec, err = codecFor[T](c.Codec); err != nil {
+		return err
+	}
+	if c.session.OwnsTx() {
+		c.params.IdleMs = int32(roundUp(c.IdleTimeout, time.Millisecond))
+	} else if c.RunOnly != "" {
+		return fmt.Errorf("pgidem: %s is for Run; Do leaves the caller's transaction as it is", c.RunOnly)
+	}
+	if c.Keyless {
+		return nil
+	}
+	if err := key.Check(); err != nil {
+		return err
+	}
+
+	id := key.ID()
+	c.params.Scope = key.Scope
+	c.params.ID = pgtype.UUID{Bytes: id, Valid: true}
+	c.params.Lock = LockID(key.Scope, id)
+	c.params.Operation = readable(key.Operation)
+	c.params.Key = readable(key.Value)
+	c.params.Ttl = pgtype.Interval{Microseconds: roundUp(c.TTL, time.Microsecond), Valid: true}
+	c.params.Fingerprint = []byte{}
+	if !c.LockOnly {
+		sum := sha256.Sum256(fingerprint)
+		c.params.Fingerprint = sum[:]
+	}
+	return nil
+}
+
+func (c *call[T]) claimStatements(row *db.ClaimRow) []Statement {
+	p := &c.params
+	if c.Keyless {
+		if p.IdleMs == 0 {
+			return nil
+		}
+		return []Statement{{SQL: db.LimitIdle, Args: []any{p.IdleMs}}}
+	}
+	statements := []Statement{{
+		SQL:  db.Claim,
+		Args: []any{p.Scope, p.ID, p.Lock, p.Operation, p.Key, p.Fingerprint, p.Ttl, p.IdleMs},
+		Dest: []any{&row.Outcome, &row.Result, &row.CreatedAt, &row.ExpiresAt},
+	}}
+	if c.MayRewind {
+		statements = append(statements, Statement{SQL: db.MarkWork})
+	}
+	return statements
+}
+
+func (c *call[T]) completeStatements(stored []byte, row *db.CompleteRow) []Statement {
+	if c.Keyless {
+		return nil
+	}
+	return []Statement{{
+		SQL:  db.Complete,
+		Args: []any{c.params.Scope, c.params.ID, stored, c.params.Ttl},
+		Dest: []any{&row.CreatedAt, &row.ExpiresAt},
+	}}
+}
+
+// roundUp counts d in units, so that a positive duration never becomes zero.
+func roundUp(d, unit time.Duration) int64 {
+	n := int64(d / unit)
+	if d%unit > 0 {
+		n++
+	}
+	return n
+}

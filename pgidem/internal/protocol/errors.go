@@ -1,0 +1,60 @@
+package protocol
+
+import (
+	"errors"
+	"fmt"
+)
+
+// Package pgidem exports and documents these.
+var (
+	ErrInvalidKey       = errors.New("pgidem: invalid key")
+	ErrInFlight         = errors.New("pgidem: another attempt with this key is in flight")
+	ErrMismatch         = errors.New("pgidem: this key was used with a different fingerprint")
+	ErrNoResult         = errors.New("pgidem: the work for this key is done, but no result was kept")
+	ErrUnreadableResult = errors.New("pgidem: the work for this key is done, but its result cannot be read")
+	ErrNotMigrated      = errors.New("pgidem: the schema is missing or out of date; run migrations.Up, or apply its SQL files with goose")
+	ErrOutcomeUnknown   = errors.New("pgidem: the answer to COMMIT was lost; retry with the same key")
+)
+
+// ErrNilPool is the error of every function that is given no pool.
+var ErrNilPool = errors.New("pgidem: pool is nil")
+
+var (
+	errConnectionLost = errors.New("pgidem: the connection to Postgres was lost")
+	errNoConnection   = errors.New("no connection from the pool")
+	errTxEnded        = errors.New("pgidem: fn ended the transaction itself, so no result was stored")
+)
+
+const (
+	serializationFailure = "40001"
+	alreadyAborted       = "25P02"
+	idleTimedOut         = "25P03"
+	readOnly             = "25006"
+	noPrivilege          = "42501"
+	noSchema             = "3F000"
+	noFunction           = "42883"
+	noTable              = "42P01"
+)
+
+// SQLState returns the code of an error from Postgres, through pgx or lib/pq, or "".
+func SQLState(err error) string {
+	var coded interface{ SQLState() string }
+	if errors.As(err, &coded) {
+		return coded.SQLState()
+	}
+	return ""
+}
+
+// Explain wraps the error of one of the library's own statements, adding the
+// remedy where there is a known one.
+func Explain(action string, err error) error {
+	switch SQLState(err) {
+	case noSchema, noFunction, noTable:
+		return fmt.Errorf("%w: %w", ErrNotMigrated, err)
+	case readOnly:
+		return fmt.Errorf("pgidem: %s: the transaction is read-only or the server is a standby: %w", action, err)
+	case noPrivilege:
+		return fmt.Errorf("pgidem: %s: the role needs USAGE on the schema pgidem and SELECT, INSERT, UPDATE and DELETE on pgidem.keys: %w", action, err)
+	}
+	return fmt.Errorf("pgidem: %s: %w", action, err)
+}

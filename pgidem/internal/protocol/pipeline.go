@@ -1,0 +1,48 @@
+package protocol
+
+import (
+	"context"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// Transaction states, as Postgres reports them.
+const (
+	txIdle    = 'I'
+	txAborted = 'E'
+)
+
+const cleanupTimeout = 5 * time.Second
+
+// CleanupContext outlives ctx briefly: drivers send nothing under a context that
+// is done, and a rollback has to be sent.
+func CleanupContext(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(context.WithoutCancel(ctx), cleanupTimeout)
+}
+
+// queue adds statements to batch. It counts in *done those that succeed.
+func queue(batch *pgx.Batch, done *int, statements ...Statement) {
+	for _, s := range statements {
+		batch.Queue(s.SQL, s.Args...).Fn = func(results pgx.BatchResults) (err error) {
+			if s.Dest == nil {
+				_, err = results.Exec()
+			} else {
+				err = results.QueryRow().Scan(s.Dest...)
+			}
+			if err == nil {
+				*done++
+			}
+			return err
+		}
+	}
+}
+
+// txStatus returns the state of tx's connection, or 0 if that is gone.
+func txStatus(tx pgx.Tx) byte {
+	conn := tx.Conn()
+	if conn == nil || conn.IsClosed() {
+		return 0
+	}
+	return conn.PgConn().TxStatus()
+}

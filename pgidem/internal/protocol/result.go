@@ -1,0 +1,105 @@
+package protocol
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"reflect"
+)
+
+// MaxResultBytes keeps a result, hex-encoded for the simple protocol, well inside
+// the largest message that Postgres accepts.
+const MaxResultBytes = 256 << 20
+
+// formatPlain, the first byte of a stored result, says that the codec's bytes follow.
+const formatPlain = 1
+
+// A Fate is what becomes of work that returned no error.
+type Fate int
+
+// The fates.
+const (
+	Commit Fate = iota
+	RollBack
+	RollBackAndStore
+)
+
+// A Codec turns results into bytes and back.
+type Codec[T any] struct {
+	Encode func(T) ([]byte, error)
+	Decode func([]byte) (T, error)
+	// Judge, if set, picks the fate of a result. The default is Commit.
+	Judge func(T) (Fate, error)
+	// Lossy says that Encode leaves parts out on purpose, so the first call gets
+	// the result itself rather than what was stored.
+	Lossy bool
+}
+
+func codecFor[T any](given any) (Codec[T], error) {
+	if given != nil {
+		codec, ok := given.(Codec[T])
+		if !ok {
+			return codec, fmt.Errorf("pgidem: the codec is not for the result type %v", reflect.TypeFor[T]())
+		}
+		return codec, nil
+	}
+	if codec, ok := any(&rawCodec).(*Codec[T]); ok {
+		return *codec, nil
+	}
+	return Codec[T]{Encode: encodeJSON[T], Decode: decodeJSON[T]}, nil
+}
+
+var rawCodec = Codec[[]byte]{Encode: same, Decode: same}
+
+// same makes nil and empty one value, as storage does.
+func same(b []byte) ([]byte, error) {
+	if len(b) == 0 {
+		return nil, nil
+	}
+	return b, nil
+}
+
+func encodeJSON[T any](value T) ([]byte, error) { return json.Marshal(&value) }
+
+func decodeJSON[T any](data []byte) (value T, err error) {
+	err = json.Unmarshal(data, &value)
+	return value, err
+}
+
+func (c *call[T]) judge(value T) (Fate, error) {
+	if c.codec.Judge == nil {
+		return Commit, nil
+	}
+	return c.codec.Judge(value)
+}
+
+// encode returns the bytes to store and the value for the first call. That value
+// has been through storage, so a type that does not survive fails before commit
+// rather than at the first retry.
+func (c *call[T]) encode(value T) (stored []byte, first T, err error) {
+	if c.Keyless || c.LockOnly {
+		return []byte{}, value, nil
+	}
+	data, err := c.codec.Encode(value)
+	if err != nil {
+		return nil, first, fmt.Errorf("pgidem: encode the result: %w", err)
+	}
+	if len(data) > MaxResultBytes {
+		return nil, first, fmt.Errorf("pgidem: the result is %d bytes, over the limit of %d", len(data), MaxResultBytes)
+	}
+	stored = append([]byte{formatPlain}, data...)
+	if c.codec.Lossy {
+		return stored, value, nil
+	}
+	if first, err = c.codec.Decode(data); err != nil {
+		return nil, first, fmt.Errorf("pgidem: the result does not survive storage: %w", err)
+	}
+	return stored, first, nil
+}
+
+func (c *call[T]) decode(stored []byte) (value T, err error) {
+	if len(stored) == 0 || stored[0] != formatPlain {
+		return value, errors.New("its format is unknown to this version")
+	}
+	return c.codec.Decode(stored[1:])
+}

@@ -1,0 +1,46 @@
+package protocol
+
+import (
+	"errors"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// Settings is what options add up to.
+type Settings struct {
+	TTL         time.Duration
+	Wait        time.Duration
+	Isolation   pgx.TxIsoLevel
+	IdleTimeout time.Duration
+	BatchSize   int32
+	// Codec is a Codec[T] for the call's T, or nil.
+	Codec any
+	// RunOnly names an option that was given and that Do cannot honour.
+	RunOnly string
+
+	// Only idemhttp sets the rest.
+
+	// Keyless runs the work in a unit of its own and remembers nothing.
+	Keyless bool
+	// LockOnly holds the key with neither fingerprint nor result.
+	LockOnly bool
+	// MayRewind pays for the savepoint that RollBackAndStore needs.
+	MayRewind bool
+	// AcquireTimeout, if positive, bounds the wait for a pooled connection.
+	AcquireTimeout time.Duration
+}
+
+// Apply sets s to the defaults as changed by opts.
+func Apply[O ~func(*Settings) error](s *Settings, opts []O) error {
+	*s = Settings{TTL: 24 * time.Hour, IdleTimeout: time.Minute, BatchSize: 1000}
+	for _, opt := range opts {
+		if opt == nil {
+			return errors.New("pgidem: an option is nil")
+		}
+		if err := opt(s); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,94 @@
+package pgidem
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+)
+
+// An Option changes one call. A later option overrides an earlier one of its kind,
+// and an invalid one fails the call before any SQL is sent.
+type Option func(*protocol.Settings) error
+
+// WithTTL sets how long a result is kept, counted from when fn completes. It must be
+// positive. The default is 24 hours.
+func WithTTL(ttl time.Duration) Option {
+	return func(s *protocol.Settings) error {
+		if ttl <= 0 {
+			return fmt.Errorf("pgidem: WithTTL(%v): the TTL must be positive", ttl)
+		}
+		s.TTL = ttl
+		return nil
+	}
+}
+
+// WithWait waits up to limit for an attempt in flight, then replays its result or, if
+// it failed, runs fn. Past the limit the call returns [ErrInFlight]. Waiting polls, at
+// most 200 ms apart, and [Run] holds no connection between polls. The default is not
+// to wait.
+func WithWait(limit time.Duration) Option {
+	return func(s *protocol.Settings) error {
+		if limit < 0 {
+			return fmt.Errorf("pgidem: WithWait(%v): the limit must not be negative", limit)
+		}
+		s.Wait = limit
+		return nil
+	}
+}
+
+// WithIsolation sets the isolation level of the transaction that [Run] opens. [Do]
+// refuses it. The default is the server's.
+func WithIsolation(level pgx.TxIsoLevel) Option {
+	return func(s *protocol.Settings) error {
+		switch level {
+		case "", pgx.ReadUncommitted, pgx.ReadCommitted, pgx.RepeatableRead, pgx.Serializable:
+			s.Isolation, s.RunOnly = level, "WithIsolation"
+			return nil
+		}
+		return fmt.Errorf("pgidem: WithIsolation(%q): not an isolation level", level)
+	}
+}
+
+// WithIdleTimeout has Postgres end the transaction that [Run] opens if fn sends no
+// statement for that long, so that a frozen or partitioned process gives up its key.
+// A stricter idle_in_transaction_session_timeout on the server stays in force, and
+// zero leaves the server's setting alone. [Do] refuses it. The default is 60 seconds.
+func WithIdleTimeout(timeout time.Duration) Option {
+	return func(s *protocol.Settings) error {
+		if timeout < 0 || timeout > math.MaxInt32*time.Millisecond {
+			return fmt.Errorf("pgidem: WithIdleTimeout(%v): the timeout must be between zero and 24 days", timeout)
+		}
+		s.IdleTimeout, s.RunOnly = timeout, "WithIdleTimeout"
+		return nil
+	}
+}
+
+// WithCodec stores results with encode and reads them with decode. T must be the
+// result type of the call. An encoded result may be up to 256 MiB. The default stores
+// a []byte as it is and other types as JSON.
+func WithCodec[T any](encode func(T) ([]byte, error), decode func([]byte) (T, error)) Option {
+	return func(s *protocol.Settings) error {
+		if encode == nil || decode == nil {
+			return errors.New("pgidem: WithCodec needs both encode and decode")
+		}
+		s.Codec = protocol.Codec[T]{Encode: encode, Decode: decode}
+		return nil
+	}
+}
+
+// WithBatchSize sets how many rows [Purge] and [PurgeEvery] delete in one transaction.
+// Other calls ignore it. The default is 1000.
+func WithBatchSize(rows int) Option {
+	return func(s *protocol.Settings) error {
+		if rows < 1 || rows > math.MaxInt32 {
+			return fmt.Errorf("pgidem: WithBatchSize(%d): the size must be between 1 and %d", rows, math.MaxInt32)
+		}
+		s.BatchSize = int32(rows)
+		return nil
+	}
+}
