@@ -1,0 +1,128 @@
+package behaviour
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"sync"
+	"testing"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+)
+
+// Test runs the suite on an entry.
+func Test(t *testing.T, entry Entry) {
+	cases := maps.Clone(callCases)
+	maps.Copy(cases, concurrentCases)
+	if !entry.OwnsTx {
+		maps.Copy(cases, callerTxCases)
+	}
+	for name, test := range cases {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			connString := testdb.URL(t)
+			pool := testdb.Connect(t, connString)
+			if entry.Prepare != nil {
+				entry.Prepare(t, pool)
+			}
+			test(&suite{T: t, entry: entry, pool: pool, begin: entry.Connect(t, connString)})
+		})
+	}
+}
+
+type suite struct {
+	*testing.T
+	entry Entry
+	// pool looks at the database from outside the calls.
+	pool  *pgxpool.Pool
+	begin Begin
+}
+
+var (
+	key     = pgidem.Key{Scope: "acme", Operation: "POST /orders", Value: "k"}
+	errWork = errors.New("the work failed")
+)
+
+func failing(ctx context.Context, tx Tx) (Order, error) {
+	_, err := Create(ctx, tx)
+	return Order{}, errors.Join(errWork, err)
+}
+
+func (s *suite) forbidden(context.Context, Tx) (Order, error) {
+	s.Error("fn ran")
+	return Order{}, nil
+}
+
+func (s *suite) call(key pgidem.Key, work Work, opts ...pgidem.Option) (pgidem.Result[Order], error) {
+	return s.begin.Call(s.Context(), "", key, nil, work, opts...)
+}
+
+// runs makes a call that must run its work.
+func (s *suite) runs(key pgidem.Key, opts ...pgidem.Option) pgidem.Result[Order] {
+	s.Helper()
+	result, err := s.call(key, Create, opts...)
+	testdb.Must(s, err)
+	testdb.Equal(s, "Replayed", result.Replayed, false)
+	return result
+}
+
+// replays makes a call that must replay first.
+func (s *suite) replays(key pgidem.Key, first pgidem.Result[Order]) {
+	s.Helper()
+	result, err := s.call(key, s.forbidden)
+	first.Replayed = true
+	testdb.Is(s, err, nil)
+	testdb.Equal(s, "replay", result, first)
+}
+
+// hold starts a call and pauses it after its write. finish has its fn return err, and
+// waits for the call.
+func (s *suite) hold(key pgidem.Key) (finish func(err error) pgidem.Result[Order]) {
+	inside, verdict, done := make(chan struct{}), make(chan error, 1), make(chan pgidem.Result[Order], 1)
+	entered := sync.OnceFunc(func() { close(inside) })
+	go func() {
+		defer entered()
+		result, _ := s.call(key, func(ctx context.Context, tx Tx) (Order, error) {
+			order, err := Create(ctx, tx)
+			entered()
+			select {
+			case given := <-verdict:
+				return order, errors.Join(err, given)
+			case <-ctx.Done():
+				return order, ctx.Err()
+			}
+		})
+		done <- result
+	}()
+	<-inside
+	return func(err error) pgidem.Result[Order] {
+		verdict <- err
+		return <-done
+	}
+}
+
+// Together runs n functions at once and waits for them.
+func Together(n int, run func(i int)) {
+	var group sync.WaitGroup
+	start := make(chan struct{})
+	for i := range n {
+		group.Go(func() {
+			<-start
+			run(i)
+		})
+	}
+	close(start)
+	group.Wait()
+}
+
+// SQLState returns the code of an error from Postgres, or "".
+func SQLState(err error) string {
+	var coded interface{ SQLState() string }
+	if errors.As(err, &coded) {
+		return coded.SQLState()
+	}
+	return ""
+}

@@ -1,0 +1,62 @@
+package pgidem_test
+
+import (
+	"context"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/pgidem/idempotency/internal/behaviour"
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+)
+
+func TestMain(m *testing.M) { testdb.Main(m) }
+
+var key = pgidem.Key{Scope: "acme", Operation: "POST /orders", Value: "k"}
+
+func create(ctx context.Context, tx pgx.Tx) (id int64, err error) {
+	err = tx.QueryRow(ctx, "INSERT INTO orders (item) VALUES ($1) RETURNING id", "tea").Scan(&id)
+	return id, err
+}
+
+func returning[T any](value T) func(context.Context, pgx.Tx) (T, error) {
+	return func(context.Context, pgx.Tx) (T, error) { return value, nil }
+}
+
+func begin(t *testing.T, pool *pgxpool.Pool) pgx.Tx {
+	t.Helper()
+	tx, err := pool.Begin(t.Context())
+	testdb.Must(t, err)
+	t.Cleanup(func() { _ = tx.Rollback(context.Background()) })
+	return tx
+}
+
+func run(t *testing.T, pool *pgxpool.Pool, key pgidem.Key, opts ...pgidem.Option) pgidem.Result[int64] {
+	t.Helper()
+	result, err := pgidem.Run(t.Context(), pool, key, nil, create, opts...)
+	testdb.Is(t, err, nil)
+	return result
+}
+
+func eachMode(t *testing.T, test func(t *testing.T, mode func(*pgxpool.Config))) {
+	for _, mode := range []pgx.QueryExecMode{
+		pgx.QueryExecModeCacheStatement, pgx.QueryExecModeCacheDescribe, pgx.QueryExecModeDescribeExec,
+		pgx.QueryExecModeExec, pgx.QueryExecModeSimpleProtocol,
+	} {
+		t.Run(mode.String(), func(t *testing.T) {
+			t.Parallel()
+			test(t, func(config *pgxpool.Config) { config.ConnConfig.DefaultQueryExecMode = mode })
+		})
+	}
+}
+
+// Every case starts on cold connections and goes on with warm ones.
+func TestBehaviour(t *testing.T) {
+	t.Parallel()
+	eachMode(t, func(t *testing.T, mode func(*pgxpool.Config)) {
+		t.Run("Do", func(t *testing.T) { behaviour.Test(t, behaviour.Do(mode)) })
+		t.Run("Run", func(t *testing.T) { behaviour.Test(t, behaviour.Run(mode)) })
+	})
+}
