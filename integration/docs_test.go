@@ -1,0 +1,71 @@
+package integration
+
+import (
+	"io/fs"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/pgidem/idempotency/internal/testdb"
+)
+
+// files returns the text of each file of the repository that ends in suffix.
+func files(t *testing.T, suffix string) map[string]string {
+	t.Helper()
+	root, found := os.DirFS(testdb.Root(t)), map[string]string{}
+	testdb.Must(t, fs.WalkDir(root, ".", func(path string, _ fs.DirEntry, err error) error {
+		if err == nil && strings.HasSuffix(path, suffix) {
+			var text []byte
+			text, err = fs.ReadFile(root, path)
+			found[path] = string(text)
+		}
+		return err
+	}))
+	return found
+}
+
+func goSource(t *testing.T) string {
+	t.Helper()
+	var source strings.Builder
+	for _, text := range files(t, ".go") {
+		source.WriteString(text)
+	}
+	return source.String()
+}
+
+func squeeze(s string) string { return strings.Join(strings.Fields(s), " ") }
+
+func TestGoInTheDocsIsCompiled(t *testing.T) {
+	t.Parallel()
+	source, blocks := squeeze(goSource(t)), 0
+	for path := range files(t, ".md") {
+		for _, block := range testdb.Snippets(t, path, "go") {
+			if blocks++; !strings.Contains(source, squeeze(block)) {
+				t.Errorf("%s: no Go file has this code:\n%s", path, block)
+			}
+		}
+	}
+	if blocks == 0 {
+		t.Error("found no Go in the docs")
+	}
+}
+
+func TestDocsPointAtWhatExists(t *testing.T) {
+	t.Parallel()
+	source := goSource(t)
+	link, test := regexp.MustCompile(`\]\(([^:#)]+)(#[^)]*)?\)`), regexp.MustCompile("`(Test\\w+)`")
+	for path, text := range files(t, ".md") {
+		for _, match := range link.FindAllStringSubmatch(text, -1) {
+			if _, err := os.Stat(filepath.Join(testdb.Root(t), filepath.Dir(path), match[1])); err != nil {
+				t.Errorf("%s: %v", path, err)
+			}
+		}
+		for _, match := range test.FindAllStringSubmatch(text, -1) {
+			if !strings.Contains(source, "func "+match[1]+"(") {
+				t.Errorf("%s: there is no %s", path, match[1])
+			}
+		}
+	}
+}
