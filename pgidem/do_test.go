@@ -87,7 +87,7 @@ func TestTxGivenToFn(t *testing.T) {
 		"ROLLBACK":       {after: exec("ROLLBACK"), err: "ended the transaction"},
 		"COMMIT":         {after: exec("COMMIT"), err: "ended the transaction", orders: 1, keys: 1},
 		"ROLLBACK BEGIN": {after: exec("ROLLBACK; BEGIN; INSERT INTO orders (item) VALUES ('x')"), err: "the claim is gone"},
-		"swallowed error": {err: "division by zero", after: func(ctx context.Context, tx pgx.Tx) error {
+		"swallowed error": {err: "aborted the transaction (SQLSTATE 22012)", after: func(ctx context.Context, tx pgx.Tx) error {
 			_ = exec("SELECT 1/0")(ctx, tx)
 			_ = exec("SELECT 1")(ctx, tx)
 			return nil

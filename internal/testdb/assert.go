@@ -3,7 +3,9 @@ package testdb
 import (
 	"context"
 	"errors"
+	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -102,6 +104,18 @@ func Eventually(t testing.TB, what string, condition func() bool) {
 			t.Fatalf("gave up waiting until %s", what)
 		}
 	}
+}
+
+// OpenFiles counts the files under dir that a process has open, deleted ones too. It
+// finds none where there is no /proc.
+func OpenFiles(pid int, dir string) (n int) {
+	descriptors, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", pid))
+	for _, descriptor := range descriptors {
+		if target, _ := os.Readlink(descriptor); strings.HasPrefix(target, dir) {
+			n++
+		}
+	}
+	return n
 }
 
 // Missing skips a test that needs a program this machine lacks. In CI it fails.

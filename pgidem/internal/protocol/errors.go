@@ -1,8 +1,15 @@
 package protocol
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"io"
+	"net"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
 )
 
 // Package pgidem exports and documents these.
@@ -21,6 +28,7 @@ var ErrNilPool = errors.New("pgidem: pool is nil")
 
 var (
 	errConnectionLost = errors.New("pgidem: the connection to Postgres was lost")
+	errAborted        = errors.New("pgidem: a statement in fn failed, which aborted the transaction")
 	errNoConnection   = errors.New("no connection from the pool")
 	errTxEnded        = errors.New("pgidem: fn ended the transaction itself, so no result was stored")
 )
@@ -30,6 +38,8 @@ const (
 	alreadyAborted       = "25P02"
 	idleTimedOut         = "25P03"
 	readOnly             = "25006"
+	lockTimedOut         = "55P03"
+	txTimedOut           = "25P04"
 	noPrivilege          = "42501"
 	noSchema             = "3F000"
 	noFunction           = "42883"
@@ -57,4 +67,38 @@ func Explain(action string, err error) error {
 		return fmt.Errorf("pgidem: %s: the role needs USAGE on the schema pgidem and SELECT, INSERT, UPDATE and DELETE on pgidem.keys: %w", action, err)
 	}
 	return fmt.Errorf("pgidem: %s: %w", action, err)
+}
+
+// brokenError is a state of the transaction and the error of fn's that led to it. It
+// leaves out that error's text, which may quote a request and is bound for a log.
+type brokenError struct{ state, cause error }
+
+func (e *brokenError) Error() string {
+	if code := SQLState(e.cause); code != "" {
+		return fmt.Sprintf("%v (SQLSTATE %s)", e.state, code)
+	}
+	return e.state.Error()
+}
+
+func (e *brokenError) Is(target error) bool { return target == e.state }
+func (e *brokenError) Unwrap() error        { return e.cause }
+
+// Transient reports whether the same request may well succeed if it is sent again.
+func Transient(err error) bool {
+	var (
+		network net.Error
+		connect *pgconn.ConnectError
+	)
+	for _, target := range []error{
+		ErrOutcomeUnknown, errNoConnection, errConnectionLost, pgconn.ErrConnClosed, io.ErrUnexpectedEOF, context.Canceled,
+	} {
+		if errors.Is(err, target) {
+			return true
+		}
+	}
+	state := SQLState(err)
+	// The classes are connection, rollback, resources and operator intervention.
+	return slices.ContainsFunc([]string{"08", "40", "53", "57", readOnly, idleTimedOut, txTimedOut, lockTimedOut},
+		func(prefix string) bool { return strings.HasPrefix(state, prefix) }) ||
+		errors.As(err, &network) || errors.As(err, &connect)
 }

@@ -46,9 +46,17 @@ func (l *lender) broken() error {
 	case txIdle:
 		return errTxEnded
 	case txAborted:
-		return errors.Join(errors.New("pgidem: a statement in fn failed, which aborted the transaction"), l.failure)
+		return &brokenError{errAborted, l.failure}
 	case 0:
-		return errors.Join(errConnectionLost, l.failure)
+		return &brokenError{errConnectionLost, l.failure}
+	}
+	return nil
+}
+
+// Broken says why a transaction lent to fn cannot go on, or returns nil.
+func Broken(tx pgx.Tx) error {
+	if g, ok := tx.(*guard); ok {
+		return g.lender.broken()
 	}
 	return nil
 }

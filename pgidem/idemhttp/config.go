@@ -1,0 +1,207 @@
+package idemhttp
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+)
+
+// Config holds the settings of [Middleware] and [NewHelper]. Only Scope is required.
+type Config struct {
+	// Scope says whose request it is: a tenant, an account, a credential's id. All who
+	// share a scope can replay each other's responses, so derive it from authentication.
+	// It is called with or without a key. If it fails, nothing runs and the answer is a
+	// 500. Use [SingleTenant] if there is only one caller.
+	Scope func(*http.Request) (string, error)
+
+	// Operation says what a key is for. The same key in another operation is another
+	// key. The default is the method and the escaped path of r.URL.
+	Operation func(*http.Request) string
+
+	// Fingerprint returns bytes that tell one request from another. It may read r.Body,
+	// which the handler still gets whole. If it fails, the answer is a 400. The default
+	// is [DefaultFingerprint]; see also [CanonicalJSON] and [NoFingerprint].
+	Fingerprint func(*http.Request) ([]byte, error)
+
+	// Methods are the methods covered. Others pass through untouched. The default is
+	// POST, PUT, PATCH and DELETE.
+	Methods []string
+
+	// KeyHeader carries the key, bare or as a quoted string. The default is
+	// "Idempotency-Key".
+	KeyHeader string
+
+	// RequireKey answers 400 to a request with no key. By default such a request runs
+	// in a transaction all the same, and nothing is remembered.
+	RequireKey bool
+
+	// MaxKeyBytes limits a key in bytes. By default the only limit is 255 characters.
+	MaxKeyBytes int
+
+	// ReplayHeader is set to "true" on a replay. The default is "Idempotent-Replayed".
+	ReplayHeader string
+
+	// Fate says what becomes of a response with the given status. The default is
+	// [Commit] below 400 and [RollBack] from there on.
+	Fate func(status int) Fate
+
+	// MaxRequestBytes limits the request body. Past it the answer is a 413. The default
+	// is 256 MiB.
+	MaxRequestBytes int64
+
+	// MaxMemoryBytes is how much of a request body is kept in memory. The rest goes to
+	// a temporary file. The default is 1 MiB.
+	MaxMemoryBytes int64
+
+	// TempDir holds those files. The default is [os.TempDir].
+	TempDir string
+
+	// MaxResponseBytes limits the response body. Past it the work is rolled back and
+	// the answer is a 500. It may be up to 255 MiB. The default is 8 MiB.
+	MaxResponseBytes int64
+
+	// LockOnlyBytes puts requests with a larger body in lock-only mode, which keeps no
+	// fingerprint and no response. A success or a 5xx holds the key for LockOnlyTTL,
+	// during which a retry is told that it is in flight. A 4xx frees it. By default no
+	// request is lock-only.
+	LockOnlyBytes int64
+
+	// LockOnlyTTL is how long lock-only mode holds a key. The default is 60 seconds.
+	LockOnlyTTL time.Duration
+
+	// AcquireTimeout limits the middleware's wait for a connection from the pool. Past
+	// it the answer is a 503. The default is 10 seconds.
+	AcquireTimeout time.Duration
+
+	// RetryAfter is sent, rounded up to seconds, with the in-flight 409 and with a 503.
+	// The default is 1 second.
+	RetryAfter time.Duration
+
+	// WriteProblem writes the errors that this package answers with. The default is
+	// [WriteProblem].
+	WriteProblem func(http.ResponseWriter, *http.Request, Problem)
+
+	// Logger gets the errors that are hidden from clients. It never gets a body or a
+	// key. The default is [slog.Default].
+	Logger *slog.Logger
+
+	// Options apply to every request: the TTL, waiting, the isolation level and so on.
+	// pgidem.WithCodec is refused. The defaults are those of [pgidem.Run].
+	Options []pgidem.Option
+}
+
+// A Fate is what becomes of a handler's writes and of its response. The response is
+// sent in every case.
+type Fate int
+
+const (
+	// Commit commits the writes and stores the response.
+	Commit Fate = iota + 1
+	// RollBack undoes the writes and stores nothing, so the same key runs again.
+	RollBack
+	// RollBackAndStore undoes the writes, but stores the response for replay.
+	RollBackAndStore
+)
+
+// SingleTenant is a Config.Scope that puts every request in the empty scope.
+func SingleTenant(*http.Request) (string, error) { return "", nil }
+
+// resolve checks c, fills in its defaults, and returns what its options add up to.
+func (c *Config) resolve() (settings protocol.Settings, err error) {
+	if err := protocol.Apply(&settings, c.Options); err != nil {
+		return settings, fmt.Errorf("idemhttp: Config.Options: %w", err)
+	}
+	if err := c.check(&settings); err != nil {
+		return settings, fmt.Errorf("idemhttp: %w", err)
+	}
+	settings.MayRewind = c.Fate != nil
+	// One Config serves the middleware and a Helper, where Do skips Run's options.
+	settings.RunOnly = ""
+	settings.AcquireTimeout = cmp.Or(c.AcquireTimeout, 10*time.Second)
+
+	c.Methods = slices.Clone(c.Methods)
+	if len(c.Methods) == 0 {
+		c.Methods = []string{http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete}
+	}
+	c.KeyHeader = cmp.Or(c.KeyHeader, "Idempotency-Key")
+	c.ReplayHeader = cmp.Or(c.ReplayHeader, "Idempotent-Replayed")
+	c.MaxRequestBytes = cmp.Or(c.MaxRequestBytes, 256<<20)
+	c.MaxMemoryBytes = cmp.Or(c.MaxMemoryBytes, 1<<20)
+	c.MaxResponseBytes = cmp.Or(c.MaxResponseBytes, 8<<20)
+	c.LockOnlyTTL = cmp.Or(c.LockOnlyTTL, time.Minute)
+	c.RetryAfter = cmp.Or(c.RetryAfter, time.Second)
+	if c.Operation == nil {
+		c.Operation = func(r *http.Request) string { return r.Method + " " + r.URL.EscapedPath() }
+	}
+	if c.Fingerprint == nil {
+		c.Fingerprint = DefaultFingerprint
+	}
+	if c.Fate == nil {
+		c.Fate = defaultFate
+	}
+	if c.WriteProblem == nil {
+		c.WriteProblem = WriteProblem
+	}
+	return settings, nil
+}
+
+func defaultFate(status int) Fate {
+	if status < http.StatusBadRequest {
+		return Commit
+	}
+	return RollBack
+}
+
+func (c *Config) check(settings *protocol.Settings) error {
+	for _, field := range []struct {
+		name  string
+		value int64
+	}{
+		{"MaxKeyBytes", int64(c.MaxKeyBytes)},
+		{"MaxRequestBytes", c.MaxRequestBytes},
+		{"MaxMemoryBytes", c.MaxMemoryBytes},
+		{"MaxResponseBytes", c.MaxResponseBytes},
+		{"LockOnlyBytes", c.LockOnlyBytes},
+		{"LockOnlyTTL", int64(c.LockOnlyTTL)},
+		{"AcquireTimeout", int64(c.AcquireTimeout)},
+		{"RetryAfter", int64(c.RetryAfter)},
+	} {
+		if field.value < 0 {
+			return fmt.Errorf("negative Config.%s", field.name)
+		}
+	}
+	for _, method := range c.Methods {
+		if !isToken(method) || method != strings.ToUpper(method) {
+			return fmt.Errorf("Config.Methods: %q is not an upper-case method name", method)
+		}
+	}
+	switch {
+	case c.Scope == nil:
+		return errors.New("no Config.Scope; use SingleTenant if there is only one caller")
+	case c.KeyHeader != "" && !isToken(c.KeyHeader):
+		return fmt.Errorf("Config.KeyHeader: %q is not a header name", c.KeyHeader)
+	case c.ReplayHeader != "" && !isToken(c.ReplayHeader):
+		return fmt.Errorf("Config.ReplayHeader: %q is not a header name", c.ReplayHeader)
+	case c.MaxResponseBytes > protocol.MaxResultBytes-1<<20:
+		return errors.New("Config.MaxResponseBytes is over 255 MiB")
+	case c.LockOnlyTTL != 0 && c.LockOnlyBytes == 0:
+		return errors.New("Config.LockOnlyTTL has no effect without LockOnlyBytes")
+	case settings.Codec != nil:
+		return errors.New("Config.Options: WithCodec does not apply to responses")
+	}
+	return nil
+}
+
+func isToken(s string) bool {
+	return s != "" && !strings.ContainsFunc(s, func(r rune) bool {
+		return r <= ' ' || r > '~' || strings.ContainsRune(`"(),/:;<=>?@[\]{}`, r)
+	})
+}

@@ -1,0 +1,293 @@
+package idemhttp_test
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/pgidem/idempotency/internal/behaviour"
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
+)
+
+// The Configs in this file are the recipes of docs/contracts.md.
+
+func credential(r *http.Request) string { return r.Header.Get("X-Credential") }
+
+type apiError struct {
+	Type    string        `json:"type,omitempty"`
+	Code    idemhttp.Code `json:"code,omitempty"`
+	Message string        `json:"message"`
+}
+
+type envelope struct {
+	Error apiError `json:"error"`
+}
+
+func writeJSON[T apiError | envelope](w http.ResponseWriter, status int, body T) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body)
+}
+
+// answers checks a refusal's status, and its body up to the message.
+func (s *service) answers(r request, status int, start string) {
+	s.Helper()
+	got := s.idle(r)
+	if got.Status != status || !strings.HasPrefix(got.Body, start+`"message":"`) || !json.Valid([]byte(got.Body)) {
+		s.Errorf("got %+v, want %d %s", got, status, start)
+	}
+}
+
+// ignores checks that a method runs every time, key or no key.
+func (s *service) ignores(methods ...string) {
+	s.Helper()
+	for _, method := range append(methods, "GET", "HEAD") {
+		s.fresh(request{method: method}, 201)
+		s.fresh(request{method: method}, 201)
+	}
+}
+
+func TestContractPerEndpoint(t *testing.T) {
+	t.Parallel()
+	cfg := idemhttp.Config{
+		Scope:        tenant,
+		Methods:      []string{"POST"},
+		MaxKeyBytes:  255,
+		ReplayHeader: "Idempotent-Replay",
+		WriteProblem: func(w http.ResponseWriter, _ *http.Request, p idemhttp.Problem) {
+			kind := strings.ReplaceAll(strings.ToLower(http.StatusText(p.Status)), " ", "_")
+			writeJSON(w, p.Status, envelope{apiError{Type: kind, Code: p.Code, Message: p.Detail}})
+		},
+	}
+	s := serve(t, cfg, nil)
+	s.fresh(request{}.with("X-Status", "422"), 422)
+	finish := s.hold(request{})
+	s.answers(request{}, 409, `{"error":{"type":"conflict","code":"idempotency_key_in_flight",`)
+	first := finish()
+	s.answers(request{body: "other"}, 409, `{"error":{"type":"conflict","code":"idempotency_key_reused",`)
+	first.Header.Set("Idempotent-Replay", "true")
+	testdb.Equal(t, "replay", s.idle(request{}), first)
+
+	s.fresh(request{path: "/refunds"}, 201)
+	s.fresh(request{}.with("X-Tenant", "other"), 201)
+	s.fresh(request{key: strings.Repeat("é", 127) + "k"}, 201)
+	s.answers(request{key: strings.Repeat("é", 128)}, 400, `{"error":{"type":"bad_request","code":"idempotency_key_invalid",`)
+	s.ignores("PUT", "PATCH", "DELETE")
+}
+
+func TestContractPerCredential(t *testing.T) {
+	t.Parallel()
+	cfg := idemhttp.Config{
+		Scope: func(r *http.Request) (string, error) {
+			merchant, err := tenant(r)
+			return fmt.Sprintf("%q %q", merchant, credential(r)), err
+		},
+		Operation:   func(*http.Request) string { return "" },
+		Fingerprint: idemhttp.NoFingerprint,
+	}
+	s := serve(t, cfg, nil)
+	first := s.fresh(request{body: "a"}, 201)
+	for _, method := range []string{"POST", "PUT", "PATCH", "DELETE"} {
+		s.replays(request{method: method, path: "/refunds?x=1", body: "b"}, first)
+	}
+	s.fresh(request{}.with("X-Credential", "second"), 201)
+	s.fresh(request{}.with("X-Tenant", "second"), 201)
+	s.refuses(request{key: strings.Repeat("k", 256)}, 400, idemhttp.CodeKeyInvalid)
+	s.ignores()
+}
+
+func TestContractSerialised(t *testing.T) {
+	t.Parallel()
+	cfg := idemhttp.Config{
+		Scope:     tenant,
+		Methods:   []string{"POST"},
+		Operation: func(*http.Request) string { return "" },
+		Fingerprint: func(r *http.Request) ([]byte, error) {
+			fingerprint, err := idemhttp.DefaultFingerprint(r)
+			return fmt.Appendf(nil, "%s %s", r.URL.EscapedPath(), fingerprint), err
+		},
+		Options: []pgidem.Option{pgidem.WithWait(30 * time.Second)},
+	}
+	s := serve(t, cfg, nil)
+	finish := s.hold(request{})
+	behaviour.Together(3, func(i int) {
+		var got reply
+		if i == 0 {
+			testdb.Eventually(t, "the others are waiting", func() bool { return s.pool.Stat().AcquireCount() > 10 })
+			got = finish()
+		} else {
+			got = s.send(request{})
+		}
+		testdb.Equal(t, "body", got.Body, "order 1")
+	})
+	testdb.Rows(t, s.pool, 1, 1)
+	s.refuses(request{body: "other"}, 409, idemhttp.CodeKeyReused)
+	s.refuses(request{path: "/refunds"}, 409, idemhttp.CodeKeyReused)
+	s.ignores("PATCH", "DELETE")
+}
+
+func TestContractPerOperation(t *testing.T) {
+	t.Parallel()
+	cfg := idemhttp.Config{
+		Scope:       tenant,
+		Methods:     []string{"POST"},
+		Operation:   func(r *http.Request) string { return r.Pattern },
+		Fingerprint: idemhttp.NoFingerprint,
+		WriteProblem: func(w http.ResponseWriter, _ *http.Request, p idemhttp.Problem) {
+			kind := map[int]string{400: "bad_request", 409: "idempotency_conflict"}[p.Status]
+			writeJSON(w, p.Status, apiError{Type: kind, Message: p.Detail})
+		},
+	}
+	s := serve(t, cfg, nil, func(next http.Handler) http.Handler {
+		mux := http.NewServeMux()
+		for _, pattern := range []string{"/orders", "/orders/{id}", "/customers"} {
+			mux.Handle(pattern, next)
+		}
+		return mux
+	})
+	s.fresh(request{}.with("X-Status", "500"), 500)
+	finish := s.hold(request{})
+	s.answers(request{}, 409, `{"type":"idempotency_conflict",`)
+	s.replays(request{body: "other"}, finish())
+	s.replays(request{path: "/orders/2"}, s.fresh(request{path: "/orders/1"}, 201))
+	s.fresh(request{path: "/customers"}, 201)
+	s.answers(request{key: strings.Repeat("k", 256)}, 400, `{"type":"bad_request",`)
+	s.ignores("PUT")
+}
+
+func TestContractWholeRequest(t *testing.T) {
+	t.Parallel()
+	cfg := idemhttp.Config{
+		Scope: func(r *http.Request) (string, error) {
+			organisation, err := tenant(r)
+			return fmt.Sprintf("%q %q", organisation, credential(r)), err
+		},
+		Operation: func(*http.Request) string { return "" },
+		Fingerprint: func(r *http.Request) ([]byte, error) {
+			body, err := io.ReadAll(r.Body) // stops soon after LockOnlyBytes
+			return fmt.Appendf(nil, "%s %s\n%s", r.Method, r.URL.RequestURI(), body), err
+		},
+		LockOnlyBytes: 1_000_000,
+		WriteProblem: func(w http.ResponseWriter, _ *http.Request, p idemhttp.Problem) {
+			switch p.Code {
+			case idemhttp.CodeKeyReused:
+				p.Code = "idempotency_conflict"
+			case idemhttp.CodeKeyInFlight:
+				p.Code = "idempotency_in_flight"
+			default:
+			}
+			writeJSON(w, p.Status, envelope{apiError{Code: p.Code, Message: p.Detail}})
+		},
+	}
+	const conflict, inFlight = `{"error":{"code":"idempotency_conflict",`, `{"error":{"code":"idempotency_in_flight",`
+	s := serve(t, cfg, nil)
+	largest := strings.Repeat("x", 1_000_000)
+	r := request{body: `{"a":1}`}
+	finish := s.hold(r)
+	s.answers(r, 409, inFlight)
+	s.replays(r, finish())
+	for _, other := range []request{{body: `{"a": 1}`}, {method: "PUT", body: r.body}, {path: "/x", body: r.body}, {body: largest + "x"}} {
+		s.answers(other, 409, conflict)
+	}
+	s.fresh(r.with("X-Credential", "second"), 201)
+	s.replays(request{key: "largest", body: largest}, s.fresh(request{key: "largest", body: largest}, 201))
+	s.ignores()
+
+	for _, chunked := range []bool{false, true} {
+		s := serve(t, cfg, nil)
+		large := request{body: largest + "x", chunked: chunked}
+		s.fresh(large.with("X-Status", "422"), 422)
+		testdb.Rows(t, s.pool, 0, 0)
+		s.fresh(large.with("X-Status", "500"), 500)
+		testdb.Rows(t, s.pool, 0, 1)
+		s.answers(large, 409, inFlight)
+
+		testdb.Expire(t, s.pool)
+		finish := s.hold(large)
+		s.answers(large, 409, inFlight)
+		testdb.Equal(t, "body", finish().Body, "order 3")
+		s.answers(large, 409, inFlight)
+		s.answers(request{body: "small"}, 409, inFlight)
+		testdb.Equal(t, "row", testdb.Value[string](t, s.pool,
+			"SELECT concat_ws(' ', expires_at - created_at, length(fingerprint), length(result)) FROM pgidem.keys"), "00:01:00 0 0")
+
+		testdb.Expire(t, s.pool)
+		s.fresh(large, 201)
+		testdb.Rows(t, s.pool, 2, 1)
+	}
+}
+
+func TestContractIETFDraft(t *testing.T) {
+	t.Parallel()
+	cfg := idemhttp.Config{
+		Scope:      tenant,
+		Methods:    []string{"POST", "PATCH"},
+		RequireKey: true,
+		Operation:  func(*http.Request) string { return "" },
+		Fingerprint: func(r *http.Request) ([]byte, error) {
+			fingerprint, err := idemhttp.DefaultFingerprint(r)
+			return fmt.Appendf(nil, "%s %s %s", r.Method, r.URL.EscapedPath(), fingerprint), err
+		},
+		WriteProblem: func(w http.ResponseWriter, r *http.Request, p idemhttp.Problem) {
+			if p.Code == idemhttp.CodeKeyReused {
+				p.Status = http.StatusUnprocessableEntity
+			}
+			idemhttp.WriteProblem(w, r, p)
+		},
+	}
+	s := serve(t, cfg, nil)
+	r := request{method: "PATCH", key: `"8e03978e"`}
+	finish := s.hold(r)
+	s.refuses(r, 409, idemhttp.CodeKeyInFlight)
+	s.replays(r, finish())
+	s.refuses(request{method: "PATCH", key: r.key, body: "other"}, 422, idemhttp.CodeKeyReused)
+	s.refuses(request{key: r.key}, 422, idemhttp.CodeKeyReused)
+	s.refuses(request{noKey: true}, 400, idemhttp.CodeKeyMissing)
+	s.ignores("PUT", "DELETE")
+}
+
+func TestContractRememberedFailures(t *testing.T) {
+	t.Parallel()
+	cfg := idemhttp.Config{
+		Scope:     tenant,
+		Methods:   []string{"POST"},
+		Operation: func(*http.Request) string { return "" },
+		Fingerprint: func(r *http.Request) ([]byte, error) {
+			fingerprint, err := idemhttp.DefaultFingerprint(r)
+			return fmt.Appendf(nil, "%s %s", r.URL.EscapedPath(), fingerprint), err
+		},
+		Fate: func(status int) idemhttp.Fate {
+			if status >= 400 {
+				return idemhttp.RollBackAndStore
+			}
+			return idemhttp.Commit
+		},
+		WriteProblem: func(w http.ResponseWriter, r *http.Request, p idemhttp.Problem) {
+			if p.Code == idemhttp.CodeKeyReused {
+				p.Status = http.StatusBadRequest
+			}
+			idemhttp.WriteProblem(w, r, p)
+		},
+	}
+	s := serve(t, cfg, nil)
+	finish := s.hold(request{}.with("X-Status", "402"))
+	s.refuses(request{}, 409, idemhttp.CodeKeyInFlight)
+	s.replays(request{}, finish())
+	s.refuses(request{body: "other"}, 400, idemhttp.CodeKeyReused)
+	s.fresh(request{noKey: true}.with("X-Status", "402"), 402)
+
+	// A 500 that comes of an SQL error, which has aborted the transaction.
+	testdb.Exec(t, s.pool, "ALTER TABLE orders ADD CONSTRAINT closed CHECK (false)")
+	failed := s.fresh(request{key: "500"}, 500)
+	testdb.Exec(t, s.pool, "ALTER TABLE orders DROP CONSTRAINT closed")
+	s.replays(request{key: "500"}, failed)
+	s.replays(request{key: "201"}, s.fresh(request{key: "201"}, 201))
+	testdb.Rows(t, s.pool, 1, 3)
+	s.ignores("PUT")
+}

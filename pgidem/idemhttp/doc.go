@@ -1,0 +1,25 @@
+// Package idemhttp serves the Idempotency-Key header with net/http.
+//
+// [Middleware] opens a transaction and hands it to the handler through [Tx]. It holds
+// the response back, stores it in that transaction, commits, and only then sends it.
+// So a client never sees a success that is not committed, and its retry gets the same
+// response without the handler running again. It takes no more round trips than the
+// transaction would alone.
+//
+// A handler that opens its own transaction and calls pgidem.Do gets the same answers
+// from a [Helper].
+//
+// # Handlers
+//
+// A handler reads its request and writes its response as usual, with these exceptions:
+//
+//   - It must call Write, WriteHeader or Flush. Some routers render an error only after
+//     the middleware has returned, so silence is rolled back and answered with a 500.
+//   - Flush sends nothing, 1xx responses are dropped, and the connection cannot be
+//     hijacked.
+//   - With a key, Accept-Encoding offers gzip at most, because a replay must be able
+//     to undo the encoding for a retry that does not accept it.
+//
+// Put authentication, CORS, compression, timeouts and panic recovery outside the
+// middleware.
+package idemhttp

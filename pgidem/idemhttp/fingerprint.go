@@ -1,0 +1,111 @@
+package idemhttp
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"io"
+	"mime"
+	"net/http"
+	"net/url"
+	"strings"
+)
+
+// A fingerprint starts with how its body was read, so that no two ways collide.
+const (
+	byBytes = 'b'
+	byParts = 'p'
+	byJSON  = 'j'
+)
+
+var errBodyConsumed = errors.New("idemhttp: the request body was read before the middleware, so it cannot be fingerprinted")
+
+// The SHA-256 of no bytes.
+var emptyDigest = sha256.Sum256(nil)
+
+// DefaultFingerprint covers the query, in any order of distinct names, and the exact
+// bytes of the body. It consumes r.Body.
+//
+// A multipart body counts by the headers, contents and order of its parts, because
+// clients pick a new boundary for each retry. It counts by its exact bytes if it does
+// not parse, has over 1,000 parts, or has a part with over about 64 KiB of headers.
+func DefaultFingerprint(r *http.Request) ([]byte, error) {
+	return fingerprintStream(r, bodyOf(r))
+}
+
+// CanonicalJSON is [DefaultFingerprint], except that a JSON body counts by its value,
+// whatever the spacing, the escapes and the order of members. Numbers count as they are
+// written, so 1 and 1.0 differ. It ignores Content-Type, so use it only where handlers
+// read such a body as JSON.
+//
+// JSON counts by its exact bytes if it is over 1 MiB or 100 levels deep, or if parsers
+// may disagree on it: when it has a byte-order mark, text that is not valid Unicode,
+// U+FFFD, or names in one object that are equal but for case.
+func CanonicalJSON(r *http.Request) ([]byte, error) {
+	body := bodyOf(r)
+	start, err := io.ReadAll(io.LimitReader(body, maxJSONBytes+1))
+	if err != nil {
+		return nil, err
+	}
+	if digest, ok := digestJSON(start); ok {
+		return withQuery(r, byJSON, digest), nil
+	}
+	return fingerprintStream(r, io.MultiReader(bytes.NewReader(start), body))
+}
+
+// NoFingerprint makes all requests alike: a used key replays its first response
+// whatever it comes with.
+func NoFingerprint(*http.Request) ([]byte, error) { return nil, nil }
+
+func bodyOf(r *http.Request) io.Reader {
+	if r.Body == nil {
+		return http.NoBody
+	}
+	return r.Body
+}
+
+func fingerprintStream(r *http.Request, body io.Reader) ([]byte, error) {
+	exact := sha256.New()
+	var parts, boundary []byte
+	if mediaType, params := multipartType(r); params["boundary"] != "" {
+		boundary = []byte(params["boundary"])
+		parts = digestParts(mediaType, params, io.TeeReader(body, exact))
+	}
+	if err := pour(exact, body); err != nil {
+		return nil, err
+	}
+	if parts != nil {
+		return withQuery(r, byParts, parts), nil
+	}
+	digest := exact.Sum(nil)
+	if bytes.Equal(digest, emptyDigest[:]) && (r.ContentLength > 0 || len(r.PostForm) > 0 || r.MultipartForm != nil) {
+		return nil, errBodyConsumed
+	}
+	// The same bytes under another boundary are other parts.
+	return withQuery(r, byBytes, append(digest, boundary...)), nil
+}
+
+func multipartType(r *http.Request) (mediaType string, params map[string]string) {
+	const prefix = "multipart/"
+	contentType := r.Header.Get("Content-Type")
+	if len(contentType) < len(prefix) || !strings.EqualFold(contentType[:len(prefix)], prefix) {
+		return "", nil
+	}
+	mediaType, params, _ = mime.ParseMediaType(contentType) // no params after an error
+	return mediaType, params
+}
+
+func withQuery(r *http.Request, how byte, body []byte) []byte {
+	query := r.URL.RawQuery
+	// ParseQuery drops the pairs that it cannot read, so such a query stays as it is.
+	if values, err := url.ParseQuery(query); err == nil {
+		query = values.Encode()
+	}
+	return append(appendString([]byte{how}, query), body...)
+}
+
+// appendString puts the length of s before it.
+func appendString(b []byte, s string) []byte {
+	return append(binary.AppendUvarint(b, uint64(len(s))), s...)
+}

@@ -1,0 +1,177 @@
+package idemhttp
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"mime/multipart"
+	"net/http"
+	"slices"
+
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+)
+
+// A Helper gives a handler that calls [pgidem.Do] in a transaction of its own the same
+// answers and the same stored rows as [Middleware], which is built on it. Use one or
+// the other on a route, not both.
+type Helper struct {
+	cfg      Config
+	settings protocol.Settings
+}
+
+// NewHelper returns a Helper, or an error if cfg is invalid.
+func NewHelper(cfg Config) (*Helper, error) {
+	settings, err := cfg.resolve()
+	if err != nil {
+		return nil, err
+	}
+	return &Helper{cfg, settings}, nil
+}
+
+// A Request holds the arguments for [pgidem.Do] or [pgidem.Run]. Pass all three, with
+// an fn that returns a [Response].
+type Request struct {
+	// Key has an empty Value if the client sent none.
+	Key         pgidem.Key
+	Fingerprint []byte
+	// Options carry the Config. They make the call store a Response without its
+	// cookies, apply Config.Fate, and remember nothing if there is no key.
+	Options []pgidem.Option
+
+	helper *Helper
+	w      http.ResponseWriter
+	r      *http.Request
+	body   *spool
+}
+
+// Read checks the key, reads the whole body and replaces r.Body with a copy. Call it
+// before taking a connection, so that a slow client holds none. If ok is false, Read
+// has answered the request. Otherwise the caller must call Close.
+func (h *Helper) Read(w http.ResponseWriter, r *http.Request) (req *Request, ok bool) {
+	req = &Request{helper: h, w: w, r: r, body: newSpool(r, &h.cfg)}
+	defer func(body *spool) {
+		if !ok { // also after a panic in Config.Fingerprint
+			body.close()
+		}
+	}(req.body)
+	if err := req.read(); err != nil {
+		h.refuse(w, r, err)
+		return nil, false
+	}
+	return req, true
+}
+
+func (q *Request) read() (err error) {
+	cfg, r := &q.helper.cfg, q.r
+	if q.Key.Value, err = q.helper.keyValue(r); err != nil {
+		return err
+	}
+	if q.Key.Scope, err = cfg.Scope(r); err == nil {
+		err = protocol.CheckScope(q.Key.Scope)
+	}
+	if err != nil {
+		return &problemError{internalError(fmt.Errorf("idemhttp: Config.Scope: %w", err))}
+	}
+	q.Key.Operation = cfg.Operation(r)
+
+	settings := q.helper.settings
+	settings.Keyless = q.Key.Value == ""
+	if settings.Keyless {
+		err = q.body.fill()
+	} else {
+		settings.LockOnly, err = q.fingerprint()
+	}
+	if err != nil {
+		return err
+	}
+	r.Body = q.body.copy()
+
+	negotiated := false
+	if settings.LockOnly {
+		settings.TTL, settings.MayRewind = cfg.LockOnlyTTL, true
+	} else if !settings.Keyless {
+		negotiated = offerOnlyGzip(r)
+	}
+	settings.Codec = protocol.Codec[Response]{
+		Encode: func(response Response) ([]byte, error) { return encodeResponse(response, negotiated), nil },
+		Decode: decodeResponse,
+		Judge:  func(response Response) (protocol.Fate, error) { return q.judge(response, &settings) },
+		Lossy:  true,
+	}
+	q.Options = []pgidem.Option{func(s *protocol.Settings) error {
+		*s = settings
+		return nil
+	}}
+	return nil
+}
+
+// fingerprint reads the body through Config.Fingerprint, and then to its end.
+func (q *Request) fingerprint() (lockOnly bool, err error) {
+	cfg := &q.helper.cfg
+	probe := q.r.WithContext(q.r.Context())
+	probe.Body = q.body.tee(cfg.LockOnlyBytes)
+	defer removeForm(probe, probe.MultipartForm)
+	fingerprint, fingerprintErr := cfg.Fingerprint(probe)
+
+	switch err := q.body.fill(); {
+	case err != nil:
+		return false, err
+	case errors.Is(fingerprintErr, errBodyConsumed):
+		return false, fingerprintErr
+	case cfg.LockOnlyBytes > 0 && q.body.size > cfg.LockOnlyBytes:
+		return true, nil
+	case fingerprintErr != nil:
+		return false, unreadable(fingerprintErr)
+	}
+	q.Fingerprint = fingerprint
+	return false, nil
+}
+
+func (q *Request) judge(response Response, settings *protocol.Settings) (protocol.Fate, error) {
+	if err := response.check(q.r.Method, q.helper.cfg.MaxResponseBytes); err != nil {
+		return 0, err
+	}
+	status := cmp.Or(response.Status, http.StatusOK)
+	fate := q.helper.cfg.Fate(status)
+	store := fate == RollBackAndStore && !settings.Keyless
+	if settings.LockOnly {
+		store = status >= http.StatusInternalServerError
+	}
+	switch {
+	case fate == Commit:
+		return protocol.Commit, nil
+	case fate != RollBack && fate != RollBackAndStore:
+		return 0, fmt.Errorf("idemhttp: Config.Fate returned %d for status %d, which is no Fate", fate, status)
+	case store:
+		return protocol.RollBackAndStore, nil
+	}
+	return protocol.RollBack, nil
+}
+
+// Write answers the request with the result, or with the problem that err stands for.
+// Call it once the transaction has committed; if that failed, pass the commit's error.
+func (q *Request) Write(result pgidem.Result[Response], err error) {
+	if err != nil {
+		q.helper.refuse(q.w, q.r, err)
+		return
+	}
+	marker := ""
+	if result.Replayed {
+		marker = q.helper.cfg.ReplayHeader
+	}
+	result.Value.send(q.w, q.r, marker)
+}
+
+// Close frees the copy of the body.
+func (q *Request) Close() { q.body.close() }
+
+func (h *Helper) covers(r *http.Request) bool { return slices.Contains(h.cfg.Methods, r.Method) }
+
+// removeForm deletes the files of a form parsed on r, a copy of a request. net/http
+// does that only for the original.
+func removeForm(r *http.Request, inherited *multipart.Form) {
+	if r.MultipartForm != nil && r.MultipartForm != inherited {
+		_ = r.MultipartForm.RemoveAll()
+	}
+}

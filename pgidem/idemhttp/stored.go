@@ -1,0 +1,111 @@
+package idemhttp
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+)
+
+// A stored response is responseFormat, a byte of flags, the status, three sets of
+// headers (set, added, trailers) and the body. It is not JSON, because header values
+// and bodies may hold any bytes.
+const (
+	responseFormat = 1
+	flagNegotiated = 1
+)
+
+// neverStored are cookies and the hop-by-hop headers.
+var neverStored = []string{
+	"Set-Cookie", "Set-Cookie2", "Connection", "Keep-Alive", "Proxy-Authenticate", "Proxy-Authentication-Info",
+	"Proxy-Authorization", "Proxy-Connection", "Te", "Transfer-Encoding", "Upgrade",
+}
+
+func encodeResponse(resp Response, negotiated bool) []byte {
+	b := append(make([]byte, 0, 128+len(resp.Body)), responseFormat, 0)
+	if negotiated {
+		b[1] = flagNegotiated
+	}
+	b = binary.AppendUvarint(b, uint64(cmp.Or(resp.Status, http.StatusOK)))
+
+	hopByHop := append(listed(resp.Header, "Connection"), listed(resp.added, "Connection")...)
+	for _, header := range []http.Header{resp.Header, resp.added, resp.trailer} {
+		header = maps.Clone(header)
+		maps.DeleteFunc(header, func(name string, _ []string) bool {
+			name = http.CanonicalHeaderKey(strings.TrimPrefix(name, http.TrailerPrefix))
+			return slices.Contains(neverStored, name) || slices.Contains(hopByHop, name)
+		})
+		b = appendHeader(b, header)
+	}
+	return append(b, resp.Body...)
+}
+
+func appendHeader(b []byte, header http.Header) []byte {
+	b = binary.AppendUvarint(b, uint64(len(header)))
+	for _, name := range slices.Sorted(maps.Keys(header)) {
+		b = binary.AppendUvarint(appendString(b, name), uint64(len(header[name])))
+		for _, value := range header[name] {
+			b = appendString(b, value)
+		}
+	}
+	return b
+}
+
+func decodeResponse(data []byte) (Response, error) {
+	if len(data) < 2 || data[0] != responseFormat {
+		return Response{}, errors.New("it is not an HTTP response in a known format")
+	}
+	d := decoder{rest: data[2:]}
+	resp := Response{negotiated: data[1]&flagNegotiated != 0, Status: d.number(999)}
+	resp.Header, resp.added, resp.trailer = d.header(), d.header(), d.header()
+	resp.Body = d.rest
+	if d.failed || resp.Status < http.StatusOK {
+		return Response{}, errors.New("the stored HTTP response is damaged")
+	}
+	return resp, nil
+}
+
+// decoder yields zeros once it has failed.
+type decoder struct {
+	rest   []byte
+	failed bool
+}
+
+func (d *decoder) number(limit int) int {
+	n, size := binary.Uvarint(d.rest)
+	if d.failed = d.failed || size <= 0 || n > uint64(limit); d.failed {
+		return 0
+	}
+	d.rest = d.rest[size:]
+	return int(n)
+}
+
+// count reads a number of items, each of which takes at least a byte.
+func (d *decoder) count() int {
+	n := d.number(len(d.rest))
+	if d.failed = d.failed || n > len(d.rest); d.failed {
+		return 0
+	}
+	return n
+}
+
+func (d *decoder) string() (s string) {
+	n := d.count()
+	s, d.rest = string(d.rest[:n]), d.rest[n:]
+	return s
+}
+
+func (d *decoder) header() http.Header {
+	header := http.Header{}
+	for range d.count() {
+		name := d.string()
+		header[name] = nil // with no values, it suppresses the header
+		for range d.count() {
+			header[name] = append(header[name], d.string())
+		}
+	}
+	return header
+}
