@@ -100,7 +100,9 @@ BEGIN
         -- just another replay.
         SELECT k.fingerprint, k.result, k.created_at, k.expires_at
         INTO v_fingerprint, result, created_at, expires_at
-        FROM pgidem.keys k WHERE k.scope = p_scope AND k.id = p_id;
+        FROM pgidem.keys k WHERE k.scope = p_scope AND k.id = p_id
+        -- An old snapshot can show a purged row beside this transaction's own.
+        ORDER BY k.created_at = v_began DESC, k.created_at DESC;
         v_now := clock_timestamp();
 
         outcome := CASE
@@ -121,11 +123,10 @@ BEGIN
             RETURN;
         END IF;
 
-        -- The row has expired, or a purge has just taken it. The expiry is tested
-        -- again in case a caller without the lock has renewed it; IS TRUE keeps
-        -- the planner on the primary key.
+        -- The row has expired, or a purge has just taken it. created_at spares
+        -- a new row from a caller without the lock.
         DELETE FROM pgidem.keys k
-        WHERE k.scope = p_scope AND k.id = p_id AND (k.expires_at <= v_now) IS TRUE;
+        WHERE k.scope = p_scope AND k.id = p_id AND k.created_at = claim.created_at;
     END LOOP;
 
     RAISE 'pgidem: the row of this key can be neither read nor replaced'

@@ -116,6 +116,19 @@ var callerTxCases = map[string]func(*suite){
 		}
 	},
 
+	"a snapshot that still shows a purged row": func(s *suite) {
+		s.runs(key, pgidem.WithTTL(time.Nanosecond))
+		tx := s.open(pgx.RepeatableRead)
+		_, err := tx.Int(s.Context(), "SELECT 1")
+		testdb.Must(s, err)
+		testdb.Exec(s, s.pool, "CALL pgidem.purge()")
+		testdb.Must(s, s.do(tx, key, func(ctx context.Context, tx Tx) (Order, error) {
+			testdb.Is(s, s.do(tx, key, s.forbidden), pgidem.ErrInFlight)
+			return Create(ctx, tx)
+		}))
+		testdb.Must(s, s.do(tx, key, s.forbidden))
+	},
+
 	"fn commits the transaction itself": func(s *suite) {
 		tx := s.open("")
 		testdb.Says(s, s.do(tx, key, func(context.Context, Tx) (Order, error) {
