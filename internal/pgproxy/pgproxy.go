@@ -43,12 +43,13 @@ type Proxy struct {
 	// URL is the server's connection string, pointed at the proxy.
 	URL string
 
-	listener         net.Listener
-	network, address string
-	delay            time.Duration
-	trips, commits   atomic.Int64
-	filter           atomic.Pointer[func(Message) Action]
-	running          sync.WaitGroup
+	listener       net.Listener
+	network        string
+	address        atomic.Pointer[string]
+	delay          time.Duration
+	trips, commits atomic.Int64
+	filter         atomic.Pointer[func(Message) Action]
+	running        sync.WaitGroup
 
 	mu     sync.Mutex
 	links  map[*link]bool
@@ -73,7 +74,9 @@ func Start(connString string, delay time.Duration) (*Proxy, error) {
 		return nil, err
 	}
 	p := &Proxy{delay: delay, links: map[*link]bool{}}
-	p.network, p.address = pgconn.NetworkAddress(config.Host, config.Port)
+	network, address := pgconn.NetworkAddress(config.Host, config.Port)
+	p.network = network
+	p.Redirect(address)
 	if p.listener, err = net.Listen("tcp", "127.0.0.1:0"); err != nil {
 		return nil, err
 	}
@@ -92,6 +95,9 @@ func (p *Proxy) Commits() int64 { return p.commits.Load() }
 
 // Filter has filter decide on every message from now on. nil passes them all.
 func (p *Proxy) Filter(filter func(Message) Action) { p.filter.Store(&filter) }
+
+// Redirect sends new connections to another address.
+func (p *Proxy) Redirect(address string) { p.address.Store(&address) }
 
 // Cut closes the current connections.
 func (p *Proxy) Cut() { p.each((*link).close) }
@@ -124,7 +130,7 @@ func (p *Proxy) accept() {
 		if err != nil {
 			return
 		}
-		server, err := net.Dial(p.network, p.address)
+		server, err := net.Dial(p.network, *p.address.Load())
 		if err != nil {
 			_ = client.Close()
 			continue

@@ -1,0 +1,192 @@
+//go:build unix
+
+package integration
+
+import (
+	"net/http"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgidem/idempotency/internal/testdb"
+)
+
+// ledger is what the clients saw.
+type ledger struct {
+	mu sync.Mutex
+	// seen has every key, with the first success that came for it, if any.
+	seen      map[string]string
+	differing int
+	tally     counts
+}
+
+type counts struct{ Keys, Answered, Successes, Replays, InFlight, Unavailable, Other, Unanswered int }
+
+func (l *ledger) newKey() string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.tally.Keys++
+	key := strconv.Itoa(l.tally.Keys)
+	l.seen[key] = ""
+	return key
+}
+
+func (l *ledger) enter(key string, got answer, body string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch got.Status {
+	case 0:
+		l.tally.Unanswered++
+		return
+	case http.StatusCreated:
+		l.tally.Successes++
+		if got.Replayed {
+			l.tally.Replays++
+		}
+		if l.seen[key] == "" {
+			l.seen[key] = body
+		} else if l.seen[key] != body {
+			l.differing++
+		}
+	case http.StatusConflict:
+		l.tally.InFlight++
+	case http.StatusServiceUnavailable:
+		l.tally.Unavailable++
+	default:
+		l.tally.Other++
+	}
+	l.tally.Answered++
+}
+
+func (l *ledger) counts() counts {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.tally
+}
+
+// findings are all zero if the guarantee held.
+type findings struct {
+	// Duplicates are orders beyond a key's first.
+	Duplicates int
+	// Lost are keys whose success names no order of that key, or is not the stored one.
+	Lost int
+	// Stuck are keys that never succeeded.
+	Stuck int
+	// Differing are successes that are not their key's first, byte for byte.
+	Differing                              int
+	RecordsWithNoOrder, OrdersWithNoRecord int
+	Leaks                                  leaks
+}
+
+type leaks struct{ Locks, Transactions, Connections, Goroutines, Files int }
+
+// check is the one checker. Call it when no request is in progress.
+func (f *fleet) check() (found findings) {
+	orders, records := f.column("SELECT item, id::text FROM orders"), f.column("SELECT key, encode(result, 'escape') FROM pgidem.keys")
+	for key, ids := range orders {
+		if found.Duplicates += len(ids) - 1; records[key] == nil {
+			found.OrdersWithNoRecord++
+		}
+	}
+	for key := range records {
+		if orders[key] == nil {
+			found.RecordsWithNoOrder++
+		}
+	}
+	for key, body := range f.seen {
+		id, _, _ := strings.Cut(body, " ")
+		switch {
+		case body == "":
+			found.Stuck++
+		case !slices.Contains(orders[key], id) || records[key] == nil || !strings.HasSuffix(records[key][0], body):
+			found.Lost++
+		}
+	}
+	found.Differing = f.differing
+
+	// Closing takes a moment, and pgx gives a broken connection up to 15 seconds.
+	f.client.CloseIdleConnections()
+	for deadline := time.Now().Add(20 * time.Second); ; time.Sleep(10 * time.Millisecond) {
+		if found.Leaks = f.leaks(); found.Leaks == (leaks{}) || time.Now().After(deadline) {
+			return found
+		}
+	}
+}
+
+func (f *fleet) column(sql string) map[string][]string {
+	f.admin.Reset() // a fault may have ended its connections
+	var key, value string
+	values := map[string][]string{}
+	rows, _ := f.admin.Query(f.Context(), sql)
+	_, err := pgx.ForEachRow(rows, []any{&key, &value}, func() error {
+		values[key] = append(values[key], value)
+		return nil
+	})
+	testdb.Must(f, err)
+	return values
+}
+
+const serverBackends = "FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'server'"
+
+func (f *fleet) leaks() (found leaks) {
+	found.Locks = testdb.Locks(f, f.admin)
+	found.Transactions = testdb.Value[int](f, f.admin, "SELECT count(*) "+serverBackends+" AND state <> 'idle'")
+	unpooled := testdb.Value[int](f, f.admin, "SELECT count(*) "+serverBackends)
+	for _, n := range f.nodes {
+		stats := f.stats(*n.addr.Load())
+		unpooled -= stats.Conns
+		found.Connections += stats.Acquired
+		found.Goroutines += max(0, stats.Goroutines-n.goroutines)
+		files, err := os.ReadDir(n.config.TempDir)
+		testdb.Must(f, err)
+		found.Files += len(files) + testdb.OpenFiles(n.cmd.Process.Pid, n.config.TempDir)
+	}
+	found.Connections += max(0, unpooled)
+	return found
+}
+
+// verify fails the test unless the guarantee held.
+func (f *fleet) verify() {
+	f.Helper()
+	found := f.check()
+	f.Logf("%+v\n%+v", f.counts(), found)
+	testdb.Equal(f, "findings", found, findings{})
+}
+
+func TestCheckerCatchesABrokenServer(t *testing.T) {
+	t.Parallel()
+	f := newFleet(t, testdb.URL(t), true)
+	f.retry(f.newKey(), f.nodes...)
+	testdb.Equal(t, "with no fault", f.check(), findings{})
+	f.killAt(f.nodes[0], inHandler, "middleware")
+	testdb.Equal(t, "after a crash", f.check(), findings{Duplicates: 1})
+}
+
+func TestCheckerCatchesEachDamage(t *testing.T) {
+	t.Parallel()
+	f := newFleet(t, testdb.URL(t), false)
+	for range 3 {
+		f.retry(f.newKey(), f.nodes...)
+	}
+	testdb.Exec(t, f.admin, "DELETE FROM orders WHERE item IN ('1', '3'); DELETE FROM pgidem.keys WHERE key IN ('2', '3')")
+	f.retry("3", f.nodes...)
+	f.newKey()
+	testdb.Equal(t, "findings", f.check(), findings{Lost: 3, Stuck: 1, Differing: 1, RecordsWithNoOrder: 1, OrdersWithNoRecord: 1})
+
+	n := f.nodes[0]
+	testdb.Must(t, os.WriteFile(n.config.TempDir+"/left", nil, 0o600))
+	testdb.Eventually(t, "a paused request shows as every kind of leak", func() bool {
+		_, done := f.pauseAt(n, inHandler, "middleware")
+		found := f.leaks()
+		f.get(*n.addr.Load(), "/resume")
+		<-done
+		t.Logf("%+v", found)
+		return min(found.Locks, found.Transactions, found.Connections, found.Goroutines, found.Files) > 0
+	})
+}

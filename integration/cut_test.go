@@ -1,0 +1,151 @@
+//go:build unix
+
+package integration
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"net/http/httptest"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/pgidem/idempotency/internal/pgproxy"
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
+)
+
+// An attempt makes one request. unsure is true if its error admits a commit.
+type attempt func(pool *pgxpool.Pool, key string) (unsure bool, err error)
+
+func throughRun(pool *pgxpool.Pool, key string) (bool, error) {
+	_, err := pgidem.Run(context.Background(), pool, pgidem.Key{Value: key}, nil, create)
+	return errors.Is(err, pgidem.ErrOutcomeUnknown), err
+}
+
+func throughDo(pool *pgxpool.Pool, key string) (unsure bool, err error) {
+	err = pgx.BeginFunc(context.Background(), pool, func(tx pgx.Tx) error {
+		_, err := pgidem.Do(context.Background(), tx, pgidem.Key{Value: key}, nil, create)
+		unsure = err == nil // the COMMIT is the caller's
+		return err
+	})
+	return unsure, err
+}
+
+func throughMiddleware(t *testing.T, cfg idemhttp.Config) attempt {
+	return func(pool *pgxpool.Pool, key string) (unsure bool, err error) {
+		cfg.Scope, cfg.Logger = idemhttp.SingleTenant, slog.New(slog.DiscardHandler)
+		cfg.WriteProblem = func(_ http.ResponseWriter, _ *http.Request, p idemhttp.Problem) {
+			testdb.Equal(t, fmt.Sprint("the status for ", p.Err), p.Status, http.StatusServiceUnavailable)
+			err = p.Err
+		}
+		middleware, configErr := idemhttp.Middleware(pool, cfg)
+		testdb.Must(t, configErr)
+		r, w := httptest.NewRequest(http.MethodPost, "/", nil), httptest.NewRecorder()
+		r.Header.Set("Idempotency-Key", key)
+		middleware(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			_, _ = create(r.Context(), idemhttp.Tx(r.Context()))
+			w.WriteHeader(http.StatusCreated)
+		})).ServeHTTP(w, r)
+		testdb.Equal(t, "a success was sent", w.Code == http.StatusCreated, err == nil)
+		return errors.Is(err, pgidem.ErrOutcomeUnknown), err
+	}
+}
+
+func TestCutAtEveryMessage(t *testing.T) {
+	t.Parallel()
+	for name, try := range map[string]attempt{"Run": throughRun, "Do": throughDo, "middleware": throughMiddleware(t, idemhttp.Config{})} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			connString := testdb.URL(t)
+			proxy := newProxy(t, connString)
+			c := cutter{T: t, try: try, proxy: proxy, admin: testdb.Connect(t, connString), pool: testdb.Connect(t, proxy.URL, testdb.Conns(1), testdb.NoPing)}
+			for _, fromClient := range []bool{true, false} {
+				for _, action := range []pgproxy.Action{pgproxy.CutBefore, pgproxy.CutAfter} {
+					for message := int64(1); c.cut(fromClient, message, action); message++ {
+						c.cuts++
+					}
+				}
+			}
+			t.Logf("%d cuts, of which %d hid a commit", c.cuts, c.hidden)
+			if c.hidden == 0 {
+				t.Error("no cut fell between the commit and its reply")
+			}
+		})
+	}
+}
+
+type cutter struct {
+	*testing.T
+	try                attempt
+	proxy              *pgproxy.Proxy
+	admin, pool        *pgxpool.Pool
+	keys, cuts, hidden int
+}
+
+// cut cuts a request at one message. It returns false if the request has fewer.
+func (c *cutter) cut(fromClient bool, message int64, action pgproxy.Action) bool {
+	c.keys++
+	key := fmt.Sprint(c.keys)
+	_, err := c.try(c.pool, "warm"+key)
+	testdb.Must(c, err)
+	backend := testdb.Value[int](c, c.pool, "SELECT pg_backend_pid()")
+
+	var seen atomic.Int64
+	c.proxy.Filter(func(m pgproxy.Message) pgproxy.Action {
+		if m.FromClient == fromClient && seen.Add(1) == message {
+			return action
+		}
+		return pgproxy.Pass
+	})
+	unsure, err := c.try(c.pool, key)
+	c.proxy.Filter(nil)
+	if seen.Load() < message {
+		testdb.Must(c, err)
+		return false
+	}
+	c.pool.Reset()
+	testdb.Eventually(c, "the backend has gone", func() bool {
+		return testdb.Value[int](c, c.admin, "SELECT count(*) FROM pg_stat_activity WHERE pid = $1", backend) == 0
+	})
+
+	committed := testdb.Value[bool](c, c.admin, "SELECT count(*) = 1 FROM pgidem.keys WHERE key = $1", key)
+	if committed && err != nil {
+		c.hidden++
+	}
+	if committed != (err == nil) && (!committed || !unsure) {
+		c.Errorf("message %d, from the client %v, action %d: committed is %v, but the error is %v", message, fromClient, action, committed, err)
+	}
+	_, err = c.try(c.pool, key)
+	testdb.Must(c, err)
+	testdb.Rows(c, c.admin, 2*c.keys, 2*c.keys)
+	return true
+}
+
+func TestExhaustedPool(t *testing.T) {
+	t.Parallel()
+	pool := testdb.New(t, testdb.Conns(1))
+	held, err := pool.Acquire(t.Context())
+	testdb.Must(t, err)
+
+	ctx, cancel := context.WithTimeout(t.Context(), 10*time.Millisecond)
+	defer cancel()
+	_, err = pgidem.Run(ctx, pool, pgidem.Key{Value: "k"}, nil, create)
+	testdb.Is(t, err, context.DeadlineExceeded)
+	testdb.Says(t, err, "no connection from the pool (1 of 1 in use)")
+	try := throughMiddleware(t, idemhttp.Config{AcquireTimeout: 10 * time.Millisecond})
+	_, err = try(pool, "k")
+	testdb.Says(t, err, "no connection from the pool")
+
+	held.Release()
+	_, err = throughMiddleware(t, idemhttp.Config{})(pool, "k")
+	testdb.Must(t, err)
+	testdb.Rows(t, pool, 1, 1)
+}

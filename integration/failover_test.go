@@ -1,0 +1,81 @@
+//go:build unix
+
+package integration
+
+import (
+	"fmt"
+	"testing"
+
+	"github.com/pgidem/idempotency/internal/devdb"
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
+)
+
+func newPair(t *testing.T) (primary, standby *devdb.Cluster) {
+	t.Helper()
+	primary = newCluster(t)
+	standby, err := primary.Standby(t.Context())
+	testdb.Must(t, err)
+	t.Cleanup(standby.Close)
+	return primary, standby
+}
+
+func TestSynchronousFailover(t *testing.T) {
+	t.Parallel()
+	primary, standby := newPair(t)
+	f := newFleet(t, primary.URL(), false)
+	testdb.Exec(t, f.admin, "ALTER SYSTEM SET synchronous_standby_names = '*'")
+	testdb.Exec(t, f.admin, "SELECT pg_reload_conf()")
+	testdb.Eventually(t, "the standby is synchronous", func() bool {
+		return testdb.Value[bool](t, f.admin, "SELECT count(*) = 1 FROM pg_stat_replication WHERE sync_state = 'sync'")
+	})
+	stop := f.load(6)
+	f.progress(200)
+
+	// The standby goes first, so that commits are waiting for it when the primary dies.
+	testdb.Must(t, standby.Stop(t.Context(), "immediate"))
+	testdb.Eventually(t, "a commit waits for the standby", func() bool {
+		return testdb.Value[bool](t, f.admin, "SELECT count(*) > 0 FROM pg_stat_activity WHERE wait_event = 'SyncRep'")
+	})
+	testdb.Must(t, primary.Stop(t.Context(), "immediate"))
+	for _, n := range f.nodes {
+		n.proxy.Redirect(fmt.Sprint("127.0.0.1:", standby.Port))
+	}
+	testdb.Must(t, standby.Start(t.Context()))
+	testdb.Must(t, standby.Promote(t.Context()))
+	f.admin = testdb.Connect(t, standby.URL())
+
+	f.progress(200)
+	stop()
+	f.verify()
+}
+
+func TestAsynchronousFailover(t *testing.T) {
+	t.Parallel()
+	primary, standby := newPair(t)
+	pool, follower := testdb.Connect(t, primary.URL()), testdb.Connect(t, standby.URL())
+	replayed := func(value string) bool {
+		result, err := pgidem.Run(t.Context(), pool, pgidem.Key{Value: value}, nil, create)
+		testdb.Must(t, err)
+		return result.Replayed
+	}
+	replayed("replicated")
+	testdb.Eventually(t, "the standby has the order", func() bool { return testdb.Value[int](t, follower, "SELECT count(*) FROM orders") == 1 })
+
+	for _, try := range []attempt{throughRun, throughDo, throughMiddleware(t, idemhttp.Config{})} {
+		_, err := try(follower, "misdirected")
+		testdb.Says(t, err, "the server is a standby")
+	}
+
+	testdb.Must(t, standby.Stop(t.Context(), "fast"))
+	replayed("not replicated")
+	testdb.Must(t, primary.Stop(t.Context(), "immediate"))
+	testdb.Must(t, standby.Start(t.Context()))
+	testdb.Must(t, standby.Promote(t.Context()))
+
+	pool = testdb.Connect(t, standby.URL())
+	testdb.Rows(t, pool, 1, 1)
+	testdb.Equal(t, "replayed", []bool{replayed("replicated"), replayed("not replicated")}, []bool{true, false})
+	testdb.Rows(t, pool, 2, 2)
+}

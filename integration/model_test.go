@@ -1,0 +1,267 @@
+//go:build unix
+
+package integration
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+	"pgregory.net/rapid"
+
+	"github.com/pgidem/idempotency/internal/behaviour"
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+)
+
+type record struct {
+	order       int64
+	fingerprint string
+	expired     bool
+}
+
+// modelTx is a transaction and what the model knows of it.
+type modelTx struct {
+	tx            pgx.Tx
+	snapshot, own map[string]record
+	orders        []int64
+	overlapped    bool
+}
+
+// model keeps in memory what the database should hold.
+type model struct {
+	pool      *pgxpool.Pool
+	level     pgx.TxIsoLevel
+	committed map[string]record
+	orders    []int64
+	open      []*modelTx
+	outcomes  map[string]int
+}
+
+func TestModel(t *testing.T) {
+	t.Parallel()
+	for _, level := range []pgx.TxIsoLevel{pgx.ReadCommitted, pgx.RepeatableRead, pgx.Serializable} {
+		t.Run(string(level), func(t *testing.T) {
+			t.Parallel()
+			pool, outcomes := testdb.New(t), map[string]int{}
+			rapid.Check(t, func(rt *rapid.T) {
+				testdb.Exec(t, pool, "DELETE FROM orders; DELETE FROM pgidem.keys")
+				m := &model{pool: pool, level: level, committed: map[string]record{}, outcomes: outcomes}
+				defer func() {
+					for len(m.open) > 0 {
+						m.end(rt, m.open[0], false)
+					}
+				}()
+				rt.Repeat(map[string]func(*rapid.T){
+					"begin": m.begin, "do": m.do, "do again": m.do, "run": m.run, "expire": m.expire, "purge": m.purge,
+					"end": func(rt *rapid.T) { m.end(rt, m.pick(rt), rapid.Bool().Draw(rt, "commit")) },
+					"":    m.compare,
+				})
+			})
+			t.Log(outcomes)
+			for _, outcome := range []string{"ran", "failed", "replayed", "mismatch", "in flight"} {
+				if outcomes[outcome] == 0 {
+					t.Errorf("no sequence reached %q", outcome)
+				}
+			}
+		})
+	}
+}
+
+func must(t *rapid.T, err error) {
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func (m *model) newTx() *modelTx {
+	tx := &modelTx{snapshot: maps.Clone(m.committed), own: map[string]record{}, overlapped: len(m.open) > 0}
+	for _, other := range m.open {
+		other.overlapped = true
+	}
+	return tx
+}
+
+func (m *model) begin(t *rapid.T) {
+	if len(m.open) == 2 {
+		t.Skip()
+	}
+	tx := m.newTx()
+	var err error
+	tx.tx, err = m.pool.BeginTx(t.Context(), pgx.TxOptions{BeginQuery: "BEGIN ISOLATION LEVEL " + string(m.level) + "; SELECT 1"})
+	must(t, err)
+	m.open = append(m.open, tx)
+}
+
+func (m *model) pick(t *rapid.T) *modelTx {
+	if len(m.open) == 0 {
+		t.Skip()
+	}
+	return m.open[rapid.IntRange(0, len(m.open)-1).Draw(t, "tx")]
+}
+
+// mayAbort is true where Postgres is free to pick a transaction to abort.
+func (m *model) mayAbort(tx *modelTx, err error) bool {
+	return m.level == pgx.Serializable && tx.overlapped && behaviour.SQLState(err) == "40001"
+}
+
+func (m *model) end(t *rapid.T, tx *modelTx, commit bool) {
+	m.open = slices.DeleteFunc(m.open, func(other *modelTx) bool { return other == tx })
+	if !commit {
+		must(t, tx.tx.Rollback(context.Background()))
+	} else if err := tx.tx.Commit(t.Context()); !m.mayAbort(tx, err) {
+		must(t, err)
+		m.apply(tx)
+	}
+}
+
+func (m *model) apply(tx *modelTx) {
+	maps.Copy(m.committed, tx.own)
+	m.orders = append(m.orders, tx.orders...)
+}
+
+func (m *model) held(key string) bool {
+	return slices.ContainsFunc(m.open, func(tx *modelTx) bool { return tx.own[key] != record{} })
+}
+
+// predict is the specification of a call.
+func (m *model) predict(tx *modelTx, key, fingerprint string) (outcome string, order int64) {
+	visible := m.committed[key]
+	switch {
+	case tx.own[key] != record{}:
+		visible = tx.own[key]
+	case m.level == pgx.ReadCommitted:
+	case m.held(key):
+		visible = tx.snapshot[key]
+	case visible != record{} && visible != tx.snapshot[key]:
+		return "40001", 0
+	}
+	switch live := visible != (record{}) && !visible.expired; {
+	case live && visible.fingerprint == fingerprint:
+		return "replayed", visible.order
+	case live:
+		return "mismatch", 0
+	case m.held(key) && tx.own[key] == record{}:
+		return "in flight", 0
+	}
+	return "ran", 0
+}
+
+var errFailed = errors.New("failed")
+
+// call makes a random call, in tx.tx or else through Run, and compares it with the model.
+func (m *model) call(t *rapid.T, tx *modelTx) (aborted bool) {
+	key := pgidem.Key{Value: rapid.SampledFrom([]string{"a", "b"}).Draw(t, "key")}
+	fingerprint := rapid.SampledFrom([]string{"x", "x", "y"}).Draw(t, "fingerprint")
+	ttl := rapid.SampledFrom([]time.Duration{time.Hour, time.Hour, time.Microsecond}).Draw(t, "ttl")
+	fails := rapid.SampledFrom([]bool{false, false, true}).Draw(t, "fails")
+	want, wantOrder := m.predict(tx, key.Value, fingerprint)
+
+	ran := false
+	fn := func(ctx context.Context, tx pgx.Tx) (id int64, err error) {
+		if id, err = create(ctx, tx); err == nil && fails {
+			err = errFailed
+		}
+		ran, wantOrder = true, id
+		return id, err
+	}
+	var (
+		result pgidem.Result[int64]
+		err    error
+	)
+	if tx.tx != nil {
+		result, err = pgidem.Do(t.Context(), tx.tx, key, []byte(fingerprint), fn, pgidem.WithTTL(ttl))
+	} else {
+		result, err = pgidem.Run(t.Context(), m.pool, key, []byte(fingerprint), fn, pgidem.WithTTL(ttl), pgidem.WithIsolation(m.level))
+	}
+	if m.mayAbort(tx, err) {
+		m.outcomes["aborted"]++
+		return true
+	}
+
+	got := outcomeOf(result, err)
+	if ran != (want == "ran") {
+		t.Fatalf("fn ran: %v; want the outcome %s", ran, want)
+	}
+	if want == "ran" && fails {
+		want, wantOrder = "failed", 0
+	}
+	if got != want || result.Value != wantOrder {
+		t.Fatalf("got %s with order %d, want %s with order %d", got, result.Value, want, wantOrder)
+	}
+	if m.outcomes[got]++; got == "ran" {
+		tx.own[key.Value] = record{result.Value, fingerprint, ttl < time.Hour}
+		tx.orders = append(tx.orders, result.Value)
+	}
+	return false
+}
+
+func outcomeOf(result pgidem.Result[int64], err error) string {
+	switch {
+	case result.Replayed:
+		return "replayed"
+	case err == nil:
+		return "ran"
+	case errors.Is(err, pgidem.ErrMismatch):
+		return "mismatch"
+	case errors.Is(err, pgidem.ErrInFlight):
+		return "in flight"
+	case behaviour.SQLState(err) == "40001":
+		return "40001"
+	}
+	return err.Error()
+}
+
+func (m *model) do(t *rapid.T) {
+	if tx := m.pick(t); m.call(t, tx) {
+		m.end(t, tx, false)
+	}
+}
+
+func (m *model) run(t *rapid.T) {
+	if tx := m.newTx(); !m.call(t, tx) {
+		m.apply(tx)
+	}
+}
+
+func (m *model) expire(t *rapid.T) {
+	m.newTx()
+	for key, r := range m.committed {
+		if !r.expired {
+			_, err := m.pool.Exec(t.Context(), "UPDATE pgidem.keys SET expires_at = now() WHERE key = $1", key)
+			must(t, err)
+			m.committed[key] = record{r.order, r.fingerprint, true}
+		}
+	}
+}
+
+func (m *model) purge(t *rapid.T) {
+	before := len(m.committed)
+	maps.DeleteFunc(m.committed, func(key string, r record) bool { return r.expired && !m.held(key) })
+	deleted, err := pgidem.Purge(t.Context(), m.pool)
+	if want := int64(before - len(m.committed)); err != nil || deleted != want {
+		t.Fatalf("purged %d rows, want %d: %v", deleted, want, err)
+	}
+}
+
+func (m *model) compare(t *rapid.T) {
+	var (
+		orders  []int64
+		records []string
+		want    []string
+	)
+	must(t, m.pool.QueryRow(t.Context(), `SELECT ARRAY(SELECT id FROM orders ORDER BY id),
+		ARRAY(SELECT key || convert_from(substr(result, 2), 'UTF8') FROM pgidem.keys ORDER BY key)`).Scan(&orders, &records))
+	for _, key := range slices.Sorted(maps.Keys(m.committed)) {
+		want = append(want, fmt.Sprint(key, m.committed[key].order))
+	}
+	if slices.Sort(m.orders); !slices.Equal(orders, m.orders) || !slices.Equal(records, want) {
+		t.Fatalf("the database has %v and %v, the model %v and %v", orders, records, m.orders, want)
+	}
+}
