@@ -37,6 +37,15 @@ CREATE TABLE pgidem.keys (
 
 CREATE INDEX keys_expires_at_idx ON pgidem.keys (expires_at);
 
+-- key_id is the id of a key, for looking it up by hand. The library computes its own.
+-- +goose StatementBegin
+CREATE FUNCTION pgidem.key_id(operation text, key text) RETURNS uuid
+LANGUAGE sql STABLE STRICT AS $$
+    SELECT encode(substr(sha256(int8send(length(o)) || o || int8send(length(k)) || k), 1, 16), 'hex')::uuid
+    FROM convert_to(operation, 'UTF8') o, convert_to(key, 'UTF8') k
+$$;
+-- +goose StatementEnd
+
 -- limit_idle has Postgres end this transaction if its client falls silent. It
 -- keeps a stricter setting, and does nothing when given zero.
 -- +goose StatementBegin
@@ -234,6 +243,7 @@ DROP FUNCTION pgidem.purge_batch;
 DROP FUNCTION pgidem.complete;
 DROP FUNCTION pgidem.claim;
 DROP FUNCTION pgidem.limit_idle;
+DROP FUNCTION pgidem.key_id;
 DROP TABLE pgidem.keys;
 DROP FUNCTION pgidem.schema_version;
 

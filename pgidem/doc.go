@@ -29,5 +29,5 @@
 //
 // Only writes through the transaction given to fn are covered. An email or an API
 // call made by fn is not undone by a rollback, and happens again on a retry. Enqueue
-// such work in the same transaction instead.
+// such work in the same transaction instead, and give it a key from [Key.Derive].
 package pgidem

@@ -33,3 +33,16 @@ func TestReadableColumns(t *testing.T) {
 	testdb.Equal(t, "columns", testdb.Value[[]string](t, pool, "SELECT ARRAY[operation, key] FROM pgidem.keys"),
 		[]string{"caf\u00e9", `a\x00b\xff`})
 }
+
+func TestDerive(t *testing.T) {
+	t.Parallel()
+	testdb.Equal(t, "derived", key.Derive("charge"), "b7ccfade-37c9-83c9-aa7f-0d92a5928b20")
+	seen := map[string]bool{}
+	for _, derived := range []string{
+		pgidem.Key{Scope: "a"}.Derive(""), pgidem.Key{Operation: "a"}.Derive(""), pgidem.Key{Value: "a"}.Derive(""),
+		pgidem.Key{}.Derive("a"), pgidem.Key{}.Derive(""),
+	} {
+		seen[derived] = true
+	}
+	testdb.Equal(t, "distinct keys", len(seen), 5)
+}

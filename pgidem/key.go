@@ -1,5 +1,7 @@
 package pgidem
 
+import "github.com/pgidem/idempotency/pgidem/internal/protocol"
+
 // A Key names one piece of work. Two keys are the same only if all three fields are.
 type Key struct {
 	// Scope says whose key it is: a tenant, an account, a credential's id. Anyone who
@@ -12,3 +14,9 @@ type Key struct {
 	// are allowed, and one that is not UTF-8 counts as a character.
 	Value string
 }
+
+// Derive returns a key for one step of k's work: the idempotency key to send to another
+// API, or the Value of a later call. It is a UUID that depends on all of k and on label
+// and on nothing else, so it is the same in every process and release, and also after k
+// has expired.
+func (k Key) Derive(label string) string { return protocol.Key(k).Derive(label) }

@@ -1,9 +1,11 @@
 package pgidem
 
 import (
+	"crypto/cipher"
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -77,6 +79,33 @@ func WithCodec[T any](encode func(T) ([]byte, error), decode func([]byte) (T, er
 			return errors.New("pgidem: WithCodec needs both encode and decode")
 		}
 		s.Codec = protocol.Codec[T]{Encode: encode, Decode: decode}
+		return nil
+	}
+}
+
+// WithEncryption encrypts new results with aead, under a random nonce, and decrypts
+// stored ones. A result opens only in the row that it was stored in. Results stored
+// unencrypted still replay. The key, operation and scope stay readable. The default is
+// not to encrypt.
+func WithEncryption(aead cipher.AEAD) Option {
+	return func(s *protocol.Settings) error {
+		if aead == nil {
+			return errors.New("pgidem: WithEncryption: the cipher is nil")
+		}
+		s.Encrypt = aead
+		return nil
+	}
+}
+
+// WithDecryption gives further ciphers to try on stored results: the one before a
+// rotation, or the one after it. A result that none opens is [ErrUnreadableResult].
+func WithDecryption(aeads ...cipher.AEAD) Option {
+	aeads = slices.Clone(aeads)
+	return func(s *protocol.Settings) error {
+		if slices.Contains(aeads, nil) {
+			return errors.New("pgidem: WithDecryption: a cipher is nil")
+		}
+		s.Decrypt = aeads
 		return nil
 	}
 }

@@ -37,6 +37,9 @@ func TestBadInputSendsNoSQL(t *testing.T) {
 		"WithBatchSize":   pgidem.WithBatchSize(0),
 		"WithCodec":       pgidem.WithCodec[int64](nil, nil),
 		"type int64":      decimalCodec,
+		"WithEncryption":  pgidem.WithEncryption(nil),
+		"WithDecryption":  pgidem.WithDecryption(nil),
+		"WithObserver":    pgidem.WithObserver(nil),
 		"option is nil":   nil,
 	} {
 		_, err := pgidem.Run(ctx, pool, key, nil, create, opt)

@@ -59,6 +59,15 @@ func purgeSettings(pool *pgxpool.Pool, opts []Option) (*protocol.Settings, error
 }
 
 func purge(ctx context.Context, pool *pgxpool.Pool, settings *protocol.Settings) (deleted int64, err error) {
+	if settings.Observer != nil {
+		defer func(start time.Time) {
+			event := protocol.Event{Outcome: protocol.Purged, Operation: "pgidem.purge", Duration: time.Since(start), Deleted: deleted, Err: err}
+			if err != nil {
+				event.Outcome = protocol.Error
+			}
+			settings.Observer(ctx, event)
+		}(time.Now())
+	}
 	var batch db.PurgeBatchRow
 	for {
 		// At a stricter default level, purges would abort each other.

@@ -142,6 +142,19 @@ var callCases = map[string]func(*suite){
 		s.replays(key, live)
 	},
 
+	"keys replay to and from pgidem.Run": func(s *suite) {
+		viaRun, other := runTx{pool: s.pool}, pgidem.Key{Value: "other"}
+		first, err := viaRun.Do(s.Context(), key, nil, Create)
+		testdb.Must(s, err)
+		s.replays(key, first)
+
+		first = s.runs(other)
+		replay, err := viaRun.Do(s.Context(), other, nil, s.forbidden)
+		first.Replayed = true
+		testdb.Is(s, err, nil)
+		testdb.Equal(s, "replay", replay, first)
+	},
+
 	"no migration applied": func(s *suite) {
 		s.runs(key) // warms a connection
 		testdb.Exec(s, s.pool, "DROP SCHEMA pgidem CASCADE")

@@ -7,6 +7,8 @@ import (
 	"mime/multipart"
 	"net/http"
 	"slices"
+	"strings"
+	"time"
 
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
@@ -55,14 +57,23 @@ func (h *Helper) Read(w http.ResponseWriter, r *http.Request) (req *Request, ok 
 			body.close()
 		}
 	}(req.body)
-	if err := req.read(); err != nil {
+	start, settings := time.Now(), h.settings
+	settings.Route = route(r)
+	if err := req.read(settings); err != nil {
+		p, outcome := problemFor(err), protocol.Invalid
+		if p.Status >= http.StatusInternalServerError {
+			outcome = protocol.Error
+		}
+		if h.covers(r) {
+			settings.Report(r.Context(), start, h.cfg.Operation(r), outcome, cmp.Or(p.Err, err))
+		}
 		h.refuse(w, r, err)
 		return nil, false
 	}
 	return req, true
 }
 
-func (q *Request) read() (err error) {
+func (q *Request) read(settings protocol.Settings) (err error) {
 	cfg, r := &q.helper.cfg, q.r
 	if q.Key.Value, err = q.helper.keyValue(r); err != nil {
 		return err
@@ -75,7 +86,6 @@ func (q *Request) read() (err error) {
 	}
 	q.Key.Operation = cfg.Operation(r)
 
-	settings := q.helper.settings
 	settings.Keyless = q.Key.Value == ""
 	if settings.Keyless {
 		err = q.body.fill()
@@ -167,6 +177,14 @@ func (q *Request) Write(result pgidem.Result[Response], err error) {
 func (q *Request) Close() { q.body.close() }
 
 func (h *Helper) covers(r *http.Request) bool { return slices.Contains(h.cfg.Methods, r.Method) }
+
+// route names r's endpoint with nothing that the client is free to choose.
+func route(r *http.Request) string {
+	if strings.ContainsAny(r.Pattern, " \t") { // it has its method
+		return r.Pattern
+	}
+	return strings.TrimSpace(r.Method + " " + r.Pattern)
+}
 
 // removeForm deletes the files of a form parsed on r, a copy of a request. net/http
 // does that only for the original.

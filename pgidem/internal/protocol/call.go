@@ -19,12 +19,14 @@ type Statement struct {
 	Dest []any
 }
 
-// call is the checked input of one Execute.
+// call is the state of one Execute.
 type call[T any] struct {
 	Settings
 	session Session
 	codec   Codec[T]
 	params  db.ClaimParams
+	// outcome is what to report if the call ends now, by a panic too.
+	outcome string
 }
 
 // prepare checks the input and derives the claim's parameters. It sends no SQL.

@@ -23,14 +23,17 @@ var (
 	ErrOutcomeUnknown   = errors.New("pgidem: the answer to COMMIT was lost; retry with the same key")
 )
 
-// ErrNilPool is the error of every function that is given no pool.
-var ErrNilPool = errors.New("pgidem: pool is nil")
+// Misuse that more than one entry can meet.
+var (
+	ErrNilPool = errors.New("pgidem: pool is nil")
+	ErrNilTx   = errors.New("pgidem: tx is nil")
+	ErrTxEnded = errors.New("pgidem: fn ended the transaction itself, so no result was stored")
+)
 
 var (
 	errConnectionLost = errors.New("pgidem: the connection to Postgres was lost")
 	errAborted        = errors.New("pgidem: a statement in fn failed, which aborted the transaction")
 	errNoConnection   = errors.New("no connection from the pool")
-	errTxEnded        = errors.New("pgidem: fn ended the transaction itself, so no result was stored")
 )
 
 const (

@@ -68,6 +68,13 @@ func LockID(scope string, id [16]byte) int64 {
 	return int64(binary.BigEndian.Uint64(sum[:8]))
 }
 
+// Derive returns a version 8 UUID made from the whole key and a label.
+func (k Key) Derive(label string) string {
+	b := hashFields("pgidem.derive", k.Scope, k.Operation, k.Value, label)
+	b[6], b[8] = b[6]&0x0f|0x80, b[8]&0x3f|0x80
+	return fmt.Sprintf("%x-%x-%x-%x-%x", b[:4], b[4:6], b[6:8], b[8:10], b[10:16])
+}
+
 // hashFields puts each field's length before it, so that fields never run together.
 func hashFields(fields ...string) [sha256.Size]byte {
 	buf := make([]byte, 0, 256)

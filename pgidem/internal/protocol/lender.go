@@ -44,7 +44,7 @@ func (l *lender) note(err error) error {
 func (l *lender) broken() error {
 	switch txStatus(l.tx) {
 	case txIdle:
-		return errTxEnded
+		return ErrTxEnded
 	case txAborted:
 		return &brokenError{errAborted, l.failure}
 	case 0:

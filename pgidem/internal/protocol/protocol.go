@@ -38,16 +38,6 @@ type Result[T any] struct {
 	ExpiresAt time.Time
 }
 
-// The answers of pgidem.claim.
-const (
-	claimed   = "claimed"
-	replayed  = "replayed"
-	mismatch  = "mismatch"
-	noResult  = "no_result"
-	inFlight  = "in_flight"
-	reentered = "reentered"
-)
-
 const (
 	firstPause  = 2 * time.Millisecond
 	maxPause    = 200 * time.Millisecond
@@ -58,34 +48,41 @@ const (
 func Execute[T any, O ~func(*Settings) error](
 	ctx context.Context, session Session, key Key, fingerprint []byte,
 	work func(context.Context) (T, error), opts []O,
-) (Result[T], error) {
-	c := call[T]{session: session}
+) (_ Result[T], err error) {
+	c := call[T]{session: session, outcome: Invalid}
+	defer func(start time.Time) { c.Report(ctx, start, key.Operation, c.outcome, err) }(time.Now())
 	if err := Apply(&c.Settings, opts); err != nil {
 		return Result[T]{}, err
 	}
 	if err := c.prepare(key, fingerprint, work); err != nil {
 		return Result[T]{}, err
 	}
+
+	c.outcome = Error
 	row, err := c.claim(ctx)
 	if err != nil {
 		return Result[T]{}, err
 	}
-	switch row.Outcome {
+	c.outcome = row.Outcome
+	switch c.outcome {
 	case claimed:
 		return c.run(ctx, work)
-	case replayed:
+	case Replayed:
 		value, err := c.decode(row.Result)
 		if err != nil {
+			c.outcome = Error
 			return Result[T]{}, fmt.Errorf("%w: %w", ErrUnreadableResult, err)
 		}
 		return Result[T]{value, true, row.CreatedAt.Time, row.ExpiresAt.Time}, nil
-	case mismatch:
+	case Mismatch:
 		return Result[T]{}, ErrMismatch
-	case noResult:
+	case NoResult:
 		return Result[T]{}, ErrNoResult
-	case inFlight, reentered:
+	case InFlight, reentered:
+		c.outcome = InFlight
 		return Result[T]{}, ErrInFlight
 	default:
+		c.outcome = Error
 		return Result[T]{}, fmt.Errorf("pgidem: unknown answer %q from pgidem.claim", row.Outcome)
 	}
 }
@@ -118,13 +115,14 @@ func (c *call[T]) claim(ctx context.Context) (db.ClaimRow, error) {
 			return row, err
 		}
 		left := time.Until(deadline)
-		if row.Outcome != inFlight || left <= 0 {
+		if row.Outcome != InFlight || left <= 0 {
 			return row, nil
 		}
 		select {
 		case <-time.After(min(left, pause/2+rand.N(pause/2))):
 			pause = min(2*pause, maxPause)
 		case <-ctx.Done():
+			c.outcome = InFlight
 			return row, fmt.Errorf("%w; stopped waiting: %w", ErrInFlight, ctx.Err())
 		}
 	}
@@ -134,6 +132,7 @@ func (c *call[T]) claim(ctx context.Context) (db.ClaimRow, error) {
 // and runtime.Goexit included.
 func (c *call[T]) run(ctx context.Context, work func(context.Context) (T, error)) (_ Result[T], err error) {
 	open := true
+	c.outcome = RolledBack
 	defer func() {
 		if open {
 			if undoErr := c.session.Undo(ctx); undoErr != nil {
@@ -167,7 +166,12 @@ func (c *call[T]) run(ctx context.Context, work func(context.Context) (T, error)
 	var row db.CompleteRow
 	open = false
 	if err := c.session.Keep(ctx, c.completeStatements(stored, &row)); err != nil {
+		c.outcome = Error
+		if errors.Is(err, ErrOutcomeUnknown) {
+			c.outcome = Unknown
+		}
 		return Result[T]{}, err
 	}
+	c.outcome = Executed
 	return Result[T]{value, false, row.CreatedAt.Time, row.ExpiresAt.Time}, nil
 }

@@ -1,8 +1,8 @@
 package protocol
 
 import (
+	"crypto/cipher"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"reflect"
 )
@@ -11,8 +11,11 @@ import (
 // the largest message that Postgres accepts.
 const MaxResultBytes = 256 << 20
 
-// formatPlain, the first byte of a stored result, says that the codec's bytes follow.
-const formatPlain = 1
+// The first byte of a stored result says what follows.
+const (
+	formatPlain     = 1 // the codec's bytes
+	formatEncrypted = 2 // a nonce, and those bytes sealed
+)
 
 // A Fate is what becomes of work that returned no error.
 type Fate int
@@ -87,7 +90,11 @@ func (c *call[T]) encode(value T) (stored []byte, first T, err error) {
 	if len(data) > MaxResultBytes {
 		return nil, first, fmt.Errorf("pgidem: the result is %d bytes, over the limit of %d", len(data), MaxResultBytes)
 	}
-	stored = append([]byte{formatPlain}, data...)
+	if c.Encrypt != nil {
+		stored = encrypt(c.Encrypt, data, c.rowIdentity())
+	} else {
+		stored = append([]byte{formatPlain}, data...)
+	}
 	if c.codec.Lossy {
 		return stored, value, nil
 	}
@@ -98,8 +105,16 @@ func (c *call[T]) encode(value T) (stored []byte, first T, err error) {
 }
 
 func (c *call[T]) decode(stored []byte) (value T, err error) {
-	if len(stored) == 0 || stored[0] != formatPlain {
-		return value, errors.New("its format is unknown to this version")
+	// pgidem.claim replays no empty result.
+	format, data := stored[0], stored[1:]
+	switch format {
+	case formatPlain:
+	case formatEncrypted:
+		if data, err = decrypt(append([]cipher.AEAD{c.Encrypt}, c.Decrypt...), data, c.rowIdentity()); err != nil {
+			return value, err
+		}
+	default:
+		return value, fmt.Errorf("its format, %d, is unknown to this version", format)
 	}
-	return c.codec.Decode(stored[1:])
+	return c.codec.Decode(data)
 }

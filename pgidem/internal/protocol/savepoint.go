@@ -24,7 +24,7 @@ func Do[T any, O ~func(*Settings) error](
 	fn func(context.Context, pgx.Tx) (T, error), opts []O,
 ) (Result[T], error) {
 	if tx == nil {
-		return Result[T]{}, errors.New("pgidem: tx is nil")
+		return Result[T]{}, ErrNilTx
 	}
 	s := &savepoint{lender{tx: tx}}
 	return Execute(ctx, s, key, fingerprint, lend(&s.lender, fn), opts)

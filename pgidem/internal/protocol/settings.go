@@ -1,6 +1,8 @@
 package protocol
 
 import (
+	"context"
+	"crypto/cipher"
 	"errors"
 	"time"
 
@@ -16,11 +18,18 @@ type Settings struct {
 	BatchSize   int32
 	// Codec is a Codec[T] for the call's T, or nil.
 	Codec any
+	// Encrypt, if set, encrypts new results. It and Decrypt open stored ones.
+	Encrypt cipher.AEAD
+	Decrypt []cipher.AEAD
+	// Observer, if set, is told how each call ended.
+	Observer func(context.Context, Event)
 	// RunOnly names an option that was given and that Do cannot honour.
 	RunOnly string
 
 	// Only idemhttp sets the rest.
 
+	// Route is Event.Route.
+	Route string
 	// Keyless runs the work in a unit of its own and remembers nothing.
 	Keyless bool
 	// LockOnly holds the key with neither fingerprint nor result.

@@ -1,0 +1,70 @@
+package idemsql_test
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"testing"
+
+	"github.com/jackc/pgx/v5/stdlib"
+
+	"github.com/pgidem/idempotency/internal/behaviour"
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemsql"
+)
+
+func TestMain(m *testing.M) { testdb.Main(m) }
+
+func TestBehaviour(t *testing.T) { behaviour.Test(t, behaviour.SQL("pgx")) }
+
+func create(ctx context.Context, tx *sql.Tx) (id int64, err error) {
+	err = tx.QueryRowContext(ctx, "INSERT INTO orders (item) VALUES ('tea') RETURNING id").Scan(&id)
+	return id, err
+}
+
+func TestWorkThatCannotBeUndoneCannotCommit(t *testing.T) {
+	connString := testdb.URL(t)
+	tx, err := behaviour.OpenSQL(t, "pgx", connString).BeginTx(t.Context(), nil)
+	testdb.Must(t, err)
+	key, failed := pgidem.Key{Value: "k"}, errors.New("failed")
+	_, err = idemsql.Do[int](t.Context(), tx, key, nil, nil)
+	testdb.Says(t, err, "fn is nil")
+	_, err = idemsql.Do(t.Context(), nil, key, nil, create)
+	testdb.Says(t, err, "tx is nil")
+
+	_, err = idemsql.Do(t.Context(), tx, key, nil, func(ctx context.Context, tx *sql.Tx) (int64, error) {
+		_, err := tx.ExecContext(ctx, "INSERT INTO orders (item) VALUES ('tea'); RELEASE pgidem")
+		return 0, errors.Join(err, failed)
+	})
+	testdb.Is(t, err, failed)
+	testdb.Is(t, tx.Commit(), sql.ErrTxDone)
+	testdb.Rows(t, testdb.Connect(t, connString), 0, 0)
+}
+
+func ExampleDo() {
+	ctx := context.Background()
+	pool, done := testdb.ForExample()
+	defer done()
+	db := stdlib.OpenDBFromPool(pool)
+	defer db.Close()
+
+	createOrder := func(key pgidem.Key) (int64, error) {
+		tx, err := db.BeginTx(ctx, nil)
+		if err != nil {
+			return 0, err
+		}
+		defer tx.Rollback()
+		res, err := idemsql.Do(ctx, tx, key, nil, create)
+		if err != nil {
+			return 0, err
+		}
+		return res.Value, tx.Commit()
+	}
+	fmt.Println(createOrder(pgidem.Key{Value: "8e03978e"}))
+	fmt.Println(createOrder(pgidem.Key{Value: "8e03978e"}))
+	// Output:
+	// 1 <nil>
+	// 1 <nil>
+}

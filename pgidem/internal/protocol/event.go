@@ -1,0 +1,43 @@
+package protocol
+
+import (
+	"context"
+	"time"
+)
+
+// The answers of pgidem.claim. The exported ones are outcomes too.
+const (
+	claimed   = "claimed"
+	reentered = "reentered"
+	Replayed  = "replayed"
+	Mismatch  = "mismatch"
+	NoResult  = "no_result"
+	InFlight  = "in_flight"
+)
+
+// The other outcomes. Package pgidem documents them all.
+const (
+	Executed   = "executed"
+	RolledBack = "rolled_back"
+	Invalid    = "invalid"
+	Unknown    = "unknown"
+	Error      = "error"
+	Purged     = "purged"
+)
+
+// Event has the fields of pgidem.Event.
+type Event struct {
+	Outcome   string
+	Operation string
+	Route     string
+	Duration  time.Duration
+	Deleted   int64
+	Err       error
+}
+
+// Report tells the observer, if there is one, how a call with a key ended.
+func (s *Settings) Report(ctx context.Context, start time.Time, operation, outcome string, err error) {
+	if s.Observer != nil && !s.Keyless {
+		s.Observer(ctx, Event{Outcome: outcome, Operation: operation, Route: s.Route, Duration: time.Since(start), Err: err})
+	}
+}
