@@ -98,9 +98,7 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // record runs the handler and returns the response that it would have sent.
 func (m *middleware) record(w http.ResponseWriter, r *http.Request, tx pgx.Tx) (Response, error) {
 	defer removeForm(r, r.MultipartForm)
-	recorder := newRecorder(w, m.cfg.MaxResponseBytes)
-	m.next.ServeHTTP(recorder, r)
-	response, err := recorder.finish()
+	response, err := newRecorder(w, m.cfg.MaxResponseBytes).serve(m.next, r)
 
 	// A handler rarely tells a lost connection or a serialization failure from a bug.
 	// Its client should hear that a retry is worthwhile, and no such 500 may be stored.

@@ -26,6 +26,9 @@ type recorder struct {
 	limit    int64
 	response Response
 	hijacked bool
+	// abandoned is true after a panic. Some routers recover through the writer that the
+	// handler had; if that went nowhere, the client would get an empty 200.
+	abandoned bool
 	// err fails the request whatever the handler does next.
 	err error
 }
@@ -34,10 +37,25 @@ func newRecorder(w http.ResponseWriter, limit int64) *recorder {
 	return &recorder{real: w, header: w.Header().Clone(), limit: limit}
 }
 
+// serve runs the handler and returns what it wrote.
+func (rec *recorder) serve(handler http.Handler, r *http.Request) (Response, error) {
+	returned := false
+	defer func() {
+		if !returned {
+			rec.abandoned, rec.header = true, rec.real.Header()
+		}
+	}()
+	handler.ServeHTTP(rec, r)
+	returned = true
+	return rec.finish()
+}
+
 func (rec *recorder) Header() http.Header { return rec.header }
 
 func (rec *recorder) WriteHeader(status int) {
 	switch {
+	case rec.abandoned:
+		rec.real.WriteHeader(status)
 	case rec.response.Status != 0:
 	case status < 100 || status > 999:
 		panic(fmt.Sprintf("invalid WriteHeader code %d", status)) // as net/http does
@@ -50,6 +68,9 @@ func (rec *recorder) WriteHeader(status int) {
 }
 
 func (rec *recorder) Write(p []byte) (int, error) {
+	if rec.abandoned {
+		return rec.real.Write(p)
+	}
 	if rec.err != nil {
 		return 0, rec.err
 	}
@@ -84,7 +105,6 @@ func (rec *recorder) SetWriteDeadline(deadline time.Time) error {
 // EnableFullDuplex has nothing to do: the body stays readable after a Write.
 func (*recorder) EnableFullDuplex() error { return nil }
 
-// finish returns what the handler wrote.
 func (rec *recorder) finish() (Response, error) {
 	response, err := rec.response, rec.err
 	rec.err = errFinished
