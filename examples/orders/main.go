@@ -51,16 +51,11 @@ func main() {
 // run serves until ctx is done, and then lets the requests in progress finish.
 func run(ctx context.Context, listener net.Listener) error {
 	defer listener.Close()
-	database, err := devdb.Start(ctx, "DATABASE_URL", os.Stderr)
+	pool, closeDB, err := devdb.Open(ctx)
 	if err != nil {
 		return err
 	}
-	defer database.Close()
-	pool, err := pgxpool.New(ctx, database.URL)
-	if err != nil {
-		return err
-	}
-	defer pool.Close()
+	defer closeDB()
 	if err := migrate(ctx, pool); err != nil {
 		return err
 	}

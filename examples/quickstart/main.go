@@ -31,16 +31,11 @@ func main() {
 }
 
 func run(ctx context.Context, out io.Writer) error {
-	server, err := devdb.Start(ctx, "DATABASE_URL", os.Stderr)
+	pool, closeDB, err := devdb.Open(ctx)
 	if err != nil {
 		return err
 	}
-	defer server.Close()
-	pool, err := pgxpool.New(ctx, server.URL)
-	if err != nil {
-		return err
-	}
-	defer pool.Close()
+	defer closeDB()
 
 	if err := migrations.Up(ctx, pool); err != nil {
 		return err

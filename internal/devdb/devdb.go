@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 )
 
 // BinEnv names a folder of Postgres binaries to use, in place of Docker and of any
@@ -50,6 +51,22 @@ func Start(ctx context.Context, urlEnv string, log io.Writer) (*Server, error) {
 		return nil, fmt.Errorf("%w\nset %s to a running Postgres, start Docker or install Postgres", err, urlEnv)
 	}
 	return server, nil
+}
+
+// Open is Start for an example: it returns a pool, and what closes pool and server.
+func Open(ctx context.Context) (pool *pgxpool.Pool, closeAll func(), err error) {
+	server, err := Start(ctx, "DATABASE_URL", os.Stderr)
+	if err != nil {
+		return nil, nil, err
+	}
+	if pool, err = pgxpool.New(ctx, server.URL); err != nil {
+		server.Close()
+		return nil, nil, err
+	}
+	return pool, func() {
+		pool.Close()
+		server.Close()
+	}, nil
 }
 
 func startFirst(ctx context.Context, log io.Writer, sources ...source) (*Server, error) {
