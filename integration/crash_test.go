@@ -29,7 +29,7 @@ func TestWithoutTheAdvisoryLock(t *testing.T) {
 	t.Parallel()
 	f := newFleet(t, testdb.URL(t), false)
 	claim := testdb.Value[string](t, f.admin, "SELECT pg_get_functiondef('pgidem.claim'::regproc)")
-	testdb.Exec(t, f.admin, strings.Replace(claim, "pg_try_advisory_xact_lock(p_lock)", "true", 1))
+	testdb.Exec(t, f.admin, strings.ReplaceAll(claim, "pg_try_advisory_xact_lock(p_lock)", "true"))
 	f.chaos(nil, 1, 1000)
 	testdb.Equal(t, "answers that only the lock gives", f.counts().InFlight, 0)
 }

@@ -78,7 +78,7 @@ max_client_conn = 500
 
 func TestPgBouncer(t *testing.T) {
 	t.Parallel()
-	pooled := startPgBouncer(t, testdb.EmptyURL(t), 3)
+	pooled := startPgBouncer(t, testdb.EmptyURL(t), 5)
 	t.Run("Do", func(t *testing.T) { behaviour.Test(t, behaviour.Do(pooled)) })
 	t.Run("Run", func(t *testing.T) { behaviour.Test(t, behaviour.Run(pooled)) })
 }

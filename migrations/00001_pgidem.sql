@@ -72,31 +72,35 @@ LANGUAGE plpgsql
 -- A plan cached while the table was empty would go on scanning it as it fills.
 SET enable_seqscan = off
 AS $$
+-- PL/pgSQL sets up each expression that it reaches anew in every transaction, so
+-- the way to 'claimed' has as few as it can.
 DECLARE
-    -- Times are variables because Citus refuses volatile calls in DML.
-    v_began       timestamptz := transaction_timestamp();
-    v_now         timestamptz;
-    v_locks       integer := coalesce(nullif(current_setting('pgidem.locks', true), ''), '0');
-    v_may_write   boolean := true;
+    v_may_write   boolean;
+    v_locks       integer;
+    v_rounds      integer;
     v_fingerprint bytea;
-    v_ignored     text := pgidem.limit_idle(p_idle_ms);
+    v_ignored     text;
 BEGIN
-    -- All connections share one lock table, so a transaction takes at most 32
-    -- locks. Past that it goes straight to the primary key, and may wait there.
-    -- A rollback undoes the count together with the lock.
-    IF v_locks < 32 THEN
+    IF p_idle_ms > 0 THEN
+        -- Only a claim that opens its transaction comes with a timeout.
+        v_ignored := pgidem.limit_idle(p_idle_ms);
         v_may_write := pg_try_advisory_xact_lock(p_lock);
-        v_ignored := set_config('pgidem.locks', (v_locks + 1)::text, true);
+    ELSE
+        -- All connections share one lock table, so a transaction takes only so
+        -- many locks. Past that it goes straight to the primary key, and may wait
+        -- there. A rollback undoes the count together with the lock.
+        v_locks := set_config('pgidem.locks',
+            (concat('0', current_setting('pgidem.locks', true))::integer + 1)::text, true);
+        v_may_write := CASE WHEN v_locks > 32 THEN true ELSE pg_try_advisory_xact_lock(p_lock) END;
     END IF;
 
-    FOR round IN 1..10 LOOP
+    LOOP
         -- Insert before reading. Under SERIALIZABLE a read would take a predicate
         -- lock that aborts unrelated keys. If the snapshot is too old to see the
         -- conflicting row, this raises 40001 before any work has run.
         IF v_may_write THEN
-            v_now := clock_timestamp();
             INSERT INTO pgidem.keys (scope, id, operation, key, fingerprint, created_at, expires_at)
-            VALUES (p_scope, p_id, p_operation, p_key, p_fingerprint, v_began, v_now + p_ttl)
+            VALUES (p_scope, p_id, p_operation, p_key, p_fingerprint, transaction_timestamp(), clock_timestamp() + p_ttl)
             ON CONFLICT (scope, id) DO NOTHING;
             IF FOUND THEN
                 outcome := 'claimed';
@@ -111,57 +115,57 @@ BEGIN
         INTO v_fingerprint, result, created_at, expires_at
         FROM pgidem.keys k WHERE k.scope = p_scope AND k.id = p_id
         -- An old snapshot can show a purged row beside this transaction's own.
-        ORDER BY k.created_at = v_began DESC, k.created_at DESC;
-        v_now := clock_timestamp();
+        ORDER BY k.created_at = transaction_timestamp() DESC, k.created_at DESC;
 
         outcome := CASE
             -- Advisory locks are re-entrant, so only the row shows that the
             -- attempt in flight is this transaction's own.
-            WHEN result IS NULL AND created_at = v_began THEN 'reentered'
-            WHEN expires_at > v_now THEN CASE
+            WHEN result IS NULL AND created_at = transaction_timestamp() THEN 'reentered'
+            WHEN expires_at > clock_timestamp() THEN CASE
                 WHEN v_fingerprint <> '' AND v_fingerprint <> p_fingerprint THEN 'mismatch'
                 WHEN result <> '' THEN 'replayed'
                 ELSE 'no_result'
             END
             WHEN NOT v_may_write THEN 'in_flight'
         END;
-        IF outcome IS NOT NULL THEN
-            IF outcome <> 'replayed' THEN
-                result := NULL;
-            END IF;
-            RETURN;
-        END IF;
+        EXIT WHEN outcome IS NOT NULL;
 
         -- The row has expired, or a purge has just taken it. created_at spares
         -- a new row from a caller without the lock.
         DELETE FROM pgidem.keys k
         WHERE k.scope = p_scope AND k.id = p_id AND k.created_at = claim.created_at;
+
+        v_rounds := coalesce(v_rounds, 0) + 1;
+        IF v_rounds = 10 THEN
+            RAISE 'pgidem: the row of this key can be neither read nor replaced'
+                USING HINT = 'Check pgidem.keys for row security policies and triggers.';
+        END IF;
     END LOOP;
 
-    RAISE 'pgidem: the row of this key can be neither read nor replaced'
-        USING HINT = 'Check pgidem.keys for row security policies and triggers.';
+    IF outcome <> 'replayed' THEN
+        result := NULL;
+    END IF;
 END
 $$;
 -- +goose StatementEnd
 
--- complete stores the result in the row that this transaction claimed. If there
--- is no such row it raises, so that a COMMIT pipelined behind it does not run.
+-- complete stores the result in the row that this transaction claimed, and returns
+-- the time from which the TTL counts. If there is no such row it raises, so that a
+-- COMMIT pipelined behind it does not run.
 -- +goose StatementBegin
-CREATE FUNCTION pgidem.complete(
-    p_scope text, p_id uuid, p_result bytea, p_ttl interval,
-    OUT created_at timestamptz, OUT expires_at timestamptz)
+CREATE FUNCTION pgidem.complete(p_scope text, p_id uuid, p_result bytea, p_ttl interval)
+RETURNS timestamptz
 LANGUAGE plpgsql AS $$
 DECLARE
+    -- A variable, because Citus allows only immutable calls in DO UPDATE.
     v_began   timestamptz := transaction_timestamp();
+    v_now     timestamptz := clock_timestamp();
     v_claimed boolean;
 BEGIN
-    created_at := clock_timestamp();
-    expires_at := created_at + p_ttl;
-
     -- An upsert finds the row without the predicate lock that an UPDATE takes
     -- under SERIALIZABLE. No real key is empty, so an empty one shows an insert.
     INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at)
-    VALUES (p_scope, p_id, '', '', '', p_result, created_at, expires_at)
+    VALUES (p_scope, p_id, '', '', '', p_result, v_now, v_now + p_ttl)
     ON CONFLICT (scope, id) DO UPDATE
     SET result = excluded.result, created_at = excluded.created_at, expires_at = excluded.expires_at
     WHERE k.result IS NULL AND k.created_at = v_began
@@ -170,6 +174,7 @@ BEGIN
     IF v_claimed IS NOT TRUE THEN
         RAISE 'pgidem: the claim is gone: the work ended the transaction or removed its own key';
     END IF;
+    RETURN v_now;
 END
 $$;
 -- +goose StatementEnd
@@ -190,27 +195,33 @@ SET enable_seqscan = off
 SET enable_bitmapscan = off
 SET jit = off
 AS $$
+DECLARE
+    v_table   regclass := coalesce(target, 'pgidem.keys');
+    v_batch   record;
+    v_deleted bigint;
 BEGIN
     IF batch_size IS NULL OR batch_size < 1 THEN
         RAISE 'pgidem: batch_size must be at least 1' USING ERRCODE = 'invalid_parameter_value';
     END IF;
 
-    -- ctid saves a lookup in the primary key; tableoid tells partitions apart.
-    EXECUTE format($sql$
-        WITH batch AS (
-            SELECT tableoid, ctid FROM %1$s
-            WHERE expires_at BETWEEN $1 AND $2
-            ORDER BY expires_at LIMIT $3
-            FOR UPDATE SKIP LOCKED
-        ), gone AS (
-            DELETE FROM %1$s k USING batch
-            WHERE k.tableoid = batch.tableoid AND k.ctid = batch.ctid
-            RETURNING k.expires_at
-        )
-        SELECT count(*), max(expires_at) FROM gone
-    $sql$, coalesce(target, 'pgidem.keys'))
-    INTO deleted, reached
-    USING coalesce(resume_at, '-infinity'), clock_timestamp(), batch_size;
+    deleted := 0;
+    -- An array of ctids is the fastest way back to the rows. Partitions share ctids,
+    -- so each has an array of its own.
+    FOR v_batch IN EXECUTE format($sql$
+        SELECT tableoid, array_agg(ctid) AS ctids, max(expires_at) AS reached
+        FROM (SELECT tableoid, ctid, expires_at FROM %s
+              WHERE expires_at BETWEEN $1 AND $2
+              ORDER BY expires_at LIMIT $3
+              FOR UPDATE SKIP LOCKED) locked
+        GROUP BY tableoid
+    $sql$, v_table) USING coalesce(resume_at, '-infinity'), clock_timestamp(), batch_size
+    LOOP
+        EXECUTE format('DELETE FROM %s WHERE tableoid = $1 AND ctid = ANY ($2)', v_table)
+        USING v_batch.tableoid, v_batch.ctids;
+        GET DIAGNOSTICS v_deleted = ROW_COUNT;
+        deleted := deleted + v_deleted;
+        reached := greatest(reached, v_batch.reached);
+    END LOOP;
 END
 $$;
 -- +goose StatementEnd

@@ -4,8 +4,7 @@ FROM pgidem.claim(@scope::text, @id::uuid, @lock::bigint, @operation::text, @key
                   @fingerprint::bytea, @ttl::interval, @idle_ms::integer);
 
 -- name: Complete :one
-SELECT created_at::timestamptz, expires_at::timestamptz
-FROM pgidem.complete(@scope::text, @id::uuid, @result::bytea, @ttl::interval);
+SELECT pgidem.complete(@scope::text, @id::uuid, @result::bytea, @ttl::interval)::timestamptz;
 
 -- name: LimitIdle :exec
 SELECT pgidem.limit_idle(@idle_ms::integer);

@@ -66,8 +66,7 @@ func (q *Queries) Commit(ctx context.Context) error {
 }
 
 const Complete = `-- name: Complete :one
-SELECT created_at::timestamptz, expires_at::timestamptz
-FROM pgidem.complete($1::text, $2::uuid, $3::bytea, $4::interval)
+SELECT pgidem.complete($1::text, $2::uuid, $3::bytea, $4::interval)::timestamptz
 `
 
 type CompleteParams struct {
@@ -77,21 +76,16 @@ type CompleteParams struct {
 	Ttl    pgtype.Interval
 }
 
-type CompleteRow struct {
-	CreatedAt pgtype.Timestamptz
-	ExpiresAt pgtype.Timestamptz
-}
-
-func (q *Queries) Complete(ctx context.Context, arg CompleteParams) (CompleteRow, error) {
+func (q *Queries) Complete(ctx context.Context, arg CompleteParams) (pgtype.Timestamptz, error) {
 	row := q.db.QueryRow(ctx, Complete,
 		arg.Scope,
 		arg.ID,
 		arg.Result,
 		arg.Ttl,
 	)
-	var i CompleteRow
-	err := row.Scan(&i.CreatedAt, &i.ExpiresAt)
-	return i, err
+	var column_1 pgtype.Timestamptz
+	err := row.Scan(&column_1)
+	return column_1, err
 }
 
 const LimitIdle = `-- name: LimitIdle :exec

@@ -38,7 +38,7 @@ func (c *call[T]) prepare(key Key, fingerprint []byte, work func(context.Context
 		return err
 	}
 	if c.session.OwnsTx() {
-		c.params.IdleMs = int32(roundUp(c.IdleTimeout, time.Millisecond))
+		c.params.IdleMs = int32((c.IdleTimeout + time.Millisecond - 1).Milliseconds()) // never down to zero
 	} else if c.RunOnly != "" {
 		return fmt.Errorf("pgidem: %s is for Run; Do leaves the caller's transaction as it is", c.RunOnly)
 	}
@@ -55,7 +55,8 @@ func (c *call[T]) prepare(key Key, fingerprint []byte, work func(context.Context
 	c.params.Lock = LockID(key.Scope, id)
 	c.params.Operation = readable(key.Operation)
 	c.params.Key = readable(key.Value)
-	c.params.Ttl = pgtype.Interval{Microseconds: roundUp(c.TTL, time.Microsecond), Valid: true}
+	c.TTL = max(c.TTL.Truncate(time.Microsecond), time.Microsecond) // as Postgres counts
+	c.params.Ttl = pgtype.Interval{Microseconds: c.TTL.Microseconds(), Valid: true}
 	c.params.Fingerprint = []byte{}
 	if !c.LockOnly {
 		sum := sha256.Sum256(fingerprint)
@@ -83,22 +84,13 @@ func (c *call[T]) claimStatements(row *db.ClaimRow) []Statement {
 	return statements
 }
 
-func (c *call[T]) completeStatements(stored []byte, row *db.CompleteRow) []Statement {
+func (c *call[T]) completeStatements(stored []byte, createdAt *time.Time) []Statement {
 	if c.Keyless {
 		return nil
 	}
 	return []Statement{{
 		SQL:  db.Complete,
 		Args: []any{c.params.Scope, c.params.ID, stored, c.params.Ttl},
-		Dest: []any{&row.CreatedAt, &row.ExpiresAt},
+		Dest: []any{createdAt},
 	}}
-}
-
-// roundUp counts d in units, so that a positive duration never becomes zero.
-func roundUp(d, unit time.Duration) int64 {
-	n := int64(d / unit)
-	if d%unit > 0 {
-		n++
-	}
-	return n
 }

@@ -163,9 +163,9 @@ func (c *call[T]) run(ctx context.Context, work func(context.Context) (T, error)
 		return Result[T]{}, err
 	}
 
-	var row db.CompleteRow
+	result := Result[T]{Value: value}
 	open = false
-	if err := c.session.Keep(ctx, c.completeStatements(stored, &row)); err != nil {
+	if err := c.session.Keep(ctx, c.completeStatements(stored, &result.CreatedAt)); err != nil {
 		c.outcome = Error
 		if errors.Is(err, ErrOutcomeUnknown) {
 			c.outcome = Unknown
@@ -173,5 +173,8 @@ func (c *call[T]) run(ctx context.Context, work func(context.Context) (T, error)
 		return Result[T]{}, err
 	}
 	c.outcome = Executed
-	return Result[T]{value, false, row.CreatedAt.Time, row.ExpiresAt.Time}, nil
+	if !c.Keyless {
+		result.ExpiresAt = result.CreatedAt.Add(c.TTL)
+	}
+	return result, nil
 }

@@ -1,0 +1,131 @@
+// Bench measures pgidem against a plain transaction and against the usual designs, on a
+// Postgres of its own with fsync on. It prints Markdown. See docs/performance.md.
+package main
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime"
+	"runtime/pprof"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/pgidem/idempotency/internal/devdb"
+	"github.com/pgidem/idempotency/internal/testdb"
+)
+
+var (
+	parts   = flag.String("parts", "compare,scale,plan,soak", "the measurements to make")
+	rounds  = flag.Int("rounds", 40, "how many samples each median is of")
+	sample  = flag.Duration("sample", 100*time.Millisecond, "the length of one sample; short ones keep a noisy machine from favouring a design")
+	clients = flag.String("clients", "1,8,64", "compare: the numbers of clients")
+	delays  = flag.String("delays", "0s,1ms", "compare: what to add to each round trip")
+	only    = flag.String("designs", "", "compare: a regular expression for the designs to run")
+	chart   = flag.String("chart", "", "compare: the SVG file to draw")
+	rows    = flag.Int("rows", 1_000_000, "scale: the smaller table; the larger is ten times that")
+	soak    = flag.Duration("soak", 10*time.Minute, "soak: how long")
+	profile = flag.String("cpuprofile", "", "the file for a CPU profile of this process")
+)
+
+// The rest are Postgres's defaults. The buffers hold the larger table's indexes.
+var settings = []string{"shared_buffers = 2GB", "max_wal_size = 8GB"}
+
+func main() {
+	flag.Parse()
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	err := run(ctx)
+	stop()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+}
+
+// bench is the database under test.
+type bench struct {
+	url   string
+	admin *pgxpool.Pool
+}
+
+func run(ctx context.Context) error {
+	if *rounds < 1 || *sample <= 0 || *rows < 1 || *soak <= 0 {
+		return fmt.Errorf("-rounds, -sample, -rows and -soak must be positive")
+	}
+	bin, err := devdb.Binaries()
+	if err != nil {
+		return err
+	}
+	cluster, err := devdb.NewCluster(ctx, bin, settings...)
+	if err != nil {
+		return err
+	}
+	defer cluster.Close()
+	b := &bench{url: cluster.URL()}
+	if err := testdb.Prepare(ctx, b.url); err != nil {
+		return err
+	}
+	if b.admin, err = pgxpool.New(ctx, b.url); err != nil {
+		return err
+	}
+	defer b.admin.Close()
+	if err := b.exec(ctx, baselineSchema); err != nil {
+		return err
+	}
+	version, err := value[string](ctx, b, "SELECT current_setting('server_version') || ', fsync ' || current_setting('fsync')")
+	if err != nil {
+		return err
+	}
+	fmt.Printf("PostgreSQL %s; %s; %d CPUs; medians of %d samples of %v\n", version, runtime.Version(), runtime.NumCPU(), *rounds, *sample)
+
+	if *profile != "" {
+		file, err := os.Create(*profile)
+		if err != nil {
+			return err
+		}
+		defer file.Close()
+		if err := pprof.StartCPUProfile(file); err != nil {
+			return err
+		}
+		defer pprof.StopCPUProfile()
+	}
+	for name := range strings.SplitSeq(*parts, ",") {
+		part := map[string]func(context.Context) error{"compare": b.compare, "scale": b.scale, "plan": b.plan, "soak": b.soak}[name]
+		if part == nil {
+			return fmt.Errorf("-parts: there is no %q", name)
+		}
+		if err := part(ctx); err != nil {
+			return fmt.Errorf("%s: %w", name, err)
+		}
+	}
+	return nil
+}
+
+// exec runs each statement in a transaction of its own.
+func (b *bench) exec(ctx context.Context, statements ...string) error {
+	for _, sql := range statements {
+		if _, err := b.admin.Exec(ctx, sql); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (b *bench) empty(ctx context.Context) error {
+	return b.exec(ctx, "TRUNCATE orders, pgidem.keys, leases")
+}
+
+func value[T any](ctx context.Context, b *bench, sql string, args ...any) (v T, err error) {
+	err = b.admin.QueryRow(ctx, sql, args...).Scan(&v)
+	return v, err
+}
+
+// table prints the head of a Markdown table, whose columns are separated by bars.
+func table(title, columns string) {
+	fmt.Printf("\n### %s\n\n| %s |\n|%s\n", title, columns, strings.Repeat("---|", strings.Count(columns, "|")+1))
+}
