@@ -151,6 +151,9 @@ func (c comparison) print() {
 		}
 		fmt.Println()
 	}
+	if *only != "" {
+		return
+	}
 	fmt.Printf("\nRun is %.2f times the lease design and %.2f times three commits. Do is %.2f times the lease design.\n",
 		c.share("Run", "first ", lease), c.share("Run", "first ", threeCommits), c.share("Do", "first ", lease))
 }

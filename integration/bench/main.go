@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"os"
@@ -55,7 +56,7 @@ type bench struct {
 
 func run(ctx context.Context) error {
 	if *rounds < 1 || *sample <= 0 || *rows < 1 || *soak <= 0 {
-		return fmt.Errorf("-rounds, -sample, -rows and -soak must be positive")
+		return errors.New("-rounds, -sample, -rows and -soak must be positive")
 	}
 	bin, err := devdb.Binaries()
 	if err != nil {

@@ -59,14 +59,14 @@ func (b *bench) scale(ctx context.Context) error {
 
 	// Just after a checkpoint, the first write to each page logs all of it. That weighs
 	// on the larger index for longer, so it is measured both then and once it has passed.
-	for _, phase := range []string{"cold ", "", "warm "} {
+	for _, phase := range []string{"cold ", "warming ", "warm "} {
 		for range *rounds {
 			for _, s := range both {
-				length := 2 * *sample
-				if phase == "" {
+				length := *sample
+				if phase == "warming " {
 					length *= time.Duration(2 * s.live / *rows)
 				}
-				t, err := load(ctx, standardClients, s.run.first, lasting(length/2))
+				t, err := load(ctx, standardClients, s.run.first, lasting(length))
 				if s.samples.addTiming(phase, t); err != nil {
 					return err
 				}
@@ -120,7 +120,7 @@ func (s *sized) purge(ctx context.Context) error {
 			return err
 		}
 
-		before, err := load(ctx, standardClients, s.run.first, lasting(2**sample))
+		before, err := load(ctx, standardClients, s.run.first, lasting(time.Duration(*rounds)**sample))
 		if err != nil {
 			return err
 		}
