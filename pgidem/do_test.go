@@ -1,6 +1,7 @@
 package pgidem_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"runtime"
@@ -12,6 +13,7 @@ import (
 	"github.com/pgidem/idempotency/internal/behaviour"
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 )
 
 func TestDoInRolledBackNestedTx(t *testing.T) {
@@ -186,4 +188,23 @@ func TestNestedCallInAbortedTx(t *testing.T) {
 	testdb.Equal(t, "SQLSTATE", behaviour.SQLState(err), "25P02")
 	testdb.Must(t, tx.Commit(t.Context()))
 	testdb.Rows(t, pool, 0, 0)
+}
+
+// Once fn has committed a pooled transaction, its connection belongs to the next caller.
+func TestEndedTxLeavesItsConnectionAlone(t *testing.T) {
+	t.Parallel()
+	for _, fnErr := range []error{nil, errors.New("failed")} {
+		pool := testdb.New(t, testdb.Conns(1))
+		var next pgx.Tx
+		tx := begin(t, pool)
+		_, err := pgidem.Do(t.Context(), tx, key, nil, func(ctx context.Context, _ pgx.Tx) (int, error) {
+			testdb.Must(t, tx.Commit(ctx))
+			next = begin(t, pool)
+			return 0, fnErr
+		})
+		testdb.Is(t, err, cmp.Or(fnErr, protocol.ErrTxEnded))
+		_, err = pgidem.Do(t.Context(), tx, key, nil, create)
+		testdb.Is(t, err, pgx.ErrTxClosed)
+		testdb.Is(t, next.Commit(t.Context()), nil)
+	}
 }

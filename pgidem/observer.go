@@ -25,8 +25,8 @@ const (
 	OutcomePurged     Outcome = "purged"      // a purge finished
 )
 
-// An Event describes a call or a purge that has ended. It never holds a key's value or
-// scope.
+// An Event describes a call or a purge that has ended. The library puts no key's value or
+// scope in it.
 type Event struct {
 	Outcome Outcome
 	// Operation is the key's, or "pgidem.purge". Over HTTP it holds the raw path by

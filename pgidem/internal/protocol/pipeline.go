@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -38,8 +39,13 @@ func queue(batch *pgx.Batch, done *int, statements ...Statement) {
 	}
 }
 
-// txStatus returns the state of tx's connection, or 0 if that is gone.
+// txStatus returns the state of tx, or 0 if its connection is gone.
 func txStatus(tx pgx.Tx) byte {
+	// A pooled connection is someone else's once tx has ended, so that is asked first.
+	// An empty batch sends nothing.
+	if errors.Is(tx.SendBatch(context.Background(), &pgx.Batch{}).Close(), pgx.ErrTxClosed) {
+		return txIdle
+	}
 	conn := tx.Conn()
 	if conn == nil || conn.IsClosed() {
 		return 0

@@ -38,10 +38,13 @@ type savepoint struct{ lender }
 func (*savepoint) OwnsTx() bool { return false }
 
 func (s *savepoint) Open(ctx context.Context, _ *Settings, first []Statement) error {
-	var marks map[string]any
-	if conn := s.tx.Conn(); conn != nil {
-		marks = conn.PgConn().CustomData()
+	switch txStatus(s.tx) {
+	case txIdle:
+		return pgx.ErrTxClosed
+	case 0:
+		return errConnectionLost
 	}
+	marks := s.tx.Conn().PgConn().CustomData()
 	batch, done := &pgx.Batch{}, 0
 	queue(batch, &done, Statement{SQL: db.Savepoint})
 	if marks[warmMark] == nil {
@@ -61,7 +64,7 @@ func (s *savepoint) Open(ctx context.Context, _ *Settings, first []Statement) er
 		}
 		return err
 	}
-	if marks != nil && len(first) > 0 {
+	if len(first) > 0 {
 		marks[warmMark] = true
 	}
 	return nil
