@@ -166,17 +166,18 @@ func (f *fleet) others(n *node) (others []*node) {
 // arrives on the channel.
 func (f *fleet) pauseAt(n *node, point, entry string) (key string, done chan answer) {
 	key = f.newKey()
-	for range 100 { // an earlier fault may have left dead connections in the pool
-		done = make(chan answer, 1)
+	// An earlier fault may have left dead connections in the pool.
+	done = make(chan answer, 1)
+	testdb.Eventually(f, "a request has paused "+point, func() bool {
 		go func() { done <- f.post(n, key, "X-Pause", point, "X-Entry", entry) }()
 		select {
 		case <-n.lines:
-			return key, done
+			return true
 		case <-done:
+			return false
 		}
-	}
-	f.Fatalf("no request paused %s", point)
-	return "", nil
+	})
+	return key, done
 }
 
 // load keeps that many keys in progress, each sent by three clients at once, until the

@@ -40,14 +40,14 @@ func run(t *testing.T, pool *pgxpool.Pool, key pgidem.Key, opts ...pgidem.Option
 	return result
 }
 
-func eachMode(t *testing.T, test func(t *testing.T, mode func(*pgxpool.Config))) {
+func eachMode(t *testing.T, test func(t *testing.T, mode pgx.QueryExecMode)) {
 	for _, mode := range []pgx.QueryExecMode{
 		pgx.QueryExecModeCacheStatement, pgx.QueryExecModeCacheDescribe, pgx.QueryExecModeDescribeExec,
 		pgx.QueryExecModeExec, pgx.QueryExecModeSimpleProtocol,
 	} {
 		t.Run(mode.String(), func(t *testing.T) {
 			t.Parallel()
-			test(t, func(config *pgxpool.Config) { config.ConnConfig.DefaultQueryExecMode = mode })
+			test(t, mode)
 		})
 	}
 }
@@ -55,8 +55,11 @@ func eachMode(t *testing.T, test func(t *testing.T, mode func(*pgxpool.Config)))
 // Every case starts on cold connections and goes on with warm ones.
 func TestBehaviour(t *testing.T) {
 	t.Parallel()
-	eachMode(t, func(t *testing.T, mode func(*pgxpool.Config)) {
-		t.Run("Do", func(t *testing.T) { behaviour.Test(t, behaviour.Do(mode)) })
-		t.Run("Run", func(t *testing.T) { behaviour.Test(t, behaviour.Run(mode)) })
+	eachMode(t, func(t *testing.T, mode pgx.QueryExecMode) {
+		for name, entry := range map[string]behaviour.Entry{"Do": behaviour.Do(testdb.Mode(mode)), "Run": behaviour.Run(testdb.Mode(mode))} {
+			// The three others send the same pipelines as the first of these.
+			entry.NoRaces = mode != pgx.QueryExecModeCacheStatement && mode != pgx.QueryExecModeSimpleProtocol
+			t.Run(name, func(t *testing.T) { behaviour.Test(t, entry) })
+		}
 	})
 }

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/internal/behaviour"
@@ -80,8 +81,8 @@ func TestPurgePassesOverAKeyInUse(t *testing.T) {
 
 func TestPurgeCountsAndModes(t *testing.T) {
 	t.Parallel()
-	eachMode(t, func(t *testing.T, mode func(*pgxpool.Config)) {
-		pool := testdb.New(t, mode)
+	eachMode(t, func(t *testing.T, mode pgx.QueryExecMode) {
+		pool := testdb.New(t, testdb.Mode(mode))
 		fill(t, pool, 2500, 0)
 		var total atomic.Int64
 		behaviour.Together(3, func(int) {

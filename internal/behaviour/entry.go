@@ -36,6 +36,9 @@ type Entry struct {
 	Connect func(t *testing.T, connString string) Begin
 	// OwnsTx is true if Do commits by itself, and the rest of Tx does nothing.
 	OwnsTx bool
+	// NoRaces leaves out the cases in which calls race, for an entry that differs from
+	// a tested one only in how it encodes queries.
+	NoRaces bool
 	// Prepare, if set, changes each migrated database before its test.
 	Prepare func(t *testing.T, pool *pgxpool.Pool)
 }

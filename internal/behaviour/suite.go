@@ -16,7 +16,9 @@ import (
 // Test runs the suite on an entry.
 func Test(t *testing.T, entry Entry) {
 	cases := maps.Clone(callCases)
-	maps.Copy(cases, concurrentCases)
+	if !entry.NoRaces {
+		maps.Copy(cases, concurrentCases)
+	}
 	if !entry.OwnsTx {
 		maps.Copy(cases, callerTxCases)
 	}

@@ -28,7 +28,10 @@ const Orders = `CREATE TABLE orders (id bigint GENERATED ALWAYS AS IDENTITY PRIM
 var shared struct {
 	once     sync.Once
 	server   *devdb.Server
+	admin    *pgxpool.Pool
 	template string
+	// strategy ends a CREATE DATABASE.
+	strategy string
 	err      error
 }
 
@@ -36,21 +39,33 @@ var shared struct {
 func Main(m *testing.M) {
 	code := m.Run()
 	if shared.server != nil {
-		drop(shared.template)
+		if shared.admin != nil {
+			drop(shared.template)
+			shared.admin.Close()
+		}
 		shared.server.Close()
 	}
 	os.Exit(code)
 }
 
-func start() {
+func start() (err error) {
 	ctx := context.Background()
-	if shared.server, shared.err = devdb.Start(ctx, "TEST_DATABASE_URL", os.Stderr); shared.err != nil {
-		return
+	if shared.server, err = devdb.Start(ctx, "TEST_DATABASE_URL", os.Stderr); err != nil {
+		return err
+	}
+	if shared.admin, err = pgxpool.New(ctx, shared.server.URL); err != nil {
+		return err
 	}
 	shared.template = Name()
-	if shared.err = admin("CREATE DATABASE " + shared.template); shared.err == nil {
-		shared.err = Prepare(ctx, WithParam(shared.server.URL, "dbname", shared.template))
+	// Copying files is twice as fast as the default, where checkpoints cost nothing.
+	if err := shared.admin.QueryRow(ctx, `SELECT CASE WHEN current_setting('fsync') = 'off'
+		AND current_setting('server_version_num')::int >= 150000 THEN ' STRATEGY file_copy' ELSE '' END`).Scan(&shared.strategy); err != nil {
+		return err
 	}
+	if err := admin("CREATE DATABASE " + shared.template); err != nil {
+		return err
+	}
+	return Prepare(ctx, WithParam(shared.server.URL, "dbname", shared.template))
 }
 
 // Prepare migrates the database at connString and creates Orders.
@@ -89,13 +104,7 @@ func WithParam(connString, name, value string) string {
 }
 
 func admin(sql string) error {
-	ctx := context.Background()
-	conn, err := pgx.Connect(ctx, shared.server.URL)
-	if err != nil {
-		return err
-	}
-	defer conn.Close(ctx)
-	_, err = conn.Exec(ctx, sql)
+	_, err := shared.admin.Exec(context.Background(), sql)
 	return err
 }
 
@@ -106,14 +115,14 @@ func drop(database string) {
 }
 
 func create(migrated bool) (connString string, remove func(), err error) {
-	if shared.once.Do(start); shared.err != nil {
+	if shared.once.Do(func() { shared.err = start() }); shared.err != nil {
 		return "", nil, shared.err
 	}
 	name, template := Name(), "template0"
 	if migrated {
 		template = shared.template
 	}
-	if err := admin("CREATE DATABASE " + name + " TEMPLATE " + template); err != nil {
+	if err := admin("CREATE DATABASE " + name + " TEMPLATE " + template + shared.strategy); err != nil {
 		return "", nil, err
 	}
 	return WithParam(shared.server.URL, "dbname", name), func() { drop(name) }, nil
@@ -167,6 +176,11 @@ func Connect(t testing.TB, connString string, configure ...func(*pgxpool.Config)
 // Conns sets the size of a pool.
 func Conns(n int32) func(*pgxpool.Config) {
 	return func(config *pgxpool.Config) { config.MaxConns = n }
+}
+
+// Mode sets the query mode of a pool.
+func Mode(mode pgx.QueryExecMode) func(*pgxpool.Config) {
+	return func(config *pgxpool.Config) { config.ConnConfig.DefaultQueryExecMode = mode }
 }
 
 // NoPing keeps a pool from checking idle connections, which would add to the messages
