@@ -58,20 +58,30 @@ func (s *spool) Read(p []byte) (int, error) {
 	return n, s.err
 }
 
-func (s *spool) keep(p []byte) (err error) {
+func (s *spool) keep(p []byte) error {
 	fits := min(int64(len(p)), s.cfg.MaxMemoryBytes-int64(s.memory.Len()))
 	s.memory.Write(p[:fits])
 	if p = p[fits:]; len(p) == 0 {
 		return nil
 	}
 	if s.file == nil {
-		if s.file, err = os.CreateTemp(s.cfg.TempDir, "pgidem-body-"); err != nil {
+		if err := s.createFile(); err != nil {
 			return err
 		}
-		// With no name, the file cannot outlive even a killed process. Windows refuses.
+	}
+	_, err := s.file.Write(p)
+	return err
+}
+
+// createFile makes a file with no name, which cannot outlive even a killed process.
+// Failing that it removes the name at once or, on Windows, at close.
+func (s *spool) createFile() (err error) {
+	if s.file, err = createNameless(s.cfg.TempDir); err == nil {
+		return nil
+	}
+	if s.file, err = os.CreateTemp(s.cfg.TempDir, "pgidem-body-"); err == nil {
 		s.linked = os.Remove(s.file.Name()) != nil
 	}
-	_, err = s.file.Write(p)
 	return err
 }
 
