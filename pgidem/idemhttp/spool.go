@@ -16,7 +16,7 @@ var errLockOnly = errors.New("idemhttp: the body is large enough for lock-only m
 type spool struct {
 	cfg    *Config
 	source io.Reader
-	memory bytes.Buffer
+	memory []byte
 	file   *os.File
 	linked bool
 	size   int64
@@ -59,9 +59,14 @@ func (s *spool) Read(p []byte) (int, error) {
 }
 
 func (s *spool) keep(p []byte) error {
-	fits := min(int64(len(p)), s.cfg.MaxMemoryBytes-int64(s.memory.Len()))
-	s.memory.Write(p[:fits])
-	if p = p[fits:]; len(p) == 0 {
+	fits := min(int64(len(p)), s.cfg.MaxMemoryBytes-int64(len(s.memory)))
+	if need := int64(len(s.memory)) + fits; need > int64(cap(s.memory)) {
+		// Few steps, and never past the limit: append would leave several times the
+		// body behind as garbage.
+		size := min(max(need, 4*int64(cap(s.memory))), s.cfg.MaxMemoryBytes)
+		s.memory = append(make([]byte, 0, size), s.memory...)
+	}
+	if s.memory, p = append(s.memory, p[:fits]...), p[fits:]; len(p) == 0 {
 		return nil
 	}
 	if s.file == nil {
@@ -104,9 +109,9 @@ func (s *spool) copy() io.ReadCloser {
 	case s.size == 0:
 		return http.NoBody
 	case s.file == nil:
-		return io.NopCloser(bytes.NewReader(s.memory.Bytes()))
+		return io.NopCloser(bytes.NewReader(s.memory))
 	}
-	return io.NopCloser(io.MultiReader(bytes.NewReader(s.memory.Bytes()), io.NewSectionReader(s.file, 0, s.size-int64(s.memory.Len()))))
+	return io.NopCloser(io.MultiReader(bytes.NewReader(s.memory), io.NewSectionReader(s.file, 0, s.size-int64(len(s.memory)))))
 }
 
 func (s *spool) close() {
