@@ -126,3 +126,12 @@ func Missing(t testing.TB, reason string) {
 	}
 	t.Skip(reason)
 }
+
+// Slow skips a test unless PGIDEM_SLOW is set, as it is in CI. That keeps the plain
+// go test ./... under two minutes.
+func Slow(t testing.TB) {
+	t.Helper()
+	if os.Getenv("PGIDEM_SLOW") == "" {
+		t.Skip("slow: set PGIDEM_SLOW=1 to run it")
+	}
+}
