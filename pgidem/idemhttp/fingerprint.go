@@ -3,13 +3,15 @@ package idemhttp
 import (
 	"bytes"
 	"crypto/sha256"
-	"encoding/binary"
 	"errors"
 	"io"
 	"mime"
 	"net/http"
 	"net/url"
 	"strings"
+
+	"github.com/pgidem/idempotency/pgidem/internal/digest"
+	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
 // A fingerprint starts with how its body was read, so that no two ways collide.
@@ -44,12 +46,12 @@ func DefaultFingerprint(r *http.Request) ([]byte, error) {
 // U+FFFD, or names in one object that are equal but for case.
 func CanonicalJSON(r *http.Request) ([]byte, error) {
 	body := bodyOf(r)
-	start, err := io.ReadAll(io.LimitReader(body, maxJSONBytes+1))
+	start, err := io.ReadAll(io.LimitReader(body, digest.MaxBytes+1))
 	if err != nil {
 		return nil, err
 	}
-	if digest, ok := digestJSON(start); ok {
-		return withQuery(r, byJSON, digest), nil
+	if sum, ok := digest.JSON(start); ok {
+		return withQuery(r, byJSON, sum), nil
 	}
 	return fingerprintStream(r, io.MultiReader(bytes.NewReader(start), body))
 }
@@ -70,20 +72,20 @@ func fingerprintStream(r *http.Request, body io.Reader) ([]byte, error) {
 	var parts, boundary []byte
 	if mediaType, params := multipartType(r); params["boundary"] != "" {
 		boundary = []byte(params["boundary"])
-		parts = digestParts(mediaType, params, io.TeeReader(body, exact))
+		parts = digest.Parts(mediaType, params, io.TeeReader(body, exact))
 	}
-	if err := pour(exact, body); err != nil {
+	if err := spool.Pour(exact, body); err != nil {
 		return nil, err
 	}
 	if parts != nil {
 		return withQuery(r, byParts, parts), nil
 	}
-	digest := exact.Sum(nil)
-	if bytes.Equal(digest, emptyDigest[:]) && (r.ContentLength > 0 || len(r.PostForm) > 0 || r.MultipartForm != nil) {
+	sum := exact.Sum(nil)
+	if bytes.Equal(sum, emptyDigest[:]) && (r.ContentLength > 0 || len(r.PostForm) > 0 || r.MultipartForm != nil) {
 		return nil, errBodyConsumed
 	}
 	// The same bytes under another boundary are other parts.
-	return withQuery(r, byBytes, append(digest, boundary...)), nil
+	return withQuery(r, byBytes, append(sum, boundary...)), nil
 }
 
 func multipartType(r *http.Request) (mediaType string, params map[string]string) {
@@ -102,10 +104,5 @@ func withQuery(r *http.Request, how byte, body []byte) []byte {
 	if values, err := url.ParseQuery(query); err == nil {
 		query = values.Encode()
 	}
-	return append(appendString([]byte{how}, query), body...)
-}
-
-// appendString puts the length of s before it.
-func appendString(b []byte, s string) []byte {
-	return append(binary.AppendUvarint(b, uint64(len(s))), s...)
+	return append(digest.AppendString([]byte{how}, query), body...)
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
 // A Helper gives a handler that calls [pgidem.Do] in a transaction of its own the same
@@ -44,17 +45,17 @@ type Request struct {
 	helper *Helper
 	w      http.ResponseWriter
 	r      *http.Request
-	body   *spool
+	body   *spool.Spool
 }
 
 // Read checks the key, reads the whole body and replaces r.Body with a copy. Call it
 // before taking a connection, so that a slow client holds none. If ok is false, Read
 // has answered the request. Otherwise the caller must call Close.
 func (h *Helper) Read(w http.ResponseWriter, r *http.Request) (req *Request, ok bool) {
-	req = &Request{helper: h, w: w, r: r, body: newSpool(r, &h.cfg)}
-	defer func(body *spool) {
+	req = &Request{helper: h, w: w, r: r, body: h.newSpool(r)}
+	defer func(body *spool.Spool) {
 		if !ok { // also after a panic in Config.Fingerprint
-			body.close()
+			body.Close()
 		}
 	}(req.body)
 	start, settings := time.Now(), h.settings
@@ -88,14 +89,14 @@ func (q *Request) read(settings protocol.Settings) (err error) {
 
 	settings.Keyless = q.Key.Value == ""
 	if settings.Keyless {
-		err = q.body.fill()
+		err = fill(q.body)
 	} else {
 		settings.LockOnly, err = q.fingerprint()
 	}
 	if err != nil {
 		return err
 	}
-	r.Body = q.body.copy()
+	r.Body = q.body.Copy()
 
 	negotiated := false
 	if settings.LockOnly {
@@ -120,16 +121,16 @@ func (q *Request) read(settings protocol.Settings) (err error) {
 func (q *Request) fingerprint() (lockOnly bool, err error) {
 	cfg := &q.helper.cfg
 	probe := q.r.WithContext(q.r.Context())
-	probe.Body = q.body.tee(cfg.LockOnlyBytes)
+	probe.Body = q.body.Tee(cfg.LockOnlyBytes)
 	defer removeForm(probe, probe.MultipartForm)
 	fingerprint, fingerprintErr := cfg.Fingerprint(probe)
 
-	switch err := q.body.fill(); {
+	switch err := fill(q.body); {
 	case err != nil:
 		return false, err
 	case errors.Is(fingerprintErr, errBodyConsumed):
 		return false, fingerprintErr
-	case cfg.LockOnlyBytes > 0 && q.body.size > cfg.LockOnlyBytes:
+	case cfg.LockOnlyBytes > 0 && q.body.Size() > cfg.LockOnlyBytes:
 		return true, nil
 	case fingerprintErr != nil:
 		return false, unreadable(fingerprintErr)
@@ -174,7 +175,7 @@ func (q *Request) Write(result pgidem.Result[Response], err error) {
 }
 
 // Close frees the copy of the body.
-func (q *Request) Close() { q.body.close() }
+func (q *Request) Close() { q.body.Close() }
 
 func (h *Helper) covers(r *http.Request) bool { return slices.Contains(h.cfg.Methods, r.Method) }
 

@@ -17,6 +17,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem/internal/digest"
 )
 
 func fingerprintOf(t testing.TB, fingerprint func(*http.Request) ([]byte, error), query, contentType string, body io.Reader) string {
@@ -96,7 +97,7 @@ func FuzzCanonicalJSON(f *testing.F) {
 		if a != b && canonical(t, a) == canonical(t, b) && (errA != nil || errB != nil || !reflect.DeepEqual(valueA, valueB)) {
 			t.Errorf("%q and %q share a fingerprint", a, b)
 		}
-		if _, ok := digestJSON([]byte(a)); ok && len(a) < 1000 {
+		if _, ok := digest.JSON([]byte(a)); ok && len(a) < 1000 {
 			respelt, err := json.MarshalIndent(valueA, "", " ")
 			if err != nil || canonical(t, string(respelt)) != canonical(t, a) {
 				t.Errorf("%q and %q differ: %v", a, respelt, err)

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
 // A Response is the result of an fn that is used with a [Helper].
@@ -76,7 +78,7 @@ func (resp Response) send(w http.ResponseWriter, r *http.Request, marker string)
 		header.Del("Content-Encoding")
 		header.Del("Content-Length")
 		w.WriteHeader(resp.Status)
-		_ = pour(w, plain)
+		_ = spool.Pour(w, plain)
 	} else {
 		w.WriteHeader(cmp.Or(resp.Status, http.StatusOK))
 		if len(resp.Body) > 0 {

@@ -8,6 +8,8 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+
+	"github.com/pgidem/idempotency/pgidem/internal/digest"
 )
 
 // A stored response is responseFormat, a byte of flags, the status, three sets of
@@ -38,20 +40,9 @@ func encodeResponse(resp Response, negotiated bool) []byte {
 			name = http.CanonicalHeaderKey(strings.TrimPrefix(name, http.TrailerPrefix))
 			return slices.Contains(neverStored, name) || slices.Contains(hopByHop, name)
 		})
-		b = appendHeader(b, header)
+		b = digest.AppendHeader(b, header)
 	}
 	return append(b, resp.Body...)
-}
-
-func appendHeader(b []byte, header http.Header) []byte {
-	b = binary.AppendUvarint(b, uint64(len(header)))
-	for _, name := range slices.Sorted(maps.Keys(header)) {
-		b = binary.AppendUvarint(appendString(b, name), uint64(len(header[name])))
-		for _, value := range header[name] {
-			b = appendString(b, value)
-		}
-	}
-	return b
 }
 
 func decodeResponse(data []byte) (Response, error) {

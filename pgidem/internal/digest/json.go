@@ -1,4 +1,4 @@
-package idemhttp
+package digest
 
 import (
 	"bytes"
@@ -10,15 +10,12 @@ import (
 	"unicode/utf8"
 )
 
-const (
-	maxJSONBytes = 1 << 20
-	maxJSONDepth = 100
-)
+const maxJSONDepth = 100
 
-// digestJSON hashes the value of a JSON text. ok is false if data is not one, passes a
+// JSON hashes the value of a JSON text. ok is false if data is not one, passes a
 // limit, or could be read in two ways.
-func digestJSON(data []byte) (digest []byte, ok bool) {
-	if len(data) > maxJSONBytes || !json.Valid(data) {
+func JSON(data []byte) (digest []byte, ok bool) {
+	if len(data) > MaxBytes || !json.Valid(data) {
 		return nil, false
 	}
 	w := jsonWalker{rest: string(data)}
@@ -62,7 +59,7 @@ func (w *jsonWalker) more() bool {
 func (w *jsonWalker) appendValue(b []byte, depth int) []byte {
 	switch c := w.peek(); c {
 	case '"':
-		return appendString(append(b, c), w.string())
+		return AppendString(append(b, c), w.string())
 	case '[', '{':
 		b = append(b, w.take(1)...)
 		w.refused = w.refused || depth == maxJSONDepth
@@ -82,7 +79,7 @@ func (w *jsonWalker) appendValue(b []byte, depth int) []byte {
 	if end < 0 {
 		end = len(w.rest)
 	}
-	return appendString(append(b, '#'), w.take(end))
+	return AppendString(append(b, '#'), w.take(end))
 }
 
 // appendMembers appends one hash of an object's members, so that nested objects are
@@ -97,7 +94,7 @@ func (w *jsonWalker) appendMembers(b []byte, depth int) []byte {
 		folded := strings.Map(fold, name)
 		w.refused = w.refused || seen[folded]
 		seen[folded] = true
-		members = append(members, w.appendValue(appendString(nil, name), depth))
+		members = append(members, w.appendValue(AppendString(nil, name), depth))
 	}
 	slices.SortFunc(members, bytes.Compare)
 	sum := sha256.Sum256(bytes.Join(members, nil))

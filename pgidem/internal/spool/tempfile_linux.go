@@ -1,4 +1,4 @@
-package idemhttp
+package spool
 
 import (
 	"cmp"

@@ -1,6 +1,6 @@
 //go:build !linux
 
-package idemhttp
+package spool
 
 import (
 	"errors"

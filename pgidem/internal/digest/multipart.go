@@ -1,4 +1,4 @@
-package idemhttp
+package digest
 
 import (
 	"bufio"
@@ -18,9 +18,9 @@ const (
 	partLookahead = 4 << 10
 )
 
-// digestParts hashes all that a multipart reader can see of body, but the boundary. It
+// Parts hashes all that a multipart reader can see of body, but the boundary. It
 // returns nil if body does not parse or passes a limit.
-func digestParts(mediaType string, params map[string]string, body io.Reader) []byte {
+func Parts(mediaType string, params map[string]string, body io.Reader) []byte {
 	others := http.Header{}
 	for name, value := range params {
 		if name != "boundary" {
@@ -28,7 +28,7 @@ func digestParts(mediaType string, params map[string]string, body io.Reader) []b
 		}
 	}
 	all := sha256.New()
-	all.Write(appendHeader(appendString(nil, mediaType), others))
+	all.Write(AppendHeader(AppendString(nil, mediaType), others))
 
 	// Reads are filled, so that where the allowance runs out does not depend on how
 	// the bytes arrive.
@@ -44,7 +44,7 @@ func digestParts(mediaType string, params map[string]string, body io.Reader) []b
 		return 0, err
 	}), params["boundary"])
 
-	content := sha256.New()
+	content, buffer := sha256.New(), make([]byte, partLookahead)
 	for parts := 0; ; parts++ {
 		allowance = maxPartHeaderBytes + partLookahead
 		part, err := reader.NextRawPart()
@@ -54,12 +54,16 @@ func digestParts(mediaType string, params map[string]string, body io.Reader) []b
 		if err != nil || parts == maxParts {
 			return nil
 		}
-		header := appendHeader(nil, http.Header(part.Header))
+		header := AppendHeader(nil, http.Header(part.Header))
 		allowance = math.MaxInt64
 		content.Reset()
-		if pour(content, part) != nil {
+		if _, err := io.CopyBuffer(content, part, buffer); err != nil {
 			return nil
 		}
 		all.Write(content.Sum(header))
 	}
 }
+
+type readerFunc func([]byte) (int, error)
+
+func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
