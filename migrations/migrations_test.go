@@ -88,7 +88,7 @@ func TestBesideTheServicesGoose(t *testing.T) {
 		works(t, pool)
 		testdb.Exec(t, pool, "SELECT FROM app, global")
 		testdb.Equal(t, "versions", testdb.Value[[]int](t, pool, `SELECT ARRAY[
-			(SELECT max(version_id) FROM goose_db_version), (SELECT max(version_id) FROM pgidem.goose_db_version)]`), []int{50, 1})
+			(SELECT max(version_id) FROM goose_db_version), (SELECT max(version_id) FROM pgidem.goose_db_version)]`), []int{50, 2})
 	}
 }
 
@@ -103,7 +103,7 @@ func TestReplicasAtOnce(t *testing.T) {
 	}
 	behaviour.Together(8, func(i int) { testdb.Is(t, migrations.Up(t.Context(), pools[i]), nil) })
 	works(t, pools[0])
-	testdb.Equal(t, "applied", testdb.Value[[]int](t, pools[0], "SELECT array_agg(version_id ORDER BY id) FROM pgidem.goose_db_version"), []int{0, 1})
+	testdb.Equal(t, "applied", testdb.Value[[]int](t, pools[0], "SELECT array_agg(version_id ORDER BY id) FROM pgidem.goose_db_version"), []int{0, 1, 2})
 	testdb.Equal(t, "locks", testdb.Locks(t, pools[0]), 0)
 }
 
@@ -168,12 +168,12 @@ func TestGooseCLI(t *testing.T) {
 	}
 	shell(documented)
 	works(t, pool)
-	shell(strings.Replace(documented, " up\n", " down\n", 1))
+	shell(strings.Replace(documented, " up\n", " reset\n", 1))
 	testdb.Is(t, pgidem.CheckSchema(t.Context(), pool), pgidem.ErrNotMigrated)
 
 	// After Up, the version table is in the schema, and outlives a down.
 	testdb.Must(t, migrations.Up(t.Context(), pool))
-	shell(`goose -dir migrations -table pgidem.goose_db_version postgres "$DATABASE_URL" down`)
+	shell(`goose -dir migrations -table pgidem.goose_db_version postgres "$DATABASE_URL" reset`)
 	testdb.Is(t, pgidem.CheckSchema(t.Context(), pool), pgidem.ErrNotMigrated)
 	testdb.Must(t, migrations.Up(t.Context(), pool))
 	works(t, pool)

@@ -11,7 +11,7 @@ import (
 )
 
 // schemaVersion is the number of the newest file in package migrations.
-const schemaVersion = 1
+const schemaVersion = 2
 
 // CheckSchema returns nil if the database has the schema that this version needs,
 // however it was applied, and [ErrNotMigrated] if not. A newer schema passes, so
