@@ -1,7 +1,7 @@
-// Package migrations holds pgidem's schema as goose SQL files.
+// Package migrations holds pgidem's schema.
 //
-// Apply them in one of three ways: call [Up], point the goose CLI at this folder, or
-// copy the files into a service's own goose folder. pgidem.CheckSchema accepts any.
+// Call [Up] or [UpSQL], give the files in [FS] to goose, or give those in [PlainFS] to
+// any other tool. pgidem.CheckSchema accepts the result of each.
 package migrations
 
 import (
@@ -12,83 +12,76 @@ import (
 	"fmt"
 	"io/fs"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
-	"github.com/pressly/goose/v3"
-
-	"github.com/pgidem/idempotency/migrations/internal/db"
 )
 
-//go:embed *.sql
-var files embed.FS
+//go:generate go run ./internal/generate
 
-// FS has the SQL files at its root.
+var (
+	//go:embed *.sql
+	files embed.FS
+	//go:embed plain/*.sql
+	plainFiles embed.FS
+)
+
+// FS has the goose files at its root. They are for goose alone: another tool runs a
+// file's Down straight after its Up, which can drop every key.
 var FS fs.FS = files
 
-const versionTable = "pgidem.goose_db_version"
+// PlainFS has the same migrations at its root as NNNNN_name.up.sql and
+// NNNNN_name.down.sql, for golang-migrate, psql and other tools. Run each file in one
+// transaction.
+var PlainFS, _ = fs.Sub(plainFiles, "plain") // fails only on a malformed path
 
-// Up brings the schema pgidem up to date, in one transaction on one connection. It
-// keeps its versions in pgidem.goose_db_version, apart from the service's own.
+// Up brings the schema pgidem up to date, in one transaction on one connection. It goes
+// by what the database holds, however that got there, and returns an error that names
+// any part of the schema that has gone missing. It records the versions in
+// pgidem.goose_db_version, so that the goose CLI can go down.
 //
 // Any number of replicas may call Up at once, also through a transaction pooler. The
-// role needs CREATE on the database, unless the schema is current: then Up changes
-// nothing.
+// role needs CREATE on the database to install the schema, and must own it to upgrade
+// it. A current or newer schema is left as it is, and needs neither.
 func Up(ctx context.Context, pool *pgxpool.Pool) error {
 	if pool == nil {
 		return errors.New("pgidem: migrate: pool is nil")
 	}
-	if err := up(ctx, pool); err != nil {
-		return fmt.Errorf("pgidem: migrate: %w", err)
-	}
-	return nil
+	db := stdlib.OpenDBFromPool(pool)
+	defer db.Close()
+	return UpSQL(ctx, db)
 }
 
-func up(ctx context.Context, pool *pgxpool.Pool) error {
-	driverConn, err := stdlib.GetPoolConnector(pool).Connect(ctx)
+// UpSQL is [Up] for database/sql, on any Postgres driver.
+func UpSQL(ctx context.Context, db *sql.DB) error {
+	if db == nil {
+		return errors.New("pgidem: migrate: db is nil")
+	}
+	err := inTransaction(ctx, db, up)
+	if err == nil {
+		return nil
+	}
+	// A driver may report a cancelled context as the server's error, or as a closed transaction.
+	if ctx.Err() != nil && !errors.Is(err, ctx.Err()) {
+		err = fmt.Errorf("%w: %w", ctx.Err(), err)
+	}
+	return fmt.Errorf("pgidem: migrate: %w", err)
+}
+
+func inTransaction(ctx context.Context, db *sql.DB, fn func(context.Context, *sql.Tx) error) error {
+	// Closing a Conn waits for the rollback that a cancelled context starts in the background.
+	conn, err := db.Conn(ctx)
 	if err != nil {
 		return err
 	}
-	defer driverConn.Close()
-	conn, ok := driverConn.(*stdlib.Conn)
-	if !ok {
-		return fmt.Errorf("unexpected connection type %T", driverConn)
-	}
-	sqlDB := sql.OpenDB(pinned{conn})
-	defer sqlDB.Close()
-	sqlDB.SetMaxOpenConns(1)
-
-	provider, err := goose.NewProvider(goose.DialectPostgres, sqlDB, files,
-		goose.WithTableName(versionTable), goose.WithDisableGlobalRegistry(true))
+	defer conn.Close()
+	// READ COMMITTED lets fn see what the previous holder of its lock did.
+	tx, err := conn.BeginTx(ctx, &sql.TxOptions{Isolation: sql.LevelReadCommitted})
 	if err != nil {
 		return err
 	}
-
-	// goose's session lock is unsafe behind a transaction pooler, and its table lock
-	// needs a second connection. One transaction around the whole run has neither
-	// fault. READ COMMITTED lets it see what the previous holder of the lock did.
-	return pgx.BeginTxFunc(ctx, conn.Conn(), pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
-		queries := db.New(tx)
-		if err := queries.LockMigrations(ctx); err != nil {
-			return err
-		}
-		sources := provider.ListSources()
-		if version, err := installedVersion(ctx, queries); err != nil || version >= sources[len(sources)-1].Version {
-			return err
-		}
-		// The version table lives in the schema, and goose creates it first.
-		if err := queries.CreateSchema(ctx); err != nil {
-			return err
-		}
-		_, err := provider.Up(ctx)
+	defer tx.Rollback()
+	if err := fn(ctx, tx); err != nil {
 		return err
-	})
-}
-
-func installedVersion(ctx context.Context, queries *db.Queries) (int64, error) {
-	if installed, err := queries.Installed(ctx); err != nil || !installed {
-		return 0, err
 	}
-	version, err := queries.SchemaVersion(ctx)
-	return int64(version), err
+	return tx.Commit()
 }

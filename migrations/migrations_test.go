@@ -5,7 +5,6 @@ import (
 	"database/sql"
 	"fmt"
 	"io/fs"
-	"os/exec"
 	"strings"
 	"testing"
 	"testing/fstest"
@@ -153,19 +152,10 @@ func TestOtherSchemaVersions(t *testing.T) {
 
 func TestGooseCLI(t *testing.T) {
 	t.Parallel()
-	if _, err := exec.LookPath("goose"); err != nil {
-		testdb.Missing(t, "the goose CLI is not on PATH")
-	}
 	connString := testdb.EmptyURL(t)
 	pool := testdb.Connect(t, connString)
 	documented := testdb.Snippet(t, "docs/migrations.md", "goose -dir")
-	shell := func(line string) {
-		cmd := exec.CommandContext(t.Context(), "sh", "-c", line)
-		cmd.Dir, cmd.Env = testdb.Root(t), append(cmd.Environ(), "DATABASE_URL="+connString)
-		if output, err := cmd.CombinedOutput(); err != nil {
-			t.Fatalf("%s: %v\n%s", line, err, output)
-		}
-	}
+	shell := func(line string) { mustShell(t, "goose", connString, line) }
 	shell(documented)
 	works(t, pool)
 	shell(strings.Replace(documented, " up\n", " reset\n", 1))
@@ -183,20 +173,14 @@ func TestOrdinaryRoles(t *testing.T) {
 	t.Parallel()
 	connString := testdb.EmptyURL(t)
 	admin := testdb.Connect(t, connString)
-	role := func() (string, *pgxpool.Pool) {
-		name := testdb.Name()
-		testdb.Exec(t, admin, "CREATE ROLE "+name)
-		t.Cleanup(func() { testdb.Exec(t, admin, "DROP OWNED BY "+name+"; DROP ROLE "+name) })
-		return name, testdb.Connect(t, connString, testdb.Setting("role", name))
-	}
-	owner, asOwner := role()
-	app, asApp := role()
+	owner, app := newRole(t, admin), newRole(t, admin)
+	asOwner, asApp := testdb.Connect(t, connString, testdb.Setting("role", owner)), testdb.Connect(t, connString, testdb.Setting("role", app))
 
 	testdb.Exec(t, admin, "GRANT CREATE ON DATABASE "+admin.Config().ConnConfig.Database+" TO "+owner)
 	testdb.Must(t, migrations.Up(t.Context(), asOwner))
 	testdb.Says(t, pgidem.CheckSchema(t.Context(), asApp), "needs USAGE")
 
-	testdb.Exec(t, asOwner, strings.ReplaceAll(testdb.Snippet(t, "docs/migrations.md", "GRANT USAGE"), "TO app", "TO "+app))
+	grant(t, asOwner, "GRANT USAGE", app)
 	works(t, asApp)
 	testdb.Exec(t, asApp, "CALL pgidem.purge()")
 	testdb.Must(t, migrations.Up(t.Context(), asApp))

@@ -11,11 +11,11 @@ sql:
         emit_exported_queries: true
         omit_unused_structs: true
   - engine: postgresql
-    schema: ../migrations
+    # migrate.sql creates the version table that it queries.
+    schema: [../migrations, migrate.sql]
     queries: [migrate.sql, version.sql]
     gen:
       go:
         package: db
         out: ../migrations/internal/db
-        sql_package: pgx/v5
         omit_unused_structs: true

@@ -14,7 +14,7 @@ SELECT pgidem.schema_version()::integer
 `
 
 func (q *Queries) SchemaVersion(ctx context.Context) (int32, error) {
-	row := q.db.QueryRow(ctx, schemaVersion)
+	row := q.db.QueryRowContext(ctx, schemaVersion)
 	var column_1 int32
 	err := row.Scan(&column_1)
 	return column_1, err
