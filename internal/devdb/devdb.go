@@ -30,6 +30,12 @@ type source struct {
 	start func(context.Context) (*Server, error)
 }
 
+// passedOver is why a source that is there did not work, in one line. The user may
+// have expected it to, so this is logged even if the next source works.
+type passedOver string
+
+func (p passedOver) Error() string { return string(p) }
+
 // Start returns the server at the URL in the variable urlEnv if that is set, and
 // otherwise starts one. It writes its choice to log.
 func Start(ctx context.Context, urlEnv string, log io.Writer) (*Server, error) {
@@ -43,7 +49,7 @@ func Start(ctx context.Context, urlEnv string, log io.Writer) (*Server, error) {
 	case os.Getenv(BinEnv) != "":
 		return startFirst(ctx, log, installed)
 	}
-	server, err := startFirst(ctx, log, source{"Docker", startContainer}, installed,
+	server, err := startFirst(ctx, log, docker(log, defaultPatience), installed,
 		source{"embedded-postgres", func(ctx context.Context) (*Server, error) {
 			return startEmbedded(ctx, embeddedConfig())
 		}})
@@ -76,6 +82,9 @@ func startFirst(ctx context.Context, log io.Writer, sources ...source) (*Server,
 		if err == nil {
 			fmt.Fprintf(log, "devdb: using %s (%s)\n", s.name, server.about)
 			return server, nil
+		}
+		if reason, ok := errors.AsType[passedOver](err); ok && ctx.Err() == nil {
+			fmt.Fprintf(log, "devdb: not using %s: %s\n", s.name, reason)
 		}
 		tried = append(tried, fmt.Errorf("  %s: %w", s.name, err))
 		if ctx.Err() != nil {

@@ -11,7 +11,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -29,6 +28,10 @@ const childEnv = "DEVDB_TEST_CHILD"
 
 // TestMain doubles as a program that starts a server and never closes it.
 func TestMain(m *testing.M) {
+	if limits := os.Getenv(dockerChildEnv); limits != "" {
+		tryDocker(limits)
+		return
+	}
 	if os.Getenv(childEnv) == "" {
 		os.Exit(m.Run())
 	}
@@ -41,6 +44,14 @@ func TestMain(m *testing.M) {
 func must(err error) {
 	if err != nil {
 		panic(err)
+	}
+}
+
+// slow is testdb.Slow, which imports this package.
+func slow(t *testing.T) {
+	t.Helper()
+	if os.Getenv("PGIDEM_SLOW") == "" {
+		t.Skip("slow: set PGIDEM_SLOW=1 to run it")
 	}
 }
 
@@ -116,6 +127,7 @@ func TestBinariesThenURL(t *testing.T) {
 }
 
 func TestNothingOutlivesASignal(t *testing.T) {
+	slow(t)
 	t.Setenv(BinEnv, binaries(t))
 	for _, signal := range []syscall.Signal{syscall.SIGINT, syscall.SIGKILL} {
 		t.Run(signal.String(), func(t *testing.T) {
@@ -171,6 +183,7 @@ func embeddedFrom(t *testing.T, repository http.HandlerFunc) source {
 }
 
 func TestFallsBackToEmbedded(t *testing.T) {
+	slow(t)
 	jar := archive(binaries(t))
 	embedded := embeddedFrom(t, func(w http.ResponseWriter, r *http.Request) {
 		if !strings.HasSuffix(r.URL.Path, ".jar") {
@@ -193,16 +206,9 @@ func TestFallsBackToEmbedded(t *testing.T) {
 }
 
 func TestNamesAllItTried(t *testing.T) {
-	// An engine that accepts connections and never answers.
-	silent, err := net.Listen("tcp", "127.0.0.1:0")
-	must(err)
-	defer silent.Close()
-	t.Setenv("DOCKER_HOST", "tcp://"+silent.Addr().String())
 	t.Setenv(BinEnv, t.TempDir())
-
-	_, err = startFirst(t.Context(), io.Discard,
-		source{"Docker", startContainer}, source{"Postgres binaries", startInstalled}, embeddedFrom(t, http.NotFound))
-	for _, want := range []string{"Docker: no answer", "Postgres binaries: " + BinEnv, "embedded-postgres: download"} {
+	_, err := startFirst(t.Context(), io.Discard, source{"Postgres binaries", startInstalled}, embeddedFrom(t, http.NotFound))
+	for _, want := range []string{"Postgres binaries: " + BinEnv, "embedded-postgres: download"} {
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("error %v lacks %q", err, want)
 		}
