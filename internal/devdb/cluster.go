@@ -19,15 +19,19 @@ type Cluster struct {
 
 // NewCluster creates and starts a cluster. The settings are lines of postgresql.conf.
 func NewCluster(ctx context.Context, bin string, settings ...string) (*Cluster, error) {
+	return newClusterIn(ctx, "", bin, settings...)
+}
+
+func newClusterIn(ctx context.Context, parent, bin string, settings ...string) (*Cluster, error) {
 	base := []string{"listen_addresses = '127.0.0.1'", "unix_socket_directories = ''", "max_connections = 300"}
-	return create(ctx, bin, append(base, settings...), func(c *Cluster) error {
+	return create(ctx, parent, bin, append(base, settings...), func(c *Cluster) error {
 		return c.run(ctx, "initdb", "--no-sync", "--username=postgres", "--auth=trust", "--encoding=UTF8", "--locale=C")
 	})
 }
 
-func create(ctx context.Context, bin string, settings []string, fill func(*Cluster) error) (_ *Cluster, err error) {
+func create(ctx context.Context, parent, bin string, settings []string, fill func(*Cluster) error) (_ *Cluster, err error) {
 	c := &Cluster{bin: bin}
-	if c.scratch, err = NewScratch(); err != nil {
+	if c.scratch, err = newScratchIn(parent); err != nil {
 		return nil, err
 	}
 	defer func() {

@@ -114,7 +114,7 @@ func startInstalled(ctx context.Context) (*Server, error) {
 }
 
 func startThrowaway(ctx context.Context, bin string) (*Server, error) {
-	cluster, err := NewCluster(ctx, bin, "fsync = off", "full_page_writes = off", "wal_level = minimal", "max_wal_senders = 0")
+	cluster, err := newClusterIn(ctx, memoryDir(), bin, "fsync = off", "full_page_writes = off", "wal_level = minimal", "max_wal_senders = 0")
 	if err != nil {
 		return nil, err
 	}

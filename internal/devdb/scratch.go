@@ -18,9 +18,12 @@ type Scratch struct {
 }
 
 // NewScratch creates the folder.
-func NewScratch() (_ *Scratch, err error) {
+func NewScratch() (*Scratch, error) { return newScratchIn("") }
+
+// newScratchIn takes "" for the usual temporary folder.
+func newScratchIn(parent string) (_ *Scratch, err error) {
 	s := &Scratch{dismiss: func() {}}
-	if s.Dir, err = os.MkdirTemp("", "pgidem-devdb-"); err != nil {
+	if s.Dir, err = os.MkdirTemp(parent, "pgidem-devdb-"); err != nil {
 		return nil, err
 	}
 	if err := s.adopt(); err != nil {

@@ -13,7 +13,7 @@ func (c *Cluster) Standby(ctx context.Context) (*Cluster, error) {
 		return nil, err
 	}
 	primary := fmt.Sprintf("primary_conninfo = 'host=127.0.0.1 port=%d user=postgres'", c.Port)
-	return create(ctx, c.bin, []string{primary}, func(standby *Cluster) error {
+	return create(ctx, "", c.bin, []string{primary}, func(standby *Cluster) error {
 		if err := standby.scratch.Run(ctx, "cp", "-Rp", c.data(), standby.data()); err != nil {
 			return err
 		}

@@ -1,0 +1,5 @@
+//go:build !linux
+
+package devdb
+
+func memoryDir() string { return "" }
