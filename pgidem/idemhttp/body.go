@@ -3,6 +3,8 @@ package idemhttp
 import (
 	"errors"
 	"fmt"
+	"io"
+	"maps"
 	"net/http"
 
 	"github.com/pgidem/idempotency/pgidem/internal/spool"
@@ -22,7 +24,40 @@ func fill(body *spool.Spool) error {
 		return tooLarge(limit.Limit)
 	case errors.Is(err, spool.ErrFile):
 		return &problemError{unavailable(fmt.Errorf("idemhttp: %w", err))}
+	case errors.Is(err, spool.ErrConsumed):
+		return err
 	default:
 		return unreadable(err)
 	}
 }
+
+// inspect calls look with a copy of r, whose body it may read up to a positive limit or
+// else whole. Then it reads the rest, and replaces r.Body with a copy.
+func inspect(r *http.Request, body *spool.Spool, limit int64, look func(*http.Request)) error {
+	probe, watched := r.WithContext(r.Context()), &watchedBody{from: body.Tee(limit)}
+	// Parsing a multipart form adds to these maps.
+	probe.Body, probe.Form, probe.PostForm = watched, maps.Clone(r.Form), maps.Clone(r.PostForm)
+	defer removeForm(probe, probe.MultipartForm)
+	look(probe)
+
+	if err := fill(body); err != nil {
+		return err
+	}
+	if watched.read && body.Consumed() {
+		return spool.ErrConsumed
+	}
+	r.Body = body.Copy()
+	return nil
+}
+
+type watchedBody struct {
+	from io.Reader
+	read bool
+}
+
+func (b *watchedBody) Read(p []byte) (int, error) {
+	b.read = true
+	return b.from.Read(p)
+}
+
+func (*watchedBody) Close() error { return nil }

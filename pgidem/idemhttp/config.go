@@ -16,20 +16,24 @@ import (
 
 // Config holds the settings of [Middleware] and [NewHelper]. Only Scope is required.
 type Config struct {
+	// What makes two requests the same.
+
 	// Scope says whose request it is: a tenant, an account, a credential's id. All who
 	// share a scope can replay each other's responses, so derive it from authentication.
 	// It is called with or without a key. If it fails, nothing runs and the answer is a
-	// 500. Use [SingleTenant] if there is only one caller.
+	// 500. Use [SingleTenant] if there is only one caller. There is no default.
 	Scope func(*http.Request) (string, error)
 
 	// Operation says what a key is for. The same key in another operation is another
 	// key. The default is the method and the escaped path of r.URL.
 	Operation func(*http.Request) string
 
-	// Fingerprint returns bytes that tell one request from another. It may read r.Body,
-	// which the handler still gets whole. If it fails, the answer is a 400. The default
-	// is [DefaultFingerprint]; see also [CanonicalJSON] and [NoFingerprint].
+	// Fingerprint returns bytes that tell one request from another, as [CanonicalJSON],
+	// [CanonicalForm] and [NoFingerprint] do. It may read r.Body, which the handler still
+	// gets whole. If it fails, the answer is a 400. The default is [DefaultFingerprint].
 	Fingerprint func(*http.Request) ([]byte, error)
+
+	// Which requests are covered, and where their key is.
 
 	// Methods are the methods covered. Others pass through untouched. The default is
 	// POST, PUT, PATCH and DELETE.
@@ -39,6 +43,13 @@ type Config struct {
 	// "Idempotency-Key".
 	KeyHeader string
 
+	// Key reads the key in place of KeyHeader, from the query or the body for instance.
+	// It may read r.Body, up to MaxRequestBytes, and the handler still gets it whole.
+	// What it returns is the key as it is, and "" means that there is none. If it fails,
+	// the answer is a 400 that shows the client the error's text. By default the key is
+	// in KeyHeader.
+	Key func(*http.Request) (string, error)
+
 	// RequireKey answers 400 to a request with no key. By default such a request runs
 	// in a transaction all the same, and nothing is remembered.
 	RequireKey bool
@@ -46,12 +57,27 @@ type Config struct {
 	// MaxKeyBytes limits a key in bytes. By default the only limit is 255 characters.
 	MaxKeyBytes int
 
+	// What becomes of the handler's response.
+
+	// Fate says what becomes of a response with the given status. For a gRPC, gRPC-Web or
+	// Connect call, that is the HTTP equivalent of its code. The default is [Commit] below
+	// 400 and [RollBack] from there on.
+	Fate func(status int) Fate
+
+	// ImplicitOK takes a handler that writes nothing to mean 200, as net/http does. Do not
+	// set it if the router renders errors after the middleware has returned: they would
+	// commit. By default such a request is rolled back and answered with a 500.
+	ImplicitOK bool
+
+	// TTL says how long to keep the response to a request with a key. It may read r.Body,
+	// and is not asked in lock-only mode. A negative TTL gets a 500. Zero, like the
+	// default, means the TTL of Options, which is 24 hours unless they change it.
+	TTL func(*http.Request) time.Duration
+
 	// ReplayHeader is set to "true" on a replay. The default is "Idempotent-Replayed".
 	ReplayHeader string
 
-	// Fate says what becomes of a response with the given status. The default is
-	// [Commit] below 400 and [RollBack] from there on.
-	Fate func(status int) Fate
+	// The sizes of bodies.
 
 	// MaxRequestBytes limits the request body. Past it the answer is a 413. The default
 	// is 256 MiB.
@@ -77,9 +103,17 @@ type Config struct {
 	// LockOnlyTTL is how long lock-only mode holds a key. The default is 60 seconds.
 	LockOnlyTTL time.Duration
 
+	// The database.
+
 	// AcquireTimeout limits the middleware's wait for a connection from the pool. Past
 	// it the answer is a 503. The default is 10 seconds.
 	AcquireTimeout time.Duration
+
+	// Options apply to every request: the TTL, waiting, the isolation level and so on.
+	// pgidem.WithCodec is refused. The defaults are those of [pgidem.Run].
+	Options []pgidem.Option
+
+	// Errors.
 
 	// RetryAfter is sent, rounded up to seconds, with the in-flight 409 and with a 503.
 	// The default is 1 second.
@@ -92,10 +126,6 @@ type Config struct {
 	// Logger gets the errors that are hidden from clients. It never gets a body or a
 	// key. The default is [slog.Default].
 	Logger *slog.Logger
-
-	// Options apply to every request: the TTL, waiting, the isolation level and so on.
-	// pgidem.WithCodec is refused. The defaults are those of [pgidem.Run].
-	Options []pgidem.Option
 }
 
 // A Fate is what becomes of a handler's writes and of its response. The response is
@@ -186,6 +216,8 @@ func (c *Config) check(settings *protocol.Settings) error {
 	switch {
 	case c.Scope == nil:
 		return errors.New("no Config.Scope; use SingleTenant if there is only one caller")
+	case c.Key != nil && c.KeyHeader != "":
+		return errors.New("Config.KeyHeader has no effect with Config.Key")
 	case c.KeyHeader != "" && !isToken(c.KeyHeader):
 		return fmt.Errorf("Config.KeyHeader: %q is not a header name", c.KeyHeader)
 	case c.ReplayHeader != "" && !isToken(c.ReplayHeader):

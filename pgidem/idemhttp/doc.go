@@ -14,7 +14,8 @@
 // A handler reads its request and writes its response as usual, with these exceptions:
 //
 //   - It must call Write, WriteHeader or Flush. Some routers render an error only after
-//     the middleware has returned, so silence is rolled back and answered with a 500.
+//     the middleware has returned, so silence is rolled back and answered with a 500,
+//     unless Config.ImplicitOK is set.
 //   - Flush sends nothing, 1xx responses are dropped, and the connection cannot be
 //     hijacked.
 //   - With a key, Accept-Encoding offers gzip at most, because a replay must be able

@@ -3,7 +3,6 @@ package idemhttp
 import (
 	"bytes"
 	"crypto/sha256"
-	"errors"
 	"io"
 	"mime"
 	"net/http"
@@ -19,9 +18,8 @@ const (
 	byBytes = 'b'
 	byParts = 'p'
 	byJSON  = 'j'
+	byForm  = 'f'
 )
-
-var errBodyConsumed = errors.New("idemhttp: the request body was read before the middleware, so it cannot be fingerprinted")
 
 // The SHA-256 of no bytes.
 var emptyDigest = sha256.Sum256(nil)
@@ -45,13 +43,32 @@ func DefaultFingerprint(r *http.Request) ([]byte, error) {
 // may disagree on it: when it has a byte-order mark, text that is not valid Unicode,
 // U+FFFD, or names in one object that are equal but for case.
 func CanonicalJSON(r *http.Request) ([]byte, error) {
+	return fingerprintParsed(r, byJSON, digest.JSON)
+}
+
+// CanonicalForm is [DefaultFingerprint], except that a body of the type
+// application/x-www-form-urlencoded counts by its fields, whatever the escapes and the
+// order of distinct names. The values of one name count in their order.
+//
+// A form counts by its exact bytes if it is over 1 MiB, if [url.ParseQuery] refuses it,
+// if it is JSON under the wrong type, or if it has a name like items[][id], where the
+// order of names has a meaning.
+func CanonicalForm(r *http.Request) ([]byte, error) {
+	mediaType, _, _ := strings.Cut(r.Header.Get("Content-Type"), ";")
+	if !strings.EqualFold(strings.TrimSpace(mediaType), "application/x-www-form-urlencoded") {
+		return DefaultFingerprint(r)
+	}
+	return fingerprintParsed(r, byForm, digest.Form)
+}
+
+func fingerprintParsed(r *http.Request, how byte, parse func([]byte) ([]byte, bool)) ([]byte, error) {
 	body := bodyOf(r)
 	start, err := io.ReadAll(io.LimitReader(body, digest.MaxBytes+1))
 	if err != nil {
 		return nil, err
 	}
-	if sum, ok := digest.JSON(start); ok {
-		return withQuery(r, byJSON, sum), nil
+	if sum, ok := parse(start); ok {
+		return withQuery(r, how, sum), nil
 	}
 	return fingerprintStream(r, io.MultiReader(bytes.NewReader(start), body))
 }
@@ -82,7 +99,7 @@ func fingerprintStream(r *http.Request, body io.Reader) ([]byte, error) {
 	}
 	sum := exact.Sum(nil)
 	if bytes.Equal(sum, emptyDigest[:]) && (r.ContentLength > 0 || len(r.PostForm) > 0 || r.MultipartForm != nil) {
-		return nil, errBodyConsumed
+		return nil, spool.ErrConsumed
 	}
 	// The same bytes under another boundary are other parts.
 	return withQuery(r, byBytes, append(sum, boundary...)), nil

@@ -5,6 +5,7 @@ import (
 	"compress/gzip"
 	"io"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 )
@@ -46,7 +47,9 @@ func acceptsGzip(r *http.Request) (accepted bool) {
 // gunzipFor returns the plain body of a response that was compressed for the first
 // request, if r cannot take it that way. Otherwise it returns nil.
 func (resp Response) gunzipFor(r *http.Request) io.Reader {
-	if !resp.negotiated || !strings.EqualFold(resp.Header.Get("Content-Encoding"), "gzip") || acceptsGzip(r) {
+	// A range counts compressed bytes, so it stays as it is.
+	if !resp.negotiated || resp.Status == http.StatusPartialContent ||
+		!strings.EqualFold(valueOf(resp.Header, "Content-Encoding"), "gzip") || acceptsGzip(r) {
 		return nil
 	}
 	plain, err := gzip.NewReader(bytes.NewReader(resp.Body))
@@ -54,4 +57,48 @@ func (resp Response) gunzipFor(r *http.Request) io.Reader {
 		return nil
 	}
 	return plain
+}
+
+// aboutBytes are the fields that describe a body as it was encoded.
+var aboutBytes = []string{
+	"content-encoding", "content-length", "etag", "content-digest", "repr-digest", "digest", "content-md5", "x-goog-hash",
+}
+
+// withoutClaimsOnBytes drops the headers and trailers that are false of the unzipped body.
+func (resp Response) withoutClaimsOnBytes() Response {
+	signed := ""
+	for _, header := range []http.Header{resp.Header, resp.added, resp.trailer} {
+		for name, values := range header {
+			if plainName(name) == "signature-input" {
+				signed += strings.Join(values, ",")
+			}
+		}
+	}
+	isFalse := func(name string, values []string) bool {
+		switch name = plainName(name); name {
+		case "etag": // a weak one speaks of the meaning, not the bytes
+			return len(values) != 1 || !strings.HasPrefix(values[0], "W/")
+		case "signature", "signature-input": // RFC 9421
+			return slices.ContainsFunc(aboutBytes, func(field string) bool { return strings.Contains(signed, `"`+field+`"`) })
+		}
+		return slices.Contains(aboutBytes, name) || strings.HasPrefix(name, "x-amz-checksum-")
+	}
+	for _, header := range []*http.Header{&resp.Header, &resp.added, &resp.trailer} {
+		kept := http.Header{}
+		for name, values := range *header {
+			if name == "Trailer" {
+				values = slices.DeleteFunc(listed(*header, name), func(declared string) bool { return isFalse(declared, resp.trailer[declared]) })
+			}
+			// With no values, a name suppresses a header of outer middleware.
+			if len(values) == 0 || !isFalse(name, values) {
+				kept[name] = values
+			}
+		}
+		*header = kept
+	}
+	return resp
+}
+
+func plainName(name string) string {
+	return strings.ToLower(strings.TrimPrefix(name, http.TrailerPrefix))
 }

@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"log/slog"
 	"mime/multipart"
 	"net/http"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem"
@@ -21,6 +23,9 @@ import (
 type Helper struct {
 	cfg      Config
 	settings protocol.Settings
+	// keySource names the key's header in a refusal.
+	keySource      string
+	warnedOfCoding sync.Once
 }
 
 // NewHelper returns a Helper, or an error if cfg is invalid.
@@ -29,7 +34,7 @@ func NewHelper(cfg Config) (*Helper, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Helper{cfg, settings}, nil
+	return &Helper{cfg: cfg, settings: settings, keySource: "The " + cfg.KeyHeader + " header"}, nil
 }
 
 // A Request holds the arguments for [pgidem.Do] or [pgidem.Run]. Pass all three, with
@@ -52,12 +57,16 @@ type Request struct {
 // before taking a connection, so that a slow client holds none. If ok is false, Read
 // has answered the request. Otherwise the caller must call Close.
 func (h *Helper) Read(w http.ResponseWriter, r *http.Request) (req *Request, ok bool) {
-	req = &Request{helper: h, w: w, r: r, body: h.newSpool(r)}
-	defer func(body *spool.Spool) {
-		if !ok { // also after a panic in Config.Fingerprint
+	return h.read(w, r, h.newSpool(r))
+}
+
+func (h *Helper) read(w http.ResponseWriter, r *http.Request, body *spool.Spool) (req *Request, ok bool) {
+	req = &Request{helper: h, w: w, r: r, body: body}
+	defer func() {
+		if !ok { // also after a panic in a function of the Config
 			body.Close()
 		}
-	}(req.body)
+	}()
 	start, settings := time.Now(), h.settings
 	settings.Route = route(r)
 	if err := req.read(settings); err != nil {
@@ -76,7 +85,7 @@ func (h *Helper) Read(w http.ResponseWriter, r *http.Request) (req *Request, ok 
 
 func (q *Request) read(settings protocol.Settings) (err error) {
 	cfg, r := &q.helper.cfg, q.r
-	if q.Key.Value, err = q.helper.keyValue(r); err != nil {
+	if q.Key.Value, err = q.helper.keyValue(r, q.body); err != nil {
 		return err
 	}
 	if q.Key.Scope, err = cfg.Scope(r); err == nil {
@@ -102,8 +111,12 @@ func (q *Request) read(settings protocol.Settings) (err error) {
 	if settings.LockOnly {
 		settings.TTL, settings.MayRewind = cfg.LockOnlyTTL, true
 	} else if !settings.Keyless {
+		if settings.TTL, err = q.ttl(settings.TTL); err != nil {
+			return err
+		}
 		negotiated = offerOnlyGzip(r)
 	}
+	offerReadableFrames(r)
 	settings.Codec = protocol.Codec[Response]{
 		Encode: func(response Response) ([]byte, error) { return encodeResponse(response, negotiated), nil },
 		Decode: decodeResponse,
@@ -120,15 +133,14 @@ func (q *Request) read(settings protocol.Settings) (err error) {
 // fingerprint reads the body through Config.Fingerprint, and then to its end.
 func (q *Request) fingerprint() (lockOnly bool, err error) {
 	cfg := &q.helper.cfg
-	probe := q.r.WithContext(q.r.Context())
-	probe.Body = q.body.Tee(cfg.LockOnlyBytes)
-	defer removeForm(probe, probe.MultipartForm)
-	fingerprint, fingerprintErr := cfg.Fingerprint(probe)
-
-	switch err := fill(q.body); {
+	var (
+		fingerprint    []byte
+		fingerprintErr error
+	)
+	switch err := inspect(q.r, q.body, cfg.LockOnlyBytes, func(r *http.Request) { fingerprint, fingerprintErr = cfg.Fingerprint(r) }); {
 	case err != nil:
 		return false, err
-	case errors.Is(fingerprintErr, errBodyConsumed):
+	case errors.Is(fingerprintErr, spool.ErrConsumed):
 		return false, fingerprintErr
 	case cfg.LockOnlyBytes > 0 && q.body.Size() > cfg.LockOnlyBytes:
 		return true, nil
@@ -139,11 +151,22 @@ func (q *Request) fingerprint() (lockOnly bool, err error) {
 	return false, nil
 }
 
+// ttl asks Config.TTL, if there is one, how long to keep the response.
+func (q *Request) ttl(otherwise time.Duration) (ttl time.Duration, err error) {
+	if choose := q.helper.cfg.TTL; choose != nil {
+		err = inspect(q.r, q.body, 0, func(r *http.Request) { ttl = choose(r) })
+	}
+	if err == nil && ttl < 0 {
+		err = fmt.Errorf("idemhttp: Config.TTL returned %v, which is negative", ttl)
+	}
+	return cmp.Or(ttl, otherwise), err
+}
+
 func (q *Request) judge(response Response, settings *protocol.Settings) (protocol.Fate, error) {
 	if err := response.check(q.r.Method, q.helper.cfg.MaxResponseBytes); err != nil {
 		return 0, err
 	}
-	status := cmp.Or(response.Status, http.StatusOK)
+	status := q.helper.statusOf(q.r, q.w.Header(), response)
 	fate := q.helper.cfg.Fate(status)
 	store := fate == RollBackAndStore && !settings.Keyless
 	if settings.LockOnly {
@@ -176,6 +199,8 @@ func (q *Request) Write(result pgidem.Result[Response], err error) {
 
 // Close frees the copy of the body.
 func (q *Request) Close() { q.body.Close() }
+
+func (h *Helper) logger() *slog.Logger { return cmp.Or(h.cfg.Logger, slog.Default()) }
 
 func (h *Helper) covers(r *http.Request) bool { return slices.Contains(h.cfg.Methods, r.Method) }
 

@@ -4,67 +4,163 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
-// keyValue returns the key that r carries, or "" if it has none.
-func (h *Helper) keyValue(r *http.Request) (string, error) {
+// keyValue returns the key that r carries, or "" if it has none. After Config.Key, it
+// replaces r.Body with a copy.
+func (h *Helper) keyValue(r *http.Request, body *spool.Spool) (value string, err error) {
 	if !h.covers(r) {
 		return "", nil
 	}
-	lines := r.Header.Values(h.cfg.KeyHeader)
-	if len(lines) == 0 {
+	source, present := "The idempotency key", false
+	if h.cfg.Key != nil {
+		if bodyErr := inspect(r, body, 0, func(r *http.Request) { value, err = h.cfg.Key(r) }); bodyErr != nil {
+			return "", bodyErr
+		}
+		present = value != "" || err != nil
+	} else {
+		lines := r.Header.Values(h.cfg.KeyHeader)
+		if source, present = h.keySource, len(lines) > 0; present {
+			value, err = parseKey(lines)
+		}
+	}
+	if !present {
 		if h.cfg.RequireKey {
-			return "", refusal(http.StatusBadRequest, CodeKeyMissing, "The "+h.cfg.KeyHeader+" header is required.")
+			return "", refusal(http.StatusBadRequest, CodeKeyMissing, source+" is required.")
 		}
 		return "", nil
 	}
-	value, err := parseKey(lines)
+
+	cause := err
+	if err == nil {
+		err = protocol.CheckValue(value)
+	}
 	if limit := h.cfg.MaxKeyBytes; err == nil && limit > 0 && len(value) > limit {
 		err = fmt.Errorf("the key is longer than %d bytes", limit)
 	}
-	if err != nil {
-		return "", refusal(http.StatusBadRequest, CodeKeyInvalid, fmt.Sprintf("The %s header is invalid: %v.", h.cfg.KeyHeader, err))
+	if err == nil {
+		return value, nil
 	}
-	return value, nil
+	p := Problem{Status: http.StatusBadRequest, Code: CodeKeyInvalid, Detail: fmt.Sprintf("%s is invalid: %v.", source, err)}
+	if h.cfg.Key != nil {
+		p.Err = cause
+	}
+	return "", &problemError{p}
 }
 
-// parseKey returns the one key that the lines of the header all spell.
-func parseKey(lines []string) (key string, err error) {
-	for i, line := range lines {
-		value := strings.Trim(line, " \t")
-		if strings.HasPrefix(value, `"`) {
-			if value, err = unquote(value); err != nil {
-				return "", err
+const (
+	space = " \t"
+	// maxFoldedBytes bounds the search for a repeated key. It holds 16 of the longest.
+	maxFoldedBytes = 16 << 10
+)
+
+var errTwoKeys = errors.New("it was sent twice with different keys")
+
+// parseKey returns the one key that the lines of the header all spell. A proxy may join
+// lines with commas (RFC 9110, 5.3), so a line may spell it several times. A bare key may
+// hold commas too: it is the shortest start of the first line that explains the rest.
+func parseKey(lines []string) (string, error) {
+	first := strings.Trim(lines[0], space)
+	if strings.HasPrefix(first, `"`) {
+		key, _, err := unquote(first)
+		if err != nil {
+			return "", err
+		}
+		return key, allSpell(lines, key)
+	}
+	size := 0
+	for _, line := range lines {
+		size += len(line)
+	}
+	for i := 1; i < len(first) && size <= maxFoldedBytes; i++ {
+		if first[i] != ',' {
+			continue
+		}
+		key := strings.TrimRight(first[:i], space)
+		if protocol.CheckValue(key) != nil {
+			break
+		}
+		if allSpell(lines, key) == nil {
+			return key, nil
+		}
+	}
+	return first, allSpell(lines, first)
+}
+
+// allSpell checks that each line is key, bare or quoted, once or more with commas between.
+func allSpell(lines []string, key string) (err error) {
+	for _, rest := range lines {
+		for more := true; more; {
+			rest = strings.TrimLeft(rest, space)
+			value, quoted := key, strings.HasPrefix(rest, `"`)
+			if quoted {
+				if value, rest, err = unquote(rest); err != nil {
+					return err
+				}
+			} else if rest, more = strings.CutPrefix(rest, key); !more {
+				return errTwoKeys
+			}
+			rest, more = strings.CutPrefix(strings.TrimLeft(rest, space), ",")
+			switch junk := !more && rest != ""; {
+			case junk && quoted:
+				return errors.New("there is text after the closing quote")
+			case junk || value != key:
+				return errTwoKeys
 			}
 		}
-		if i > 0 && value != key {
-			return "", errors.New("it was sent twice with different keys")
-		}
-		key = value
 	}
-	return key, protocol.CheckValue(key)
+	return nil
 }
 
-// unquote parses s, which starts with a quote, as a String of RFC 9651.
-func unquote(s string) (string, error) {
+// parameters matches those of an Item of RFC 9651. None means anything to a key.
+var parameters = regexp.MustCompile(`^(?:; *[a-z*][a-z0-9_.*-]*(?:=(?:` + strings.Join([]string{
+	`-?\d{1,12}\.\d{1,3}`,                 // Decimal
+	`@?-?\d{1,15}`,                        // Integer, Date
+	`"(?:[ !#-\[\]-~]|\\["\\])*"`,         // String
+	"[A-Za-z*][\\w!#$%&'*+.^`|~:/-]*",     // Token
+	`:[A-Za-z0-9+/=]*:`,                   // Byte Sequence
+	`\?[01]`,                              // Boolean
+	`%"(?:[ !#$&-~]|%[0-9a-f][0-9a-f])*"`, // Display String
+}, "|") + `))?)*`)
+
+// unquote parses the start of s, a quote, as a String of RFC 9651 with its parameters.
+func unquote(s string) (value, rest string, err error) {
 	var key strings.Builder
 	for i := 1; i < len(s); i++ {
 		switch c := s[i]; {
-		case c == '"' && i == len(s)-1:
-			return key.String(), nil
 		case c == '"':
-			return "", errors.New("there is text after the closing quote")
+			if rest = s[i+1:]; strings.HasPrefix(rest, ";") {
+				rest = rest[len(parameters.FindString(rest)):]
+			}
+			return key.String(), rest, nil
 		case c == '\\':
 			if i++; i == len(s) || s[i] != '"' && s[i] != '\\' {
-				return "", errors.New("a backslash may only escape a quote or a backslash")
+				return "", "", errors.New("a backslash may only escape a quote or a backslash")
 			}
 		case c < ' ' || c > '~':
-			return "", errors.New("a quoted key may hold only printable ASCII")
+			return "", "", errors.New("a quoted key may hold only printable ASCII")
 		}
 		key.WriteByte(s[i])
 	}
-	return "", errors.New("the closing quote is missing")
+	return "", "", errors.New("the closing quote is missing")
+}
+
+// formerKey returns the key that the first release read in a folded header, or "" if it
+// read the same key as parseKey, or none.
+func formerKey(lines []string, key string) string {
+	if len(lines) == 0 {
+		return ""
+	}
+	whole := strings.Trim(lines[0], space)
+	if whole == key || strings.HasPrefix(whole, `"`) || protocol.CheckValue(whole) != nil ||
+		slices.ContainsFunc(lines, func(line string) bool { return strings.Trim(line, space) != whole }) {
+		return ""
+	}
+	return whole
 }

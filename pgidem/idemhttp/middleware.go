@@ -65,25 +65,27 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	ctx := r.Context()
+	r = r.WithContext(ctx) // a copy, because reading replaces the body
+	body := m.newSpool(r)
+	defer body.Close()
 	outer := activeIn(ctx)
 	if outer.tx != nil {
 		if outer.pool != m.pool {
 			m.refuse(w, r, errors.New("idemhttp: the middleware is applied twice, with different pools"))
 			return
 		}
-		// A key that this middleware would refuse goes on to Read, which does so.
-		if value, err := m.keyValue(r); err == nil && (value == "" || value == outer.key.Value) {
+		// A key that this middleware would refuse goes on to read, which does so.
+		if value, err := m.keyValue(r, body); err == nil && (value == "" || value == outer.key.Value) {
+			defer removeForm(r, r.MultipartForm)
 			m.next.ServeHTTP(w, r)
 			return
 		}
 	}
 
-	r = r.WithContext(ctx) // a copy, because Read replaces the body
-	req, ok := m.Read(w, r)
-	if !ok {
+	req, ok := m.read(w, r, body)
+	if !ok || m.answerFromFormerKey(ctx, outer.tx, req) {
 		return
 	}
-	defer req.Close()
 
 	handle := func(ctx context.Context, tx pgx.Tx) (Response, error) {
 		return m.record(w, r.WithContext(context.WithValue(ctx, activeKey{}, active{m.pool, tx, req.Key})), tx)
@@ -98,11 +100,11 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // record runs the handler and returns the response that it would have sent.
 func (m *middleware) record(w http.ResponseWriter, r *http.Request, tx pgx.Tx) (Response, error) {
 	defer removeForm(r, r.MultipartForm)
-	response, err := newRecorder(w, m.cfg.MaxResponseBytes).serve(m.next, r)
+	response, err := newRecorder(w, &m.cfg).serve(m.next, r)
 
 	// A handler rarely tells a lost connection or a serialization failure from a bug.
 	// Its client should hear that a retry is worthwhile, and no such 500 may be stored.
-	if err != nil || response.Status >= http.StatusInternalServerError {
+	if err != nil || m.statusOf(r, w.Header(), response) >= http.StatusInternalServerError {
 		if broken := protocol.Broken(tx); broken != nil && protocol.Transient(broken) {
 			return Response{}, broken
 		}

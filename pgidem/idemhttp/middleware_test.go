@@ -135,6 +135,7 @@ func TestInvalidConfig(t *testing.T) {
 	for want, cfg := range map[string]idemhttp.Config{
 		"Methods":          {Methods: []string{"post"}},
 		"KeyHeader":        {KeyHeader: "Idempotency Key"},
+		"with Config.Key":  {KeyHeader: "X-Key", Key: tenant},
 		"ReplayHeader":     {ReplayHeader: "a:b"},
 		"MaxRequestBytes":  {MaxRequestBytes: -1},
 		"MaxResponseBytes": {MaxResponseBytes: 1 << 30},

@@ -18,6 +18,7 @@ import (
 
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem/internal/digest"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 )
 
 func fingerprintOf(t testing.TB, fingerprint func(*http.Request) ([]byte, error), query, contentType string, body io.Reader) string {
@@ -106,6 +107,44 @@ func FuzzCanonicalJSON(f *testing.F) {
 	})
 }
 
+func fields(t testing.TB, body string) string {
+	t.Helper()
+	return fingerprintOf(t, CanonicalForm, "", "Application/X-WWW-Form-Urlencoded ; charset=utf-8", strings.NewReader(body))
+}
+
+func TestCanonicalForm(t *testing.T) {
+	t.Parallel()
+	pad := func(size int) string { return strings.Repeat("x", size-len("a=1&b=")) }
+	for _, pair := range []struct {
+		a, b string
+		same bool
+	}{
+		{"a=1&b=2&a=3", "b=2&%61=1&a=3&", true},
+		{"a=x+%c3%a9&b", "a=x%20é&b=", true},
+		{"a[]=1&b[c]=2", "b%5Bc%5D=2&a[]=1", true},
+		{"a=1&b=" + pad(1<<20), "b=" + pad(1<<20) + "&a=1", true},
+		{"a=1&b=" + pad(1<<20+1), "b=" + pad(1<<20+1) + "&a=1", false},
+		{"a=1&a=2", "a=2&a=1", false},
+		{"a=1&a=1", "a=1", false},
+		{"a=1&b=2", "a=1%26b%3D2", false},
+		{"a=1&b=", "a=1", false},
+		{"a=+", "a=%2B", false},
+		{"a=%e9", "a=%e8", false},
+		{"a=1&b=%zz", "a=1&b=%zy", false},
+		{"a=1&b=2;c=3", "a=1&b=2;c=4", false},
+		{`{"a":"1+1"}`, `{"a":"1 1"}`, false},
+		{"i[][a]=1&i[][b]=2&i[][a]=3", "i[][a]=1&i[][a]=3&i[][b]=2", false},
+	} {
+		testdb.Equal(t, fmt.Sprintf("%.30s is %.30s", pair.a, pair.b), fields(t, pair.a) == fields(t, pair.b), pair.same)
+	}
+	for _, contentType := range []string{"", "text/plain", "multipart/form-data; boundary=b"} {
+		of := func(fingerprint func(*http.Request) ([]byte, error)) string {
+			return fingerprintOf(t, fingerprint, "q=1", contentType, strings.NewReader(form("b", field+"1")))
+		}
+		testdb.Equal(t, contentType, of(CanonicalForm), of(DefaultFingerprint))
+	}
+}
+
 // form writes parts, each its headers and content, under a boundary.
 func form(boundary string, parts ...string) string {
 	return "--" + boundary + "\r\n" + strings.Join(parts, "\r\n--"+boundary+"\r\n") + "\r\n--" + boundary + "--\r\n"
@@ -182,19 +221,26 @@ func TestUnparsedQueries(t *testing.T) {
 }
 
 func FuzzKey(f *testing.F) {
-	for _, seed := range []string{"k", `"a\"b\\"`, `"`, `"\`, ` "a" `, "\xff"} {
+	for _, seed := range []string{"k", `"a\"b\\"`, `"`, `"\`, ` "a" `, "\xff", "a, b", "a,a", "a,", `"a";v="b", a`} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, line string) {
 		key, err := parseKey([]string{line})
-		if err != nil {
+		if err != nil || protocol.CheckValue(key) != nil || len(line) > 4000 {
 			return
 		}
 		spelling := key
 		if line = strings.Trim(line, " \t"); line[0] == '"' {
 			spelling = `"` + strings.NewReplacer(`\`, `\\`, `"`, `\"`).Replace(key) + `"`
 		}
-		testdb.Equal(t, "spelling", spelling, line)
+		if !strings.HasPrefix(line, spelling) || line != spelling && !strings.ContainsAny(line[len(spelling):], ",;") {
+			t.Errorf("%q does not spell %q", line, key)
+		}
+		for _, lines := range [][]string{{line, line}, {line + ", " + line}, {line + "," + line, line}} {
+			if again, err := parseKey(lines); err != nil || again != key {
+				t.Errorf("%q is %q, but %q is %q: %v", line, key, lines, again, err)
+			}
+		}
 	})
 }
 
@@ -233,6 +279,7 @@ func TestGoldenFormats(t *testing.T) {
 
 	for want, got := range map[string]string{
 		"6207613d3126623d32230d8358dc8e8890b4c58deeb62912ee2f20357ae92a5cc861b98e68fe31acb5": fingerprintOf(t, DefaultFingerprint, "b=2&a=1", "", strings.NewReader("body")),
+		"6600699c5867bcddb8a55cede4e45d0ca569b3f906aa6deec679d621643529db2e1a":               fields(t, "b=2&a=x%20y&b=1"),
 		"7000bc616412538dbaf23522e2e9852353459550142403a3fce20be6160e3555f972":               parts(t, "b", strings.NewReader(form("b", "X: y\r\n\r\n1"))),
 		"6a009175440c1c94f9f8a56f30d27505ffc1dab8ed97849dc7128b294076f7941e2f":               canonical(t, `{"b":[1,true,false,null],"a":"x"}`),
 	} {

@@ -1,7 +1,6 @@
 package idemhttp
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -101,7 +100,7 @@ func (h *Helper) refuse(w http.ResponseWriter, r *http.Request, err error) {
 		if errors.Is(r.Context().Err(), context.Canceled) {
 			level = slog.LevelDebug // the client hung up
 		}
-		cmp.Or(h.cfg.Logger, slog.Default()).Log(r.Context(), level, "idemhttp: request failed",
+		h.logger().Log(r.Context(), level, "idemhttp: request failed",
 			"method", r.Method, "path", r.URL.EscapedPath(), "status", p.Status, "error", p.Err)
 	}
 	if p.Code == CodeKeyInFlight || p.Code == CodeUnavailable {

@@ -12,7 +12,7 @@ import (
 )
 
 var (
-	errSilent   = errors.New("idemhttp: the handler wrote no response; call WriteHeader, and have the router render errors inside the middleware")
+	errSilent   = errors.New("idemhttp: the handler wrote no response; call WriteHeader, or set Config.ImplicitOK if that means 200 and the router renders errors inside the middleware")
 	errHijack   = fmt.Errorf("idemhttp: a connection cannot be taken over before the commit: %w", http.ErrNotSupported)
 	errFinished = errors.New("idemhttp: Write after the handler returned")
 )
@@ -22,10 +22,11 @@ var (
 type recorder struct {
 	real http.ResponseWriter
 	// header starts as a copy of what outer middleware has set.
-	header   http.Header
-	limit    int64
-	response Response
-	hijacked bool
+	header     http.Header
+	limit      int64
+	implicitOK bool
+	response   Response
+	hijacked   bool
 	// abandoned is true after a panic. Some routers recover through the writer that the
 	// handler had; if that went nowhere, the client would get an empty 200.
 	abandoned bool
@@ -33,8 +34,8 @@ type recorder struct {
 	err error
 }
 
-func newRecorder(w http.ResponseWriter, limit int64) *recorder {
-	return &recorder{real: w, header: w.Header().Clone(), limit: limit}
+func newRecorder(w http.ResponseWriter, cfg *Config) *recorder {
+	return &recorder{real: w, header: w.Header().Clone(), limit: cfg.MaxResponseBytes, implicitOK: cfg.ImplicitOK}
 }
 
 // serve runs the handler and returns what it wrote.
@@ -47,6 +48,11 @@ func (rec *recorder) serve(handler http.Handler, r *http.Request) (Response, err
 	}()
 	handler.ServeHTTP(rec, r)
 	returned = true
+	if rec.implicitOK && rec.response.Status == 0 && !rec.hijacked && rec.err == nil {
+		// Handlers also return in silence when they give up on a cancelled request.
+		rec.err = r.Context().Err()
+		rec.WriteHeader(http.StatusOK)
+	}
 	return rec.finish()
 }
 
@@ -117,7 +123,7 @@ func (rec *recorder) finish() (Response, error) {
 		return Response{}, errSilent
 	}
 
-	declared := listed(response.Header, "Trailer")
+	declared := slices.Concat(listed(rec.real.Header(), "Trailer"), listed(response.Header, "Trailer"), listed(response.added, "Trailer"))
 	for name, values := range rec.header {
 		if strings.HasPrefix(name, http.TrailerPrefix) || slices.Contains(declared, name) {
 			if response.trailer == nil {

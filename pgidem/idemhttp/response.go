@@ -56,6 +56,10 @@ func allowsBody(status int) bool {
 
 // send writes the response, with the header marker set to true unless that is empty.
 func (resp Response) send(w http.ResponseWriter, r *http.Request, marker string) {
+	plain := resp.gunzipFor(r)
+	if plain != nil {
+		resp = resp.withoutClaimsOnBytes()
+	}
 	header := w.Header()
 	for name, values := range resp.Header {
 		header[name] = slices.Clone(values)
@@ -74,7 +78,7 @@ func (resp Response) send(w http.ResponseWriter, r *http.Request, marker string)
 	}
 
 	// The work is committed by now. If the client has gone, its retry gets a replay.
-	if plain := resp.gunzipFor(r); plain != nil {
+	if plain != nil {
 		header.Del("Content-Encoding")
 		header.Del("Content-Length")
 		w.WriteHeader(resp.Status)
@@ -98,4 +102,14 @@ func listed(header http.Header, name string) (names []string) {
 		}
 	}
 	return names
+}
+
+// valueOf is header.Get for names in any case, as a handler may put them in the map.
+func valueOf(header http.Header, name string) string {
+	for key, values := range header {
+		if len(values) > 0 && strings.EqualFold(key, name) {
+			return strings.TrimSpace(values[0])
+		}
+	}
+	return ""
 }

@@ -83,7 +83,7 @@ func TestResponsesAsWithoutMiddleware(t *testing.T) {
 func TestResponsesThatCannotBeKept(t *testing.T) {
 	t.Parallel()
 	for logged, respond := range map[string]http.HandlerFunc{
-		"wrote no response": func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("Location", "/orders/1") },
+		"set Config.ImplicitOK": func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("Location", "/orders/1") },
 		"MaxResponseBytes, 8388608 bytes": func(w http.ResponseWriter, _ *http.Request) {
 			_, _ = w.Write(make([]byte, 8<<20))
 			_, _ = w.Write([]byte{0})
@@ -212,4 +212,38 @@ func TestCompressionInside(t *testing.T) {
 	}
 	testdb.Equal(t, "body", s.fresh(request{key: "br"}.with("Accept-Encoding", "br"), 200).Body, "offered identity")
 	s.replays(request{path: "/always"}, s.fresh(request{path: "/always"}, 200))
+}
+
+func TestUnzippedReplayClaimsNothingFalse(t *testing.T) {
+	t.Parallel()
+	s := serve(t, idemhttp.Config{}, func(w http.ResponseWriter, r *http.Request) {
+		h := w.Header()
+		for _, name := range []string{"Content-Digest", "repr-digest", "Digest", "Content-MD5", "X-Amz-Checksum-Crc32", "Signature"} {
+			h[name] = []string{"of the gzip"}
+		}
+		h.Set("Signature-Input", `a=("@status" "content-digest")`)
+		h.Set("Content-Type", "text/plain")
+		h.Set("Content-Encoding", "gzip")
+		h.Set("ETag", r.Header.Get("X-Tag"))
+		h.Set("Trailer", "Content-Digest, X-Rows")
+		if r.URL.Path == "/part" {
+			w.WriteHeader(http.StatusPartialContent)
+		}
+		fmt.Fprint(w, compressed(gzip.NewWriter, "plain"))
+		h.Set("X-Rows", "1")
+		h.Set(http.TrailerPrefix+"Repr-Digest", "of the gzip")
+	})
+	for tag, kept := range map[string][]string{`"strong"`: nil, `W/"weak"`: {`W/"weak"`}} {
+		r := request{key: tag}
+		zipped := r.with("Accept-Encoding", "gzip", "X-Tag", tag)
+		first := s.fresh(zipped, 200)
+		want := http.Header{"Content-Type": {"text/plain"}, "Idempotent-Replayed": {"true"}}
+		if kept != nil {
+			want["Etag"] = kept
+		}
+		testdb.Equal(t, "plain replay", s.idle(r), reply{Status: 200, Header: want, Trailer: http.Header{"X-Rows": {"1"}}, Body: "plain"})
+		s.replays(zipped, first)
+	}
+	// A range counts compressed bytes.
+	s.replays(request{path: "/part"}, s.fresh(request{path: "/part"}.with("Accept-Encoding", "gzip"), 206))
 }

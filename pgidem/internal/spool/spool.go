@@ -26,8 +26,11 @@ type Limits struct {
 
 // A Spool holds one request's body. It is not for concurrent use.
 type Spool struct {
-	limits Limits
+	limits  Limits
+	request *http.Request
+	// source is the body as it was at the first read.
 	source io.Reader
+	origin origin
 	memory []byte
 	file   *os.File
 	linked bool
@@ -38,10 +41,7 @@ type Spool struct {
 
 // New returns a Spool for r's body, which it has yet to read.
 func New(r *http.Request, limits Limits) *Spool {
-	s := &Spool{limits: limits, source: r.Body}
-	if r.Body == nil {
-		s.err = io.EOF
-	}
+	s := &Spool{limits: limits, request: r}
 	if r.ContentLength > limits.MaxBytes {
 		s.err = &http.MaxBytesError{Limit: limits.MaxBytes}
 	}
@@ -55,11 +55,19 @@ func (s *Spool) Read(p []byte) (int, error) {
 	if s.err != nil {
 		return 0, s.err
 	}
+	if s.source == nil {
+		if s.source = s.request.Body; s.source == nil {
+			s.source = http.NoBody
+		}
+		s.origin = findOrigin(s.source)
+	}
 	n, err := s.source.Read(p)
 	s.size, s.err = s.size+int64(n), err
 	switch {
 	case s.size > s.limits.MaxBytes:
 		s.err = &http.MaxBytesError{Limit: s.limits.MaxBytes}
+	case isClosed(err):
+		s.err = ErrConsumed
 	case err == nil || err == io.EOF:
 		if err := s.keep(p[:n]); err != nil {
 			s.err = fmt.Errorf("%w: %w", ErrFile, err)
@@ -100,18 +108,23 @@ func (s *Spool) createFile() (err error) {
 	return err
 }
 
-// Tee reads the body and keeps it. It breaks off past a positive limit.
-func (s *Spool) Tee(limit int64) io.ReadCloser {
-	return io.NopCloser(readerFunc(func(p []byte) (int, error) {
+// Tee reads the body from its start, and keeps it. It breaks off past a positive limit.
+// Call Fill before the next Tee.
+func (s *Spool) Tee(limit int64) io.Reader {
+	var from io.Reader = s
+	if s.err == io.EOF {
+		from = s.Copy()
+	}
+	return readerFunc(func(p []byte) (int, error) {
 		if limit > 0 && s.size > limit {
 			return 0, errBrokenOff
 		}
-		return s.Read(p)
-	}))
+		return from.Read(p)
+	})
 }
 
-// Fill reads what is left of the body. Its error is an *http.MaxBytesError, ErrFile, or
-// the body's own.
+// Fill reads what is left of the body. Its error is an *http.MaxBytesError, ErrFile,
+// ErrConsumed or the body's own.
 func (s *Spool) Fill() error { return Pour(io.Discard, s) }
 
 // Copy reads the filled spool from its start.
@@ -125,12 +138,13 @@ func (s *Spool) Copy() io.ReadCloser {
 	return io.NopCloser(io.MultiReader(bytes.NewReader(s.memory), io.NewSectionReader(s.file, 0, s.size-int64(len(s.memory)))))
 }
 
-// Close frees the file.
+// Close frees the file. It may be called again.
 func (s *Spool) Close() {
 	if s.file != nil {
 		_ = s.file.Close()
 		if s.linked {
 			_ = os.Remove(s.file.Name())
+			s.linked = false
 		}
 	}
 }

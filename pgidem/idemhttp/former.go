@@ -1,0 +1,49 @@
+package idemhttp
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+)
+
+var errNotStored = errors.New("idemhttp: nothing is stored under the folded key")
+
+// answerFromFormerKey serves the retry of a request that the first release stored, or is
+// running, under a folded header taken whole. Were only the unfolded key looked up, that
+// retry would do the work again. It stores nothing, and reports whether it has answered.
+func (m *middleware) answerFromFormerKey(ctx context.Context, outer pgx.Tx, req *Request) bool {
+	key := req.Key
+	if key.Value = formerKey(req.r.Header.Values(m.cfg.KeyHeader), key.Value); key.Value == "" || m.cfg.Key != nil {
+		return false
+	}
+	absent := func(context.Context, pgx.Tx) (Response, error) { return Response{}, errNotStored }
+	opts := append(slices.Clip(req.Options), func(s *protocol.Settings) error {
+		if observe := s.Observer; observe != nil {
+			s.Observer = func(ctx context.Context, event protocol.Event) {
+				if !errors.Is(event.Err, errNotStored) { // the real attempt reports
+					observe(ctx, event)
+				}
+			}
+		}
+		return nil
+	})
+	var (
+		result pgidem.Result[Response]
+		err    error
+	)
+	if outer != nil {
+		result, err = pgidem.Do(ctx, outer, key, req.Fingerprint, absent, opts...)
+	} else {
+		result, err = pgidem.Run(ctx, m.pool, key, req.Fingerprint, absent, opts...)
+	}
+	if errors.Is(err, errNotStored) {
+		return false
+	}
+	req.Write(result, err)
+	return true
+}
