@@ -32,7 +32,7 @@ type (
 	node       struct {
 		Left, Right *node
 		Name        string
-		parent      *node `json:"-"` //nolint:govet // the tag is what is tested
+		parent      *node `json:"-"`
 	}
 	chain struct {
 		*chain
