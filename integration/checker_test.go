@@ -169,6 +169,7 @@ func TestCheckerCatchesABrokenServer(t *testing.T) {
 }
 
 func TestCheckerCatchesEachDamage(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	f := newFleet(t, testdb.URL(t), false)
 	for range 3 {

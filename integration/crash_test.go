@@ -10,22 +10,49 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pgidem/idempotency/internal/pgproxy"
 	"github.com/pgidem/idempotency/internal/testdb"
 )
 
 var long = flag.Bool("long", false, "run the fault tests at length")
 
+// slow is testdb.Slow, unless the long form was asked for.
+func slow(t *testing.T) {
+	t.Helper()
+	if !*long {
+		testdb.Slow(t)
+	}
+}
+
+func chaosSize() (rounds, requests int) {
+	if *long {
+		return 80, 1_000_000
+	}
+	return 1, 2000
+}
+
+// TestFleet is what a plain go test runs of the fleet.
+func TestFleet(t *testing.T) {
+	t.Parallel()
+	f := newFleet(t, testdb.URL(t), false)
+	stop := f.load(2)
+	f.progress(20)
+	f.killAt(f.nodes[0], inHandler, anyEntry())
+	f.killAt(f.nodes[1], afterCommit, anyEntry())
+	f.cutOnce(f.nodes[2], pgproxy.Message.ConfirmsCommit)
+	stop()
+	f.verify()
+}
+
 func TestChaos(t *testing.T) {
 	t.Parallel()
-	rounds, requests := 1, 2000
-	if *long {
-		rounds, requests = 80, 1_000_000
-	}
+	rounds, requests := chaosSize()
 	cluster := newCluster(t)
 	newFleet(t, cluster.URL(), false).chaos(cluster, rounds, requests)
 }
 
 func TestWithoutTheAdvisoryLock(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	f := newFleet(t, testdb.URL(t), false)
 	claim := testdb.Value[string](t, f.admin, "SELECT pg_get_functiondef('pgidem.claim'::regproc)")
@@ -35,9 +62,10 @@ func TestWithoutTheAdvisoryLock(t *testing.T) {
 }
 
 func TestKill(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	f := newFleet(t, testdb.URL(t), false)
-	entries := []string{"middleware", "Do"}
+	entries := entries
 	if *long {
 		entries = slices.Repeat(entries, 25)
 	}
@@ -57,9 +85,10 @@ func TestKill(t *testing.T) {
 }
 
 func TestFrozenOrPartitioned(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	f := newFleet(t, testdb.URL(t), false)
-	for _, entry := range []string{"middleware", "Do"} {
+	for _, entry := range entries {
 		f.freeze(f.nodes[0], entry)
 		f.partition(f.nodes[0], entry)
 	}
@@ -67,6 +96,7 @@ func TestFrozenOrPartitioned(t *testing.T) {
 }
 
 func TestFullTempFolder(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	f := newFleet(t, testdb.URL(t), false)
 	n := f.nodes[0]

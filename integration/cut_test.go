@@ -60,6 +60,7 @@ func throughMiddleware(t *testing.T, cfg idemhttp.Config) attempt {
 }
 
 func TestCutAtEveryMessage(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	for name, try := range map[string]attempt{"Run": throughRun, "Do": throughDo, "middleware": throughMiddleware(t, idemhttp.Config{})} {
 		t.Run(name, func(t *testing.T) {

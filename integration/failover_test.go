@@ -21,30 +21,46 @@ func newPair(t *testing.T) (primary, standby *devdb.Cluster) {
 	return primary, standby
 }
 
+func newSynchronousPair(t *testing.T) (primary, standby *devdb.Cluster) {
+	t.Helper()
+	primary, standby = newPair(t)
+	admin := testdb.Connect(t, primary.URL())
+	testdb.Exec(t, admin, "ALTER SYSTEM SET synchronous_standby_names = '*'")
+	testdb.Exec(t, admin, "SELECT pg_reload_conf()")
+	testdb.Eventually(t, "the standby is synchronous", func() bool {
+		return testdb.Value[bool](t, admin, "SELECT count(*) = 1 FROM pg_stat_replication WHERE sync_state = 'sync'")
+	})
+	return primary, standby
+}
+
+// stalled counts the commits that wait for a standby.
+func stalled(t testing.TB, db testdb.DB) int {
+	t.Helper()
+	return testdb.Value[int](t, db, "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep'")
+}
+
+// failOver stops the primary, and puts the stopped standby in its place.
+func (f *fleet) failOver(primary, standby *devdb.Cluster) {
+	testdb.Must(f, primary.Stop(f.Context(), "immediate"))
+	for _, n := range f.nodes {
+		n.proxy.Redirect(fmt.Sprint("127.0.0.1:", standby.Port))
+	}
+	testdb.Must(f, standby.Start(f.Context()))
+	testdb.Must(f, standby.Promote(f.Context()))
+	f.admin = testdb.Connect(f.T, standby.URL())
+}
+
 func TestSynchronousFailover(t *testing.T) {
 	t.Parallel()
-	primary, standby := newPair(t)
+	primary, standby := newSynchronousPair(t)
 	f := newFleet(t, primary.URL(), false)
-	testdb.Exec(t, f.admin, "ALTER SYSTEM SET synchronous_standby_names = '*'")
-	testdb.Exec(t, f.admin, "SELECT pg_reload_conf()")
-	testdb.Eventually(t, "the standby is synchronous", func() bool {
-		return testdb.Value[bool](t, f.admin, "SELECT count(*) = 1 FROM pg_stat_replication WHERE sync_state = 'sync'")
-	})
 	stop := f.load(6)
 	f.progress(200)
 
 	// The standby goes first, so that commits are waiting for it when the primary dies.
 	testdb.Must(t, standby.Stop(t.Context(), "immediate"))
-	testdb.Eventually(t, "a commit waits for the standby", func() bool {
-		return testdb.Value[bool](t, f.admin, "SELECT count(*) > 0 FROM pg_stat_activity WHERE wait_event = 'SyncRep'")
-	})
-	testdb.Must(t, primary.Stop(t.Context(), "immediate"))
-	for _, n := range f.nodes {
-		n.proxy.Redirect(fmt.Sprint("127.0.0.1:", standby.Port))
-	}
-	testdb.Must(t, standby.Start(t.Context()))
-	testdb.Must(t, standby.Promote(t.Context()))
-	f.admin = testdb.Connect(t, standby.URL())
+	testdb.Eventually(t, "a commit waits for the standby", func() bool { return stalled(t, f.admin) > 0 })
+	f.failOver(primary, standby)
 
 	f.progress(200)
 	stop()

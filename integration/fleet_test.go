@@ -31,25 +31,33 @@ type fleet struct {
 	admin  *pgxpool.Pool
 	nodes  []*node
 	client *http.Client
+	// patience, if set, is the time after which a client hangs up.
+	patience atomic.Int64
 	ledger
 }
 
 type node struct {
-	config serverConfig
-	proxy  *pgproxy.Proxy
-	addr   atomic.Pointer[string]
-	cmd    *exec.Cmd
-	lines  chan string
+	// program is a test binary of this package: this one, or the release's.
+	program string
+	config  serverConfig
+	proxy   *pgproxy.Proxy
+	addr    atomic.Pointer[string]
+	cmd     *exec.Cmd
+	lines   chan string
 	// goroutines is the count of the process before its first request.
 	goroutines int
 }
 
 func newFleet(t *testing.T, connString string, broken bool) *fleet {
+	return newFleetOf(t, os.Args[0], connString, broken)
+}
+
+func newFleetOf(t *testing.T, program, connString string, broken bool) *fleet {
 	transport := &http.Transport{MaxIdleConnsPerHost: 64}
 	f := &fleet{T: t, admin: testdb.Connect(t, connString), client: &http.Client{Transport: transport, Timeout: 30 * time.Second}}
 	f.seen = map[string]string{}
 	for range 3 {
-		n := &node{proxy: newProxy(t, connString)}
+		n := &node{program: program, proxy: newProxy(t, connString)}
 		n.config = serverConfig{URL: n.proxy.URL, TempDir: t.TempDir(), Broken: broken}
 		f.start(n)
 		t.Cleanup(n.kill)
@@ -61,7 +69,7 @@ func newFleet(t *testing.T, connString string, broken bool) *fleet {
 func (f *fleet) start(n *node) {
 	config, err := json.Marshal(n.config)
 	testdb.Must(f, err)
-	n.cmd = exec.Command(os.Args[0])
+	n.cmd = exec.Command(n.program)
 	n.cmd.Env, n.cmd.Stderr = append(os.Environ(), serverEnv+"="+string(config), "GORACE=halt_on_error=1"), os.Stderr
 	_, err = n.cmd.StdinPipe()
 	testdb.Must(f, err)
@@ -79,6 +87,12 @@ func (f *fleet) start(n *node) {
 	addr := <-lines
 	n.lines, n.goroutines = lines, f.stats(addr).Goroutines
 	n.addr.Store(&addr)
+}
+
+// deploy kills n, and starts another program in its place.
+func (f *fleet) deploy(n *node, program string) {
+	n.program = program
+	f.restart(n)
 }
 
 func (n *node) kill() {
@@ -117,8 +131,14 @@ func (f *fleet) post(n *node, key string, header ...string) answer {
 	if strings.HasSuffix(key, "0") { // large enough for a temporary file
 		body = strings.Repeat("x", 2*memoryBytes)
 	}
+	ctx := f.Context()
+	if patience := time.Duration(f.patience.Load()); patience > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, patience)
+		defer cancel()
+	}
 	// With no GetBody, the transport never sends a request again by itself.
-	req, _ := http.NewRequestWithContext(f.Context(), http.MethodPost, "http://"+*n.addr.Load()+"/orders", io.NopCloser(strings.NewReader(body)))
+	req, _ := http.NewRequestWithContext(ctx, http.MethodPost, "http://"+*n.addr.Load()+"/orders", io.NopCloser(strings.NewReader(body)))
 	req.ContentLength = int64(len(body))
 	req.Header.Set("Idempotency-Key", key)
 	for i := 0; i < len(header); i += 2 {
@@ -138,7 +158,9 @@ func (f *fleet) post(n *node, key string, header ...string) answer {
 	return got
 }
 
-func anyEntry() string { return []string{"middleware", "Do"}[rand.N(2)] }
+var entries = []string{"middleware", "Do"}
+
+func anyEntry() string { return entries[rand.N(len(entries))] }
 
 // retry is a client that tries the given nodes until it succeeds or gives up.
 func (f *fleet) retry(key string, nodes ...*node) (got answer) {

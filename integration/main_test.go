@@ -38,6 +38,14 @@ func create(ctx context.Context, tx pgx.Tx) (id int64, err error) {
 // newCluster starts a migrated Postgres, with fsync on, that the test may stop.
 func newCluster(t *testing.T) *devdb.Cluster {
 	t.Helper()
+	cluster := newEmptyCluster(t)
+	testdb.Must(t, testdb.Prepare(t.Context(), cluster.URL()))
+	return cluster
+}
+
+func newEmptyCluster(t *testing.T) *devdb.Cluster {
+	t.Helper()
+	slow(t)
 	bin, err := devdb.Binaries()
 	if err != nil {
 		testdb.Missing(t, "this test starts and stops Postgres itself: "+err.Error())
@@ -45,7 +53,6 @@ func newCluster(t *testing.T) *devdb.Cluster {
 	cluster, err := devdb.NewCluster(t.Context(), bin)
 	testdb.Must(t, err)
 	t.Cleanup(cluster.Close)
-	testdb.Must(t, testdb.Prepare(t.Context(), cluster.URL()))
 	return cluster
 }
 

@@ -77,6 +77,7 @@ max_client_conn = 500
 }
 
 func TestPgBouncer(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	pooled := startPgBouncer(t, testdb.EmptyURL(t), 5)
 	t.Run("Do", func(t *testing.T) { behaviour.Test(t, behaviour.Do(pooled)) })
@@ -84,6 +85,7 @@ func TestPgBouncer(t *testing.T) {
 }
 
 func TestMigrationsThroughPgBouncer(t *testing.T) {
+	slow(t)
 	t.Parallel()
 	for _, size := range []int{1, 4} {
 		connString := testdb.EmptyURL(t)

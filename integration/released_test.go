@@ -96,6 +96,15 @@ func withCopy(t *testing.T, pool *pgxpool.Pool, path string, flags int, use func
 	testdb.Must(t, pool.AcquireFunc(t.Context(), func(conn *pgxpool.Conn) error { return use(conn, file) }))
 }
 
+// migrateTo leaves an empty database as the Up of an earlier release would.
+func migrateTo(t *testing.T, pool *pgxpool.Pool, version int64) {
+	testdb.Exec(t, pool, "CREATE SCHEMA pgidem")
+	provider, err := goose.NewProvider(goose.DialectPostgres, stdlib.OpenDBFromPool(pool), migrations.FS, goose.WithTableName("pgidem.goose_db_version"))
+	testdb.Must(t, err)
+	_, err = provider.UpTo(t.Context(), version)
+	testdb.Must(t, errors.Join(err, provider.Close()))
+}
+
 // A fixture is never edited or written again: every later version must replay it.
 func TestReleasedRowsReplay(t *testing.T) {
 	t.Parallel()
@@ -110,11 +119,7 @@ func TestReleasedRowsReplay(t *testing.T) {
 
 	for version, path := range map[int64]string{1: "testdata/rows_v1.csv"} {
 		pool := testdb.Connect(t, testdb.EmptyURL(t))
-		testdb.Exec(t, pool, "CREATE SCHEMA pgidem")
-		provider, err := goose.NewProvider(goose.DialectPostgres, stdlib.OpenDBFromPool(pool), migrations.FS, goose.WithTableName("pgidem.goose_db_version"))
-		testdb.Must(t, err)
-		_, err = provider.UpTo(t.Context(), version)
-		testdb.Must(t, errors.Join(err, provider.Close()))
+		migrateTo(t, pool, version)
 		withCopy(t, pool, path, os.O_RDONLY, func(conn *pgxpool.Conn, file *os.File) error {
 			_, err := conn.Conn().PgConn().CopyFrom(t.Context(), file, "COPY pgidem.keys FROM STDIN (FORMAT csv, HEADER)")
 			return err

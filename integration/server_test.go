@@ -191,10 +191,19 @@ func (s *server) throughDo(w http.ResponseWriter, r *http.Request) {
 	// Do leaves the timeout to its caller.
 	options := pgx.TxOptions{BeginQuery: "BEGIN; SET LOCAL idle_in_transaction_session_timeout = " + strconv.FormatInt(idleTimeout.Milliseconds(), 10)}
 	var result pgidem.Result[idemhttp.Response]
-	err := pgx.BeginTxFunc(r.Context(), s.pool, options, func(tx pgx.Tx) (err error) {
+	err := func() error {
+		tx, err := s.pool.BeginTx(r.Context(), options)
+		if err != nil {
+			return err
+		}
+		defer tx.Rollback(r.Context())
 		result, err = pgidem.Do(r.Context(), tx, req.Key, req.Fingerprint,
 			func(_ context.Context, tx pgx.Tx) (idemhttp.Response, error) { return s.work(r, tx) }, req.Options...)
-		return err
-	})
+		if err != nil {
+			return err
+		}
+		// Cancelling a COMMIT ends its wait for the standby, and a retry then replays it.
+		return tx.Commit(context.WithoutCancel(r.Context()))
+	}()
 	req.Write(result, err)
 }
