@@ -151,6 +151,12 @@ func TestRouters(t *testing.T) {
 			"POST",
 		},
 
+		"Echo v5": {
+			newEchoV5,
+			map[string]int{"reject": 422, "error": 500, "error after writing": 500, "panic": 500},
+			"POST /orders/:item",
+		},
+
 		"Gin": {func(idempotent middleware) http.Handler {
 			engine := gin.New()
 			engine.Use(gin.RecoveryWithWriter(io.Discard), func(c *gin.Context) {

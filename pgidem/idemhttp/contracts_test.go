@@ -17,7 +17,17 @@ import (
 
 // The Configs in this file are the recipes of docs/contracts.md.
 
-func credential(r *http.Request) string { return r.Header.Get("X-Credential") }
+// credentialID stands for authentication, which looks a secret up and finds its id.
+func credentialID(r *http.Request) string {
+	return map[string]string{"Bearer secret-2": "second", "Bearer secret-2-rotated": "second"}[r.Header.Get("Authorization")]
+}
+
+func anyEndpoint(*http.Request) string { return "" }
+
+func withPath(r *http.Request) ([]byte, error) {
+	fingerprint, err := idemhttp.DefaultFingerprint(r)
+	return fmt.Appendf(nil, "%s %s", r.URL.EscapedPath(), fingerprint), err
+}
 
 type apiError struct {
 	Type    string        `json:"type,omitempty"`
@@ -86,9 +96,9 @@ func TestContractPerCredential(t *testing.T) {
 	cfg := idemhttp.Config{
 		Scope: func(r *http.Request) (string, error) {
 			merchant, err := tenant(r)
-			return fmt.Sprintf("%q %q", merchant, credential(r)), err
+			return fmt.Sprintf("%q %q", merchant, credentialID(r)), err
 		},
-		Operation:   func(*http.Request) string { return "" },
+		Operation:   anyEndpoint,
 		Fingerprint: idemhttp.NoFingerprint,
 	}
 	s := serve(t, cfg, nil)
@@ -96,7 +106,9 @@ func TestContractPerCredential(t *testing.T) {
 	for _, method := range []string{"POST", "PUT", "PATCH", "DELETE"} {
 		s.replays(request{method: method, path: "/refunds?x=1", body: "b"}, first)
 	}
-	s.fresh(request{}.with("X-Credential", "second"), 201)
+	second := s.fresh(request{}.with("Authorization", "Bearer secret-2"), 201)
+	s.replays(request{}.with("Authorization", "Bearer secret-2-rotated"), second)
+	testdb.Equal(t, "scope", testdb.Value[string](t, s.pool, "SELECT scope FROM pgidem.keys ORDER BY created_at DESC LIMIT 1"), `"" "second"`)
 	s.fresh(request{}.with("X-Tenant", "second"), 201)
 	s.refuses(request{key: strings.Repeat("k", 256)}, 400, idemhttp.CodeKeyInvalid)
 	s.ignores()
@@ -105,14 +117,11 @@ func TestContractPerCredential(t *testing.T) {
 func TestContractSerialised(t *testing.T) {
 	t.Parallel()
 	cfg := idemhttp.Config{
-		Scope:     tenant,
-		Methods:   []string{"POST"},
-		Operation: func(*http.Request) string { return "" },
-		Fingerprint: func(r *http.Request) ([]byte, error) {
-			fingerprint, err := idemhttp.DefaultFingerprint(r)
-			return fmt.Appendf(nil, "%s %s", r.URL.EscapedPath(), fingerprint), err
-		},
-		Options: []pgidem.Option{pgidem.WithWait(30 * time.Second)},
+		Scope:       tenant,
+		Methods:     []string{"POST"},
+		Operation:   anyEndpoint,
+		Fingerprint: withPath,
+		Options:     []pgidem.Option{pgidem.WithWait(30 * time.Second)},
 	}
 	s := serve(t, cfg, nil)
 	finish := s.hold(request{})
@@ -137,7 +146,6 @@ func TestContractPerOperation(t *testing.T) {
 	cfg := idemhttp.Config{
 		Scope:       tenant,
 		Methods:     []string{"POST"},
-		Operation:   func(r *http.Request) string { return r.Pattern },
 		Fingerprint: idemhttp.NoFingerprint,
 		WriteProblem: func(w http.ResponseWriter, _ *http.Request, p idemhttp.Problem) {
 			kind := map[int]string{400: "bad_request", 409: "idempotency_conflict"}[p.Status]
@@ -146,7 +154,7 @@ func TestContractPerOperation(t *testing.T) {
 	}
 	s := serve(t, cfg, nil, func(next http.Handler) http.Handler {
 		mux := http.NewServeMux()
-		for _, pattern := range []string{"/orders", "/orders/{id}", "/customers"} {
+		for _, pattern := range []string{"/orders", "/v1/{entityType}", "/customers"} {
 			mux.Handle(pattern, next)
 		}
 		return mux
@@ -155,7 +163,9 @@ func TestContractPerOperation(t *testing.T) {
 	finish := s.hold(request{})
 	s.answers(request{}, 409, `{"type":"idempotency_conflict",`)
 	s.replays(request{body: "other"}, finish())
-	s.replays(request{path: "/orders/2"}, s.fresh(request{path: "/orders/1"}, 201))
+	for _, path := range []string{"/v1/accounts", "/v1/contacts"} {
+		s.replays(request{path: path, body: "other"}, s.fresh(request{path: path}, 201))
+	}
 	s.fresh(request{path: "/customers"}, 201)
 	s.answers(request{key: strings.Repeat("k", 256)}, 400, `{"type":"bad_request",`)
 	s.ignores("PUT")
@@ -166,9 +176,9 @@ func TestContractWholeRequest(t *testing.T) {
 	cfg := idemhttp.Config{
 		Scope: func(r *http.Request) (string, error) {
 			organisation, err := tenant(r)
-			return fmt.Sprintf("%q %q", organisation, credential(r)), err
+			return fmt.Sprintf("%q %q", organisation, credentialID(r)), err
 		},
-		Operation: func(*http.Request) string { return "" },
+		Operation: anyEndpoint,
 		Fingerprint: func(r *http.Request) ([]byte, error) {
 			body, err := io.ReadAll(r.Body) // stops soon after LockOnlyBytes
 			return fmt.Appendf(nil, "%s %s\n%s", r.Method, r.URL.RequestURI(), body), err
@@ -195,7 +205,7 @@ func TestContractWholeRequest(t *testing.T) {
 	for _, other := range []request{{body: `{"a": 1}`}, {method: "PUT", body: r.body}, {path: "/x", body: r.body}, {body: largest + "x"}} {
 		s.answers(other, 409, conflict)
 	}
-	s.fresh(r.with("X-Credential", "second"), 201)
+	s.fresh(r.with("Authorization", "Bearer secret-2"), 201)
 	s.replays(request{key: "largest", body: largest}, s.fresh(request{key: "largest", body: largest}, 201))
 	s.ignores()
 
@@ -229,7 +239,7 @@ func TestContractIETFDraft(t *testing.T) {
 		Scope:      tenant,
 		Methods:    []string{"POST", "PATCH"},
 		RequireKey: true,
-		Operation:  func(*http.Request) string { return "" },
+		Operation:  anyEndpoint,
 		Fingerprint: func(r *http.Request) ([]byte, error) {
 			fingerprint, err := idemhttp.DefaultFingerprint(r)
 			return fmt.Appendf(nil, "%s %s %s", r.Method, r.URL.EscapedPath(), fingerprint), err
@@ -255,13 +265,10 @@ func TestContractIETFDraft(t *testing.T) {
 func TestContractRememberedFailures(t *testing.T) {
 	t.Parallel()
 	cfg := idemhttp.Config{
-		Scope:     tenant,
-		Methods:   []string{"POST"},
-		Operation: func(*http.Request) string { return "" },
-		Fingerprint: func(r *http.Request) ([]byte, error) {
-			fingerprint, err := idemhttp.DefaultFingerprint(r)
-			return fmt.Appendf(nil, "%s %s", r.URL.EscapedPath(), fingerprint), err
-		},
+		Scope:       tenant,
+		Methods:     []string{"POST"},
+		Operation:   anyEndpoint,
+		Fingerprint: withPath,
 		Fate: func(status int) idemhttp.Fate {
 			if status >= 400 {
 				return idemhttp.RollBackAndStore
