@@ -112,7 +112,7 @@ func (s *Spool) createFile() (err error) {
 // Call Fill before the next Tee.
 func (s *Spool) Tee(limit int64) io.Reader {
 	var from io.Reader = s
-	if s.err == io.EOF {
+	if errors.Is(s.err, io.EOF) {
 		from = s.Copy()
 	}
 	return readerFunc(func(p []byte) (int, error) {
