@@ -45,7 +45,10 @@ type Result[T any] struct {
 func Do[T any](ctx context.Context, tx pgx.Tx, key Key, fingerprint []byte,
 	fn func(context.Context, pgx.Tx) (T, error), opts ...Option,
 ) (Result[T], error) {
-	result, err := protocol.Do(ctx, tx, protocol.Key(key), fingerprint, fn, opts)
+	if tx == nil {
+		return Result[T]{}, protocol.ErrNilTx
+	}
+	result, err := protocol.Execute(ctx, protocol.InTx(tx), protocol.Key(key), fingerprint, protocol.OnPgx(fn), opts)
 	return Result[T](result), err
 }
 
@@ -59,6 +62,9 @@ func Do[T any](ctx context.Context, tx pgx.Tx, key Key, fingerprint []byte,
 func Run[T any](ctx context.Context, pool *pgxpool.Pool, key Key, fingerprint []byte,
 	fn func(context.Context, pgx.Tx) (T, error), opts ...Option,
 ) (Result[T], error) {
-	result, err := protocol.Run(ctx, pool, protocol.Key(key), fingerprint, fn, opts)
+	if pool == nil {
+		return Result[T]{}, protocol.ErrNilPool
+	}
+	result, err := protocol.Execute(ctx, protocol.OnPool(pool), protocol.Key(key), fingerprint, protocol.OnPgx(fn), opts)
 	return Result[T](result), err
 }

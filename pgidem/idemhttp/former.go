@@ -5,8 +5,6 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/jackc/pgx/v5"
-
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 )
@@ -16,12 +14,12 @@ var errNotStored = errors.New("idemhttp: nothing is stored under the folded key"
 // answerFromFormerKey serves the retry of a request that the first release stored, or is
 // running, under a folded header taken whole. Were only the unfolded key looked up, that
 // retry would do the work again. It stores nothing, and reports whether it has answered.
-func (m *middleware) answerFromFormerKey(ctx context.Context, outer pgx.Tx, req *Request) bool {
+func (m *middleware) answerFromFormerKey(ctx context.Context, req *Request) bool {
 	key := req.Key
 	if key.Value = formerKey(req.r.Header.Values(m.cfg.KeyHeader), key.Value); key.Value == "" || m.cfg.Key != nil {
 		return false
 	}
-	absent := func(context.Context, pgx.Tx) (Response, error) { return Response{}, errNotStored }
+	absent := func(*protocol.Attempt) (Response, error) { return Response{}, errNotStored }
 	opts := append(slices.Clip(req.Options), func(s *protocol.Settings) error {
 		if observe := s.Observer; observe != nil {
 			s.Observer = func(ctx context.Context, event protocol.Event) {
@@ -32,18 +30,10 @@ func (m *middleware) answerFromFormerKey(ctx context.Context, outer pgx.Tx, req 
 		}
 		return nil
 	})
-	var (
-		result pgidem.Result[Response]
-		err    error
-	)
-	if outer != nil {
-		result, err = pgidem.Do(ctx, outer, key, req.Fingerprint, absent, opts...)
-	} else {
-		result, err = pgidem.Run(ctx, m.pool, key, req.Fingerprint, absent, opts...)
-	}
+	result, err := protocol.Serve(ctx, m.server, protocol.Key(key), req.Fingerprint, absent, opts)
 	if errors.Is(err, errNotStored) {
 		return false
 	}
-	req.Write(result, err)
+	req.Write(pgidem.Result[Response](result), err)
 	return true
 }

@@ -117,11 +117,14 @@ func (q *Request) read(settings protocol.Settings) (err error) {
 		negotiated = offerOnlyGzip(r)
 	}
 	offerReadableFrames(r)
-	settings.Codec = protocol.Codec[Response]{
-		Encode: func(response Response) ([]byte, error) { return encodeResponse(response, negotiated), nil },
-		Decode: decodeResponse,
-		Judge:  func(response Response) (protocol.Fate, error) { return q.judge(response, &settings) },
-		Lossy:  true,
+	settings.Replies = protocol.Replies[Response]{
+		Codec: protocol.Codec[Response]{
+			Encode: func(response Response) ([]byte, error) { return encodeResponse(response, negotiated), nil },
+			Decode: decodeResponse,
+		},
+		Judge: func(_ *protocol.Attempt, response Response) (protocol.Fate, error) {
+			return q.judge(response, &settings)
+		},
 	}
 	q.Options = []pgidem.Option{func(s *protocol.Settings) error {
 		*s = settings

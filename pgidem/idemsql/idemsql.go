@@ -7,11 +7,8 @@ package idemsql
 import (
 	"context"
 	"database/sql"
-	"errors"
-	"fmt"
 
 	"github.com/pgidem/idempotency/pgidem"
-	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 )
 
@@ -27,66 +24,6 @@ func Do[T any](ctx context.Context, tx *sql.Tx, key pgidem.Key, fingerprint []by
 	if tx == nil {
 		return pgidem.Result[T]{}, protocol.ErrNilTx
 	}
-	var work func(context.Context) (T, error)
-	if fn != nil {
-		work = func(ctx context.Context) (T, error) { return fn(ctx, tx) }
-	}
-	result, err := protocol.Execute(ctx, savepoint{tx}, protocol.Key(key), fingerprint, work, opts)
+	result, err := protocol.Execute(ctx, protocol.InSQLTx(tx), protocol.Key(key), fingerprint, protocol.OnSQL(fn), opts)
 	return pgidem.Result[T](result), err
-}
-
-// savepoint is a protocol.Session.
-type savepoint struct{ tx *sql.Tx }
-
-func (savepoint) OwnsTx() bool { return false }
-
-func (s savepoint) Open(ctx context.Context, _ *protocol.Settings, first []protocol.Statement) error {
-	if _, err := s.tx.ExecContext(ctx, db.Savepoint); err != nil {
-		return err
-	}
-	if err := s.run(ctx, first); err != nil {
-		return errors.Join(err, s.Undo(ctx))
-	}
-	return nil
-}
-
-func (s savepoint) Rewind(ctx context.Context) error {
-	_, err := s.tx.ExecContext(ctx, db.RollBackWork)
-	return err
-}
-
-func (s savepoint) Keep(ctx context.Context, last []protocol.Statement) error {
-	if err := s.run(ctx, last); errors.Is(err, sql.ErrTxDone) {
-		return fmt.Errorf("%w: %w", protocol.ErrTxEnded, err)
-	} else if err != nil {
-		return errors.Join(protocol.Explain("store the result", err), s.Undo(ctx))
-	}
-	return s.end(ctx, db.Release)
-}
-
-func (s savepoint) Undo(ctx context.Context) error { return s.end(ctx, protocol.UndoSavepoint) }
-
-// end ends the savepoint, or else the whole transaction.
-func (s savepoint) end(ctx context.Context, query string) error {
-	ctx, cancel := protocol.CleanupContext(ctx)
-	defer cancel()
-	if _, err := s.tx.ExecContext(ctx, query); err != nil {
-		_ = s.tx.Rollback() // tx cannot commit whatever this returns
-		return fmt.Errorf("pgidem: could not end the savepoint, so the transaction is rolled back: %w", err)
-	}
-	return nil
-}
-
-func (s savepoint) run(ctx context.Context, statements []protocol.Statement) (err error) {
-	for _, statement := range statements {
-		if statement.Dest == nil {
-			_, err = s.tx.ExecContext(ctx, statement.SQL, statement.Args...)
-		} else {
-			err = s.tx.QueryRowContext(ctx, statement.SQL, statement.Args...).Scan(statement.Dest...)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return nil
 }

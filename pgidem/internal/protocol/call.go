@@ -1,7 +1,6 @@
 package protocol
 
 import (
-	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -23,18 +22,18 @@ type Statement struct {
 type call[T any] struct {
 	Settings
 	session Session
-	codec   Codec[T]
+	results Replies[T]
 	params  db.ClaimParams
 	// outcome is what to report if the call ends now, by a panic too.
 	outcome string
 }
 
 // prepare checks the input and derives the claim's parameters. It sends no SQL.
-func (c *call[T]) prepare(key Key, fingerprint []byte, work func(context.Context) (T, error)) (err error) {
+func (c *call[T]) prepare(key Key, fingerprint []byte, work func(*Attempt) (T, error)) error {
 	if work == nil {
 		return errors.New("pgidem: fn is nil")
 	}
-	if c.codec, err = codecFor[T](c.Codec); err != nil {
+	if err := c.chooseCodec(); err != nil {
 		return err
 	}
 	if c.session.OwnsTx() {

@@ -28,6 +28,7 @@ type Session interface {
 	Undo(ctx context.Context) error
 	// OwnsTx reports whether the unit is a whole transaction.
 	OwnsTx() bool
+	attempt() *Attempt
 }
 
 // Result has the fields of pgidem.Result.
@@ -47,7 +48,7 @@ const (
 // Execute runs work at most once for key, in a unit that it opens on session.
 func Execute[T any, O ~func(*Settings) error](
 	ctx context.Context, session Session, key Key, fingerprint []byte,
-	work func(context.Context) (T, error), opts []O,
+	work func(*Attempt) (T, error), opts []O,
 ) (_ Result[T], err error) {
 	c := call[T]{session: session, outcome: Invalid}
 	defer func(start time.Time) { c.Report(ctx, start, key.Operation, c.outcome, err) }(time.Now())
@@ -57,6 +58,7 @@ func Execute[T any, O ~func(*Settings) error](
 	if err := c.prepare(key, fingerprint, work); err != nil {
 		return Result[T]{}, err
 	}
+	session.attempt().Key = key
 
 	c.outcome = Error
 	row, err := c.claim(ctx)
@@ -130,7 +132,7 @@ func (c *call[T]) claim(ctx context.Context) (db.ClaimRow, error) {
 
 // run does the work under the claim. Every way out but Keep undoes both, a panic
 // and runtime.Goexit included.
-func (c *call[T]) run(ctx context.Context, work func(context.Context) (T, error)) (_ Result[T], err error) {
+func (c *call[T]) run(ctx context.Context, work func(*Attempt) (T, error)) (_ Result[T], err error) {
 	open := true
 	c.outcome = RolledBack
 	defer func() {
@@ -141,7 +143,7 @@ func (c *call[T]) run(ctx context.Context, work func(context.Context) (T, error)
 		}
 	}()
 
-	value, err := work(ctx)
+	value, err := lend(ctx, c.session.attempt(), work)
 	if err != nil {
 		return Result[T]{}, err
 	}

@@ -17,39 +17,29 @@ const (
 	formatEncrypted = 2 // a nonce, and those bytes sealed
 )
 
-// A Fate is what becomes of work that returned no error.
-type Fate int
-
-// The fates.
-const (
-	Commit Fate = iota
-	RollBack
-	RollBackAndStore
-)
-
 // A Codec turns results into bytes and back.
 type Codec[T any] struct {
 	Encode func(T) ([]byte, error)
 	Decode func([]byte) (T, error)
-	// Judge, if set, picks the fate of a result. The default is Commit.
-	Judge func(T) (Fate, error)
-	// Lossy says that Encode leaves parts out on purpose, so the first call gets
-	// the result itself rather than what was stored.
-	Lossy bool
 }
 
-func codecFor[T any](given any) (Codec[T], error) {
-	if given != nil {
-		codec, ok := given.(Codec[T])
-		if !ok {
-			return codec, fmt.Errorf("pgidem: the codec is not for the result type %v", reflect.TypeFor[T]())
-		}
-		return codec, nil
+// chooseCodec picks the transport's codec, the user's, or the default for T.
+func (c *call[T]) chooseCodec() error {
+	ok := true
+	switch raw, isBytes := any(&rawCodec).(*Codec[T]); {
+	case c.Replies != nil:
+		c.results, ok = c.Replies.(Replies[T])
+	case c.Codec != nil:
+		c.results.Codec, ok = c.Codec.(Codec[T])
+	case isBytes:
+		c.results.Codec = *raw
+	default:
+		c.results.Codec = Codec[T]{Encode: encodeJSON[T], Decode: decodeJSON[T]}
 	}
-	if codec, ok := any(&rawCodec).(*Codec[T]); ok {
-		return *codec, nil
+	if !ok {
+		return fmt.Errorf("pgidem: the codec is not for the result type %v", reflect.TypeFor[T]())
 	}
-	return Codec[T]{Encode: encodeJSON[T], Decode: decodeJSON[T]}, nil
+	return nil
 }
 
 var rawCodec = Codec[[]byte]{Encode: same, Decode: same}
@@ -70,10 +60,10 @@ func decodeJSON[T any](data []byte) (value T, err error) {
 }
 
 func (c *call[T]) judge(value T) (Fate, error) {
-	if c.codec.Judge == nil {
+	if c.results.Judge == nil {
 		return Commit, nil
 	}
-	return c.codec.Judge(value)
+	return c.results.Judge(c.session.attempt(), value)
 }
 
 // encode returns the bytes to store and the value for the first call. That value
@@ -83,7 +73,7 @@ func (c *call[T]) encode(value T) (stored []byte, first T, err error) {
 	if c.Keyless || c.LockOnly {
 		return []byte{}, value, nil
 	}
-	data, err := c.codec.Encode(value)
+	data, err := c.results.Encode(value)
 	if err != nil {
 		return nil, first, fmt.Errorf("pgidem: encode the result: %w", err)
 	}
@@ -95,10 +85,10 @@ func (c *call[T]) encode(value T) (stored []byte, first T, err error) {
 	} else {
 		stored = append([]byte{formatPlain}, data...)
 	}
-	if c.codec.Lossy {
+	if c.Replies != nil {
 		return stored, value, nil
 	}
-	if first, err = c.codec.Decode(data); err != nil {
+	if first, err = c.results.Decode(data); err != nil {
 		return nil, first, fmt.Errorf("pgidem: the result does not survive storage: %w", err)
 	}
 	return stored, first, nil
@@ -116,5 +106,5 @@ func (c *call[T]) decode(stored []byte) (value T, err error) {
 	default:
 		return value, fmt.Errorf("its format, %d, is unknown to this version", format)
 	}
-	return c.codec.Decode(data)
+	return c.results.Decode(data)
 }

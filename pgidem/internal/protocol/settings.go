@@ -26,18 +26,7 @@ type Settings struct {
 	// RunOnly names an option that was given and that Do cannot honour.
 	RunOnly string
 
-	// Only idemhttp sets the rest.
-
-	// Route is Event.Route.
-	Route string
-	// Keyless runs the work in a unit of its own and remembers nothing.
-	Keyless bool
-	// LockOnly holds the key with neither fingerprint nor result.
-	LockOnly bool
-	// MayRewind pays for the savepoint that RollBackAndStore needs.
-	MayRewind bool
-	// AcquireTimeout, if positive, bounds the wait for a pooled connection.
-	AcquireTimeout time.Duration
+	Request
 }
 
 // Apply sets s to the defaults as changed by opts.

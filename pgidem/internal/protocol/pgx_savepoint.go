@@ -11,29 +11,20 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 )
 
-// UndoSavepoint is one simple query. In a batch, pgx would try to prepare the
+// undoSavepoint is one simple query. In a batch, pgx would try to prepare the
 // RELEASE first, which fails in an aborted transaction.
-const UndoSavepoint = db.RollBackTo + ";" + db.Release
+const undoSavepoint = db.RollBackTo + ";" + db.Release
 
 // warmMark is set in a connection's CustomData once it has run a claim.
 const warmMark = "pgidem.warm"
 
-// Do is Execute in a savepoint of tx.
-func Do[T any, O ~func(*Settings) error](
-	ctx context.Context, tx pgx.Tx, key Key, fingerprint []byte,
-	fn func(context.Context, pgx.Tx) (T, error), opts []O,
-) (Result[T], error) {
-	if tx == nil {
-		return Result[T]{}, ErrNilTx
-	}
-	s := &savepoint{lender{tx: tx}}
-	return Execute(ctx, s, key, fingerprint, lend(&s.lender, fn), opts)
-}
+// InTx returns the Session of a savepoint in tx.
+func InTx(tx pgx.Tx) Session { return &savepoint{Attempt{tx: tx}} }
 
 // savepoint is the Session of Do. Nested calls share one savepoint name, so it
 // must never roll back to a savepoint that it does not hold: that would be the
 // enclosing call's.
-type savepoint struct{ lender }
+type savepoint struct{ Attempt }
 
 func (*savepoint) OwnsTx() bool { return false }
 
@@ -96,7 +87,7 @@ func (s *savepoint) Undo(ctx context.Context) error {
 	}
 	ctx, cancel := CleanupContext(ctx)
 	defer cancel()
-	if _, err := s.tx.Exec(ctx, UndoSavepoint); err != nil {
+	if _, err := s.tx.Exec(ctx, undoSavepoint); err != nil {
 		s.disconnect(ctx)
 		return fmt.Errorf("pgidem: could not roll back, so the connection is closed: %w", err)
 	}

@@ -13,30 +13,22 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 )
 
-// Run is Execute in a transaction on a connection from pool.
-func Run[T any, O ~func(*Settings) error](
-	ctx context.Context, pool *pgxpool.Pool, key Key, fingerprint []byte,
-	fn func(context.Context, pgx.Tx) (T, error), opts []O,
-) (Result[T], error) {
-	if pool == nil {
-		return Result[T]{}, ErrNilPool
-	}
-	t := &transaction{pool: pool}
-	return Execute(ctx, t, key, fingerprint, lend(&t.lender, fn), opts)
+// OnPool returns the Session of a transaction on a connection from pool.
+func OnPool(pool *pgxpool.Pool) Session {
+	return &transaction{Attempt: Attempt{db: Database{Pool: pool}}}
 }
 
 // transaction is the Session of Run. BEGIN travels with the claim and COMMIT with
 // the result, so it costs no round trip beyond a bare transaction's.
 type transaction struct {
-	lender
-	pool *pgxpool.Pool
+	Attempt
 	conn *pgxpool.Conn
 }
 
 func (*transaction) OwnsTx() bool { return true }
 
 func (t *transaction) Open(ctx context.Context, set *Settings, first []Statement) (err error) {
-	if t.conn, err = acquire(ctx, t.pool, set.AcquireTimeout); err != nil {
+	if t.conn, err = acquire(ctx, t.db.Pool, set.AcquireTimeout); err != nil {
 		return err
 	}
 	batch, done := &pgx.Batch{}, 0
