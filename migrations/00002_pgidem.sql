@@ -98,8 +98,8 @@ CREATE FUNCTION pgidem.may_write(p_lock bigint, p_idle_ms integer) RETURNS boole
 LANGUAGE sql AS $$
     SELECT CASE
         WHEN p_idle_ms OPERATOR(pg_catalog.>) 0
-        -- num_nulls only makes sure that limit_idle runs, whatever it returns.
-        THEN pg_catalog.num_nulls(pgidem.limit_idle(p_idle_ms)) IS NOT NULL AND pg_catalog.pg_try_advisory_xact_lock(p_lock)
+        -- Either way the lock is tried, and only after limit_idle has run.
+        THEN pg_catalog.pg_try_advisory_xact_lock(CASE WHEN pgidem.limit_idle(p_idle_ms) IS NULL THEN p_lock ELSE p_lock END)
         WHEN pg_catalog.set_config('pgidem.locks',
             (pg_catalog.concat('0', pg_catalog.current_setting('pgidem.locks', true))::integer OPERATOR(pg_catalog.+) 1)::pg_catalog.text,
             true)::integer OPERATOR(pg_catalog.>) 32
@@ -244,14 +244,14 @@ END
 $$;
 -- +goose StatementEnd
 
--- claim_batch claims many distinct keys, and returns claim's answer for each item,
--- counted from 1, that had a row. It takes no advisory locks, so it waits for attempts
--- in flight: for p_wait in all, if that is not NULL. Batches cannot deadlock as long as
--- all give their keys in one order.
+-- claim_batch claims many keys, and returns claim's answer for each item, counted from
+-- 1, that had a row. Items past the first p_distinct repeat a key with another
+-- fingerprint. It takes no advisory locks, so it waits for attempts in flight: for p_wait
+-- in all, if that is not NULL. Batches that give their keys in one order cannot deadlock.
 -- +goose StatementBegin
 CREATE FUNCTION pgidem.claim_batch(
     p_scopes pg_catalog.text[], p_ids pg_catalog.uuid[], p_operations pg_catalog.bytea[], p_keys pg_catalog.bytea[],
-    p_fingerprints pg_catalog.bytea[], p_ttl interval, p_wait interval,
+    p_fingerprints pg_catalog.bytea[], p_distinct integer, p_ttl interval, p_wait interval,
     OUT item bigint, OUT outcome pg_catalog.text, OUT result pg_catalog.bytea,
     OUT created_at pg_catalog.timestamptz, OUT expires_at pg_catalog.timestamptz)
 RETURNS SETOF record
@@ -272,13 +272,14 @@ BEGIN
     WITH inserted AS (
         INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, created_at, expires_at)
         SELECT i.scope, i.id, pgidem.readable(i.operation), pgidem.readable(i.key), i.fingerprint, v_began, v_expires
-        FROM unnest(p_scopes, p_ids, p_operations, p_keys, p_fingerprints) i (scope, id, operation, key, fingerprint)
-        WHERE v_deadline IS NULL OR pgidem.limit_wait(v_deadline, v_callers)
+        FROM unnest(p_scopes, p_ids, p_operations, p_keys, p_fingerprints)
+            WITH ORDINALITY i (scope, id, operation, key, fingerprint, item)
+        WHERE i.item <= p_distinct AND (v_deadline IS NULL OR pgidem.limit_wait(v_deadline, v_callers))
         ON CONFLICT (scope, id) DO UPDATE SET result = NULL WHERE false
         RETURNING k.scope, k.id)
     SELECT array_agg(scope), array_agg(id) INTO v_scopes, v_ids FROM inserted;
     v_callers := set_config('lock_timeout', v_callers, true);
-    IF cardinality(v_ids) = cardinality(p_ids) THEN
+    IF cardinality(v_ids) = p_distinct THEN
         RETURN;
     END IF;
 

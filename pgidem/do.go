@@ -41,6 +41,9 @@ type Result[T any] struct {
 // At REPEATABLE READ and SERIALIZABLE, if another attempt committed after tx took its
 // snapshot, Do fails with SQLSTATE 40001 before fn runs. Retry the transaction.
 //
+// With a synchronous standby, commit tx under [context.WithoutCancel]. Cancelling a
+// COMMIT that waits for the standby lets a retry replay what a failover then loses.
+//
 // Do adds two round trips to tx, and changes none of its timeouts.
 func Do[T any](ctx context.Context, tx pgx.Tx, key Key, fingerprint []byte,
 	fn func(context.Context, pgx.Tx) (T, error), opts ...Option,
@@ -57,6 +60,9 @@ func Do[T any](ctx context.Context, tx pgx.Tx, key Key, fingerprint []byte,
 // [ErrOutcomeUnknown] means that it may be. After any other error this call has
 // committed nothing.
 //
+// Run never cancels a COMMIT. If ctx ends during one, it returns ErrOutcomeUnknown at
+// once, and the connection stays taken until Postgres answers.
+//
 // Run calls fn at most once. It begins again by itself if claiming the key meets a
 // serialization failure, but returns one from fn or from the commit.
 func Run[T any](ctx context.Context, pool *pgxpool.Pool, key Key, fingerprint []byte,
@@ -65,6 +71,6 @@ func Run[T any](ctx context.Context, pool *pgxpool.Pool, key Key, fingerprint []
 	if pool == nil {
 		return Result[T]{}, protocol.ErrNilPool
 	}
-	result, err := protocol.Execute(ctx, protocol.OnPool(pool), protocol.Key(key), fingerprint, protocol.OnPgx(fn), opts)
+	result, err := protocol.Execute(ctx, protocol.Database{Pool: pool}.Session(ctx), protocol.Key(key), fingerprint, protocol.OnPgx(fn), opts)
 	return Result[T](result), err
 }

@@ -208,3 +208,16 @@ func TestEndedTxLeavesItsConnectionAlone(t *testing.T) {
 		testdb.Is(t, next.Commit(t.Context()), nil)
 	}
 }
+
+type withoutConn struct{ pgx.Tx }
+
+func (withoutConn) Conn() *pgx.Conn { return nil }
+
+func TestTxThatHidesItsConn(t *testing.T) {
+	t.Parallel()
+	tx := begin(t, testdb.New(t))
+	_, err := pgidem.Do(t.Context(), withoutConn{tx}, key, nil, create)
+	testdb.Says(t, err, "tx.Conn() is nil")
+	testdb.Equal(t, "worth a retry", protocol.Transient(err), false)
+	testdb.Is(t, tx.Commit(t.Context()), nil)
+}

@@ -26,7 +26,7 @@ var (
 	// ErrNotMigrated means that the database lacks the schema that this version needs.
 	ErrNotMigrated = protocol.ErrNotMigrated
 
-	// ErrOutcomeUnknown means that the answer to the COMMIT of [Run] was lost. Retry
+	// ErrOutcomeUnknown means that the COMMIT of [Run] got no answer in time. Retry
 	// with the same key: that replays the work if it committed, and runs it if not.
 	ErrOutcomeUnknown = protocol.ErrOutcomeUnknown
 )

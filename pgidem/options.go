@@ -31,14 +31,30 @@ func WithTTL(ttl time.Duration) Option {
 
 // WithWait waits up to limit for an attempt in flight, then replays its result or, if
 // it failed, runs fn. Past the limit the call returns [ErrInFlight]. Waiting polls, at
-// most 200 ms apart, and [Run] holds no connection between polls. The default is not
-// to wait.
+// most 200 ms apart, and [Run] holds no connection between polls.
+//
+// The default is not to wait. The exception is a key that is held with no advisory lock,
+// by a batch or past the 32nd key of a transaction: a call waits for that on its
+// connection, as [DoBatch] waits for any key, and only WithWait sets a limit.
 func WithWait(limit time.Duration) Option {
 	return func(s *protocol.Settings) error {
 		if limit < 0 {
 			return fmt.Errorf("pgidem: WithWait(%v): the limit must not be negative", limit)
 		}
 		s.Wait = limit
+		return nil
+	}
+}
+
+// WithGracePeriod lets an attempt that has begun go on for up to that long after its
+// context has ended, so that the retry of a client that gave up finds a result. fn's
+// context has the values of the caller's, but not its deadline. The default is none.
+func WithGracePeriod(grace time.Duration) Option {
+	return func(s *protocol.Settings) error {
+		if grace < 0 {
+			return fmt.Errorf("pgidem: WithGracePeriod(%v): the period must not be negative", grace)
+		}
+		s.Grace = grace
 		return nil
 	}
 }
@@ -79,6 +95,17 @@ func WithCodec[T any](encode func(T) ([]byte, error), decode func([]byte) (T, er
 			return errors.New("pgidem: WithCodec needs both encode and decode")
 		}
 		s.Codec = protocol.Codec[T]{Encode: encode, Decode: decode}
+		return nil
+	}
+}
+
+// WithStrictResults makes it an error when JSON changes a result. A new result that
+// would lose something, such as an unexported field or text that is not UTF-8, fails
+// before the commit. A stored one with a member that its type no longer has is
+// [ErrUnreadableResult]. The default is to log one warning for each type.
+func WithStrictResults() Option {
+	return func(s *protocol.Settings) error {
+		s.Strict = true
 		return nil
 	}
 }

@@ -31,7 +31,8 @@ func TestNoScanThroughAPlanCachedOnAnEmptyTable(t *testing.T) {
 		testdb.Must(t, err)
 	}
 	testdb.Exec(t, tx, "SELECT pgidem.purge_batch(10)")
-	if n := read() - before; n == 0 || n > 200 {
+	// Each statement walks the dead versions of the key. A scan would read 10,000 rows.
+	if n := read() - before; n == 0 || n > 500 {
 		t.Errorf("%d rows and index entries were read", n)
 	}
 }

@@ -36,6 +36,8 @@ func TestRoundTripsAndCommits(t *testing.T) {
 		})
 	}
 	do("warm")
+	do("warm")
+	run(t, pool, pgidem.Key{Value: "warm"})
 	run(t, pool, key)
 
 	for _, c := range []struct {

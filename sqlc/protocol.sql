@@ -1,13 +1,91 @@
+-- Everything is named in full, so that search_path does not matter. Times come back as
+-- microseconds, and results as hex, whatever DateStyle and bytea_output say.
+
+-- name: InsertClaim :execrows
+INSERT INTO pgidem.keys (scope, id, operation, key, fingerprint, created_at, expires_at)
+SELECT $1::pg_catalog.text, $2::pg_catalog.uuid, pgidem.readable($4::pg_catalog.bytea), pgidem.readable($5::pg_catalog.bytea),
+    $6::pg_catalog.bytea, pg_catalog.now(), pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $7::interval
+WHERE pgidem.may_write($3::bigint, $8::integer)
+ON CONFLICT (scope, id) DO NOTHING;
+
+-- name: PrepareRead :one
+SELECT pg_catalog.pg_try_advisory_xact_lock($1::bigint)
+WHERE pg_catalog.set_config('enable_seqscan', 'off', true) IS NOT NULL
+  AND pg_catalog.set_config('bytea_output', 'hex', true) IS NOT NULL;
+
+-- name: Read :many
+SELECT
+    CASE WHEN fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea THEN result END::pg_catalog.bytea AS result,
+    (EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000)::bigint AS created,
+    least(EXTRACT(epoch FROM expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
+FROM pgidem.keys
+WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid
+  AND (expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.>) pg_catalog.statement_timestamp();
+
 -- name: Claim :one
-SELECT outcome::text, result::bytea, created_at::timestamptz, expires_at::timestamptz
-FROM pgidem.claim(@scope::text, @id::uuid, @lock::bigint, @operation::text, @key::text,
-                  @fingerprint::bytea, @ttl::interval, @idle_ms::integer);
+SELECT outcome::pg_catalog.text, result::pg_catalog.bytea,
+    least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,
+    least(EXTRACT(epoch FROM expires_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
+FROM pgidem.claim($1::pg_catalog.text, $2::pg_catalog.uuid, $3::bigint, pgidem.readable($4::pg_catalog.bytea),
+    pgidem.readable($5::pg_catalog.bytea), $6::pg_catalog.bytea, $7::interval, $8::integer)
+WHERE CASE WHEN result IS NULL THEN true ELSE pg_catalog.set_config('bytea_output', 'hex', true) IS NOT NULL END;
+
+-- name: ClaimWithin :one
+SELECT outcome::pg_catalog.text, result::pg_catalog.bytea,
+    least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,
+    least(EXTRACT(epoch FROM expires_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
+FROM pgidem.claim_within($1::pg_catalog.text, $2::pg_catalog.uuid, $3::bigint, pgidem.readable($4::pg_catalog.bytea),
+    pgidem.readable($5::pg_catalog.bytea), $6::pg_catalog.bytea, $7::interval, $8::integer, $9::interval)
+WHERE CASE WHEN result IS NULL THEN true ELSE pg_catalog.set_config('bytea_output', 'hex', true) IS NOT NULL END;
 
 -- name: Complete :one
-SELECT pgidem.complete(@scope::text, @id::uuid, @result::bytea, @ttl::interval)::timestamptz;
+INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at, slack)
+VALUES ($1::pg_catalog.text, $2::pg_catalog.uuid, '', '', '', $3::pg_catalog.bytea, pg_catalog.statement_timestamp(),
+    pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $4::interval,
+    pg_catalog.statement_timestamp() OPERATOR(pg_catalog.-) pg_catalog.now())
+ON CONFLICT (scope, id) DO UPDATE SET
+    key = CASE WHEN k.result IS NULL AND (excluded.created_at OPERATOR(pg_catalog.-) k.created_at) OPERATOR(pg_catalog.=) excluded.slack
+        THEN k.key ELSE '' END,
+    result = excluded.result,
+    created_at = excluded.created_at,
+    expires_at = greatest(k.expires_at, excluded.expires_at),
+    slack = greatest(k.expires_at OPERATOR(pg_catalog.-) excluded.expires_at, '0')
+RETURNING CASE WHEN k.key OPERATOR(pg_catalog.<>) ''
+    THEN (EXTRACT(epoch FROM k.created_at OPERATOR(pg_catalog.-) 'epoch') OPERATOR(pg_catalog.*) 1000000)::bigint
+    ELSE ('pgidem: the claim is gone' OPERATOR(pg_catalog.||) k.key)::bigint END::bigint AS created;
+
+-- name: ClaimBatch :many
+SELECT item::bigint, outcome::pg_catalog.text, coalesce(pg_catalog.encode(result, 'hex'), '')::pg_catalog.text AS result,
+    least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,
+    least(EXTRACT(epoch FROM expires_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
+FROM pgidem.claim_batch($1::pg_catalog.text[], $2::pg_catalog.uuid[], $3::pg_catalog.bytea[], $4::pg_catalog.bytea[],
+    $5::pg_catalog.bytea[], $6::integer, $7::interval, $8::interval);
+
+-- name: CompleteBatch :one
+WITH completed AS (
+    INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at, slack)
+    SELECT pg_catalog.unnest($1::pg_catalog.text[]), pg_catalog.unnest($2::pg_catalog.uuid[]), '', '', '',
+        pg_catalog.unnest($3::pg_catalog.bytea[]), pg_catalog.statement_timestamp(),
+        pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $4::interval,
+        pg_catalog.statement_timestamp() OPERATOR(pg_catalog.-) pg_catalog.now()
+    ON CONFLICT (scope, id) DO UPDATE SET
+        key = CASE WHEN k.result IS NULL AND (excluded.created_at OPERATOR(pg_catalog.-) k.created_at) OPERATOR(pg_catalog.=) excluded.slack
+            THEN k.key ELSE '' END,
+        result = excluded.result,
+        created_at = excluded.created_at,
+        expires_at = greatest(k.expires_at, excluded.expires_at),
+        slack = greatest(k.expires_at OPERATOR(pg_catalog.-) excluded.expires_at, '0')
+    RETURNING k.key OPERATOR(pg_catalog.<>) '' AS claimed)
+SELECT CASE WHEN pg_catalog.bool_and(claimed)
+    THEN (EXTRACT(epoch FROM pg_catalog.statement_timestamp()) OPERATOR(pg_catalog.*) 1000000)::bigint
+    ELSE ('pgidem: the claim is gone from a batch of ' OPERATOR(pg_catalog.||) pg_catalog.count(*)::pg_catalog.text)::bigint END::bigint AS created
+FROM completed;
 
 -- name: LimitIdle :exec
-SELECT pgidem.limit_idle(@idle_ms::integer);
+SELECT pgidem.limit_idle($1::integer);
+
+-- name: Isolation :one
+SELECT pg_catalog.current_setting('transaction_isolation')::pg_catalog.text;
 
 -- name: Savepoint :exec
 SAVEPOINT pgidem;
@@ -26,3 +104,21 @@ ROLLBACK TO SAVEPOINT pgidem_work;
 
 -- name: Commit :exec
 COMMIT;
+
+-- name: RollBack :exec
+ROLLBACK;
+
+-- name: BeginNest :exec
+SAVEPOINT pgidem_db;
+
+-- name: ReleaseNest :exec
+RELEASE SAVEPOINT pgidem_db;
+
+-- name: RollBackNest :exec
+ROLLBACK TO SAVEPOINT pgidem_db;
+
+-- name: ReadOnly :exec
+SET TRANSACTION READ ONLY;
+
+-- name: Ping :exec
+SELECT 1;

@@ -2,6 +2,7 @@ package behaviour
 
 import (
 	"context"
+	"strconv"
 	"strings"
 	"time"
 
@@ -21,6 +22,20 @@ func (s *suite) open(level pgx.TxIsoLevel) Tx {
 func (s *suite) do(tx Tx, key pgidem.Key, work Work, opts ...pgidem.Option) error {
 	_, err := tx.Do(s.Context(), key, nil, work, opts...)
 	return err
+}
+
+// set changes a setting until tx ends.
+func (s *suite) set(tx Tx, name, value string) {
+	s.Helper()
+	_, err := tx.Int(s.Context(), "SELECT length(set_config('"+name+"', '"+value+"', true))")
+	testdb.Must(s, err)
+}
+
+func (s *suite) has(tx Tx, name, value string) {
+	s.Helper()
+	same, err := tx.Int(s.Context(), "SELECT (current_setting('"+name+"') = '"+value+"')::int")
+	testdb.Is(s, err, nil)
+	testdb.Equal(s, name+" is "+value, same, 1)
 }
 
 // writeAndCommit shows that tx is still usable.
@@ -127,6 +142,28 @@ var callerTxCases = map[string]func(*suite){
 			return Create(ctx, tx)
 		}))
 		testdb.Must(s, s.do(tx, key, s.forbidden))
+	},
+
+	"waiting for a key that has no advisory lock": func(s *suite) {
+		holder := s.open("")
+		for i := range 32 {
+			testdb.Must(s, s.do(holder, pgidem.Key{Value: strconv.Itoa(i)}, Create))
+		}
+		testdb.Must(s, s.do(holder, key, Create))
+		brief := pgidem.WithWait(30 * time.Millisecond)
+		_, err := runTx{pool: s.pool}.Do(s.Context(), key, nil, s.forbidden, brief)
+		testdb.Is(s, err, pgidem.ErrInFlight)
+
+		tx := s.open("")
+		s.set(tx, "lock_timeout", "1h")
+		testdb.Is(s, s.do(tx, key, s.forbidden, brief), pgidem.ErrInFlight)
+		testdb.Must(s, s.do(tx, pgidem.Key{Value: "free"}, func(ctx context.Context, tx Tx) (Order, error) {
+			s.has(tx, "lock_timeout", "1h")
+			return Create(ctx, tx)
+		}, brief))
+		s.has(tx, "lock_timeout", "1h")
+		s.set(tx, "lock_timeout", "20ms")
+		testdb.Equal(s, "the caller's stricter timeout", SQLState(s.do(tx, key, s.forbidden, pgidem.WithWait(time.Hour))), "55P03")
 	},
 
 	"fn commits the transaction itself": func(s *suite) {

@@ -2,6 +2,7 @@ package behaviour
 
 import (
 	"context"
+	"errors"
 	"strings"
 	"time"
 
@@ -84,6 +85,21 @@ var callCases = map[string]func(*suite){
 		s.runs(key)
 	},
 
+	"a grace period outlasts the context, but not for ever": func(s *suite) {
+		for _, grace := range []time.Duration{time.Millisecond, time.Hour} {
+			ctx, cancel := context.WithCancel(s.Context())
+			_, err := s.begin.Call(ctx, "", key, nil, func(ctx context.Context, tx Tx) (Order, error) {
+				if cancel(); grace < time.Hour {
+					<-ctx.Done()
+				}
+				return Create(ctx, tx)
+			}, pgidem.WithGracePeriod(grace))
+			cancel()
+			testdb.Equal(s, "cancelled", errors.Is(err, context.Canceled), grace < time.Hour)
+		}
+		testdb.Rows(s, s.pool, 1, 1)
+	},
+
 	"an expired row is absent": func(s *suite) {
 		s.runs(key, pgidem.WithTTL(time.Nanosecond))
 		second, err := s.begin.Call(s.Context(), "", key, []byte("other"), Create)
@@ -102,6 +118,20 @@ var callCases = map[string]func(*suite){
 		if result.ExpiresAt.Before(time.UnixMicro(during).Add(time.Hour)) {
 			s.Errorf("expires at %v, less than an hour after fn ran at %v", result.ExpiresAt, time.UnixMicro(during))
 		}
+
+		// The row says the same, whether or not the work outlasted the slack of its claim.
+		s.replays(key, result)
+		slow := pgidem.Key{Value: "slow"}
+		result, err = s.call(slow, func(ctx context.Context, tx Tx) (Order, error) {
+			_, err := tx.Int(ctx, "SELECT 1 FROM pg_sleep(0.02)")
+			return Order{}, err
+		}, pgidem.WithTTL(time.Second))
+		testdb.Must(s, err)
+		testdb.Equal(s, "expires_at", testdb.Value[time.Time](s, s.pool, "SELECT expires_at FROM pgidem.keys WHERE key = 'slow'"), result.ExpiresAt)
+
+		// A key is free within its slack.
+		testdb.Exec(s, s.pool, "UPDATE pgidem.keys SET expires_at = now() + '1 hour', slack = '1 hour'")
+		s.runs(key)
 	},
 
 	"a call inside its own fn": func(s *suite) {

@@ -39,13 +39,19 @@ type Entry struct {
 	// NoRaces leaves out the cases in which calls race, for an entry that differs from
 	// a tested one only in how it encodes queries.
 	NoRaces bool
+	// Batches is true if its Tx is a batcher.
+	Batches bool
+	// Skip names cases that do not apply.
+	Skip []string
+	// Database, if set, takes the place of testdb.URL.
+	Database func(testing.TB) string
 	// Prepare, if set, changes each migrated database before its test.
 	Prepare func(t *testing.T, pool *pgxpool.Pool)
 }
 
 // Do is pgidem.Do on a pool configured as given.
 func Do(configure ...func(*pgxpool.Config)) Entry {
-	return Entry{Connect: func(t *testing.T, connString string) Begin {
+	return Entry{Batches: true, Connect: func(t *testing.T, connString string) Begin {
 		pool := testdb.Connect(t, connString, configure...)
 		return func(ctx context.Context, level pgx.TxIsoLevel) (Tx, error) {
 			tx, err := pool.BeginTx(ctx, pgx.TxOptions{IsoLevel: level})
@@ -72,6 +78,10 @@ func (tx pgxTx) Do(ctx context.Context, key pgidem.Key, fingerprint []byte, work
 	return pgidem.Do(ctx, tx.Tx, key, fingerprint, work.onPgx, opts...)
 }
 
+func (tx pgxTx) DoBatch(ctx context.Context, items []pgidem.Item, work BatchWork, opts ...pgidem.Option) ([]pgidem.ItemResult[Order], error) {
+	return pgidem.DoBatch(ctx, tx.Tx, items, func(ctx context.Context, tx pgx.Tx, fresh []int) ([]Order, error) { return work(ctx, pgxTx{tx}, fresh) }, opts...)
+}
+
 func (tx pgxTx) Int(ctx context.Context, sql string) (n int64, err error) {
 	err = tx.QueryRow(ctx, sql).Scan(&n)
 	return n, err
@@ -90,9 +100,11 @@ func (tx runTx) Do(ctx context.Context, key pgidem.Key, fingerprint []byte, work
 func (runTx) Commit(context.Context) error   { return nil }
 func (runTx) Rollback(context.Context) error { return nil }
 
+const insertOrder = "INSERT INTO orders (item) VALUES ('tea') RETURNING id"
+
 // Create is the usual Work: it inserts an order.
 func Create(ctx context.Context, tx Tx) (Order, error) {
-	id, err := tx.Int(ctx, "INSERT INTO orders (item) VALUES ('tea') RETURNING id")
+	id, err := tx.Int(ctx, insertOrder)
 	return Order{id}, err
 }
 

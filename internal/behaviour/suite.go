@@ -15,6 +15,10 @@ import (
 
 // Test runs the suite on an entry.
 func Test(t *testing.T, entry Entry) {
+	newDatabase := testdb.URL
+	if entry.Database != nil {
+		newDatabase = entry.Database
+	}
 	cases := maps.Clone(callCases)
 	if !entry.NoRaces {
 		maps.Copy(cases, concurrentCases)
@@ -22,22 +26,33 @@ func Test(t *testing.T, entry Entry) {
 	if !entry.OwnsTx {
 		maps.Copy(cases, callerTxCases)
 	}
+	if entry.Batches {
+		maps.Copy(cases, batchCases)
+	}
+	maps.Copy(cases, sessionCases)
+	for _, name := range entry.Skip {
+		if cases[name] == nil {
+			t.Errorf("there is no case %q to skip", name)
+		}
+		delete(cases, name)
+	}
 	for name, test := range cases {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			connString := testdb.URL(t)
+			connString := newDatabase(t)
 			pool := testdb.Connect(t, connString)
 			if entry.Prepare != nil {
 				entry.Prepare(t, pool)
 			}
-			test(&suite{T: t, entry: entry, pool: pool, begin: entry.Connect(t, connString)})
+			test(&suite{T: t, entry: entry, connString: connString, pool: pool, begin: entry.Connect(t, connString)})
 		})
 	}
 }
 
 type suite struct {
 	*testing.T
-	entry Entry
+	entry      Entry
+	connString string
 	// pool looks at the database from outside the calls.
 	pool  *pgxpool.Pool
 	begin Begin

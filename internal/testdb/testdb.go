@@ -148,6 +148,18 @@ func EmptyURL(t testing.TB) string {
 	return createFor(t, false)
 }
 
+// EncodedURL is URL for a database in another encoding than the server's.
+func EncodedURL(t testing.TB, encoding string) string {
+	t.Helper()
+	EmptyURL(t) // starts the server
+	name := Name()
+	Must(t, admin("CREATE DATABASE "+name+" TEMPLATE template0 LOCALE 'C' ENCODING '"+encoding+"'"))
+	t.Cleanup(func() { drop(name) })
+	connString := WithParam(shared.server.URL, "dbname", name)
+	Must(t, Prepare(context.Background(), connString))
+	return connString
+}
+
 // New returns a pool on a new database with pgidem's schema and Orders.
 func New(t testing.TB, configure ...func(*pgxpool.Config)) *pgxpool.Pool {
 	t.Helper()

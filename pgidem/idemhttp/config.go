@@ -105,9 +105,14 @@ type Config struct {
 
 	// The database.
 
-	// AcquireTimeout limits the middleware's wait for a connection from the pool. Past
-	// it the answer is a 503. The default is 10 seconds.
+	// AcquireTimeout limits the middleware's wait to be admitted to the pool and to get a
+	// connection. Past it the answer is a 503. The default is 10 seconds.
 	AcquireTimeout time.Duration
+
+	// WholePool lets requests take every connection of the pool. Set it only if no handler
+	// queries the pool beside its transaction. By default, all middlewares and interceptors
+	// on a pool together leave one connection free, unless it has only one.
+	WholePool bool
 
 	// Options apply to every request: the TTL, waiting, the isolation level and so on.
 	// pgidem.WithCodec is refused. The defaults are those of [pgidem.Run].

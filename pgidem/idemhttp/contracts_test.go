@@ -225,7 +225,7 @@ func TestContractWholeRequest(t *testing.T) {
 		s.answers(large, 409, inFlight)
 		s.answers(request{body: "small"}, 409, inFlight)
 		testdb.Equal(t, "row", testdb.Value[string](t, s.pool,
-			"SELECT concat_ws(' ', expires_at - created_at, length(fingerprint), length(result)) FROM pgidem.keys"), "00:01:00 0 0")
+			"SELECT concat_ws(' ', expires_at - slack - created_at, length(fingerprint), length(result)) FROM pgidem.keys"), "00:01:00 0 0")
 
 		testdb.Expire(t, s.pool)
 		s.fresh(large, 201)

@@ -21,6 +21,7 @@ func (m *middleware) answerFromFormerKey(ctx context.Context, req *Request) bool
 	}
 	absent := func(*protocol.Attempt) (Response, error) { return Response{}, errNotStored }
 	opts := append(slices.Clip(req.Options), func(s *protocol.Settings) error {
+		s.LockOnly = false // in which a failure would hold the key
 		if observe := s.Observer; observe != nil {
 			s.Observer = func(ctx context.Context, event protocol.Event) {
 				if !errors.Is(event.Err, errNotStored) { // the real attempt reports

@@ -122,8 +122,8 @@ func (q *Request) read(settings protocol.Settings) (err error) {
 			Encode: func(response Response) ([]byte, error) { return encodeResponse(response, negotiated), nil },
 			Decode: decodeResponse,
 		},
-		Judge: func(_ *protocol.Attempt, response Response) (protocol.Fate, error) {
-			return q.judge(response, &settings)
+		Judge: func(a *protocol.Attempt, response Response) (protocol.Fate, error) {
+			return q.judge(a, response, &settings)
 		},
 	}
 	q.Options = []pgidem.Option{func(s *protocol.Settings) error {
@@ -165,11 +165,20 @@ func (q *Request) ttl(otherwise time.Duration) (ttl time.Duration, err error) {
 	return cmp.Or(ttl, otherwise), err
 }
 
-func (q *Request) judge(response Response, settings *protocol.Settings) (protocol.Fate, error) {
+func (q *Request) judge(a *protocol.Attempt, response Response, settings *protocol.Settings) (protocol.Fate, error) {
 	if err := response.check(q.r.Method, q.helper.cfg.MaxResponseBytes); err != nil {
 		return 0, err
 	}
 	status := q.helper.statusOf(q.r, q.w.Header(), response)
+	if status >= http.StatusInternalServerError {
+		if err := a.Interrupted(); err != nil {
+			return 0, err
+		}
+	}
+	if (status == http.StatusTemporaryRedirect || status == http.StatusPermanentRedirect) && !a.Used() {
+		// A router has said where to send this same request, which still needs its key.
+		return protocol.RollBack, nil
+	}
 	fate := q.helper.cfg.Fate(status)
 	store := fate == RollBackAndStore && !settings.Keyless
 	if settings.LockOnly {

@@ -2,6 +2,7 @@ package idemhttp
 
 import (
 	"context"
+	"database/sql"
 	"errors"
 	"fmt"
 	"net/http"
@@ -14,19 +15,30 @@ import (
 )
 
 // Middleware returns a middleware that runs each covered request in a transaction on
-// pool, or an error if cfg is invalid. A handler's panic rolls back and goes on.
+// pool, or an error if cfg is invalid. Handlers reach that transaction through a
+// [pgidem.DB] or [Tx]. A handler's panic rolls back and goes on.
 //
 // If a request passes through it twice, the outer one's transaction and settings hold,
 // and the inner one only checks the key, unless it finds a key that the outer did not.
 func Middleware(pool *pgxpool.Pool, cfg Config) (func(http.Handler) http.Handler, error) {
-	if pool == nil {
+	return newMiddleware(protocol.Database{Pool: pool}, cfg)
+}
+
+// MiddlewareSQL is [Middleware] for database/sql. Handlers reach the transaction through
+// idemsql.NewDB or idemsql.Tx. It adds two round trips to that transaction.
+func MiddlewareSQL(db *sql.DB, cfg Config) (func(http.Handler) http.Handler, error) {
+	return newMiddleware(protocol.SQLDatabase(db), cfg)
+}
+
+func newMiddleware(db protocol.Database, cfg Config) (func(http.Handler) http.Handler, error) {
+	if db.Check() != nil {
 		return nil, errors.New("idemhttp: pool is nil")
 	}
 	helper, err := NewHelper(cfg)
 	if err != nil {
 		return nil, err
 	}
-	server := protocol.NewServer(protocol.Database{Pool: pool})
+	server := protocol.NewServer(db, cfg.WholePool, cfg.Logger)
 	return func(next http.Handler) http.Handler { return &middleware{helper, server, next} }, nil
 }
 
@@ -35,7 +47,7 @@ func Middleware(pool *pgxpool.Pool, cfg Config) (func(http.Handler) http.Handler
 // commit it, and do not use it once the handler has returned.
 func Tx(ctx context.Context) pgx.Tx { return protocol.Served(ctx).Tx() }
 
-// Key returns the key of the request that ctx belongs to, if [Middleware] found one.
+// Key returns the key of the request that ctx belongs to, if a middleware found one.
 func Key(ctx context.Context) (key pgidem.Key, ok bool) {
 	if a := protocol.Served(ctx); a != nil {
 		key = pgidem.Key(a.Key)
@@ -86,13 +98,6 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 func (m *middleware) record(w http.ResponseWriter, r *http.Request, a *protocol.Attempt) (Response, error) {
 	defer removeForm(r, r.MultipartForm)
 	response, err := newRecorder(w, &m.cfg).serve(m.next, r)
-
-	// A handler rarely tells a lost connection or a serialization failure from a bug.
-	// Its client should hear that a retry is worthwhile, and no such 500 may be stored.
-	if err != nil || m.statusOf(r, w.Header(), response) >= http.StatusInternalServerError {
-		if broken := a.Broken(); broken != nil && protocol.Transient(broken) {
-			return Response{}, broken
-		}
-	}
+	a.Route = route(r) // a router inside the middleware has set the pattern by now
 	return response, err
 }

@@ -31,7 +31,7 @@ func TestDefaults(t *testing.T) {
 	s.refuses(request{body: "tea"}, 409, idemhttp.CodeKeyReused)
 	s.replays(r, first)
 	s.replays(request{path: "/orders?b=2&a=1&a=3", body: "tea", chunked: true}, first)
-	testdb.Equal(t, "TTL", testdb.Value[time.Duration](t, s.pool, "SELECT expires_at - created_at FROM pgidem.keys"), 24*time.Hour)
+	testdb.Equal(t, "TTL", testdb.Value[time.Duration](t, s.pool, "SELECT expires_at - slack - created_at FROM pgidem.keys"), 24*time.Hour)
 
 	for _, other := range []request{
 		r.with("X-Tenant", "other"),

@@ -1,12 +1,15 @@
-// Package idemsql is pgidem.Do for database/sql, with any Postgres driver.
+// Package idemsql is pgidem for database/sql, with any Postgres driver.
 //
-// It runs the same protocol and stores the same rows, so a key written through one
-// package replays through the other. Keys, options and errors are those of pgidem.
+// Its functions are their namesakes in package pgidem, on a *sql.DB or a *sql.Tx. They
+// run the same protocol and store the same rows, so a key written through one package
+// replays through the other. Keys, options and errors are those of pgidem. The middleware
+// is idemhttp.MiddlewareSQL, and the schema comes from migrations.UpSQL.
 package idemsql
 
 import (
 	"context"
 	"database/sql"
+	"time"
 
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
@@ -26,4 +29,65 @@ func Do[T any](ctx context.Context, tx *sql.Tx, key pgidem.Key, fingerprint []by
 	}
 	result, err := protocol.Execute(ctx, protocol.InSQLTx(tx), protocol.Key(key), fingerprint, protocol.OnSQL(fn), opts)
 	return pgidem.Result[T](result), err
+}
+
+// Run is [pgidem.Run] on a *sql.DB. It adds two round trips to the plain transaction, and
+// fn gets the *sql.Tx itself, as in [Do].
+func Run[T any](ctx context.Context, db *sql.DB, key pgidem.Key, fingerprint []byte,
+	fn func(context.Context, *sql.Tx) (T, error), opts ...pgidem.Option,
+) (pgidem.Result[T], error) {
+	if db == nil {
+		return pgidem.Result[T]{}, protocol.ErrNilPool
+	}
+	result, err := protocol.Execute(ctx, protocol.SQLDatabase(db).Session(ctx), protocol.Key(key), fingerprint, protocol.OnSQL(fn), opts)
+	return pgidem.Result[T](result), err
+}
+
+// DoBatch is [pgidem.DoBatch] on a *sql.Tx, with the differences of [Do].
+func DoBatch[T any](ctx context.Context, tx *sql.Tx, items []pgidem.Item,
+	fn func(ctx context.Context, tx *sql.Tx, fresh []int) ([]T, error), opts ...pgidem.Option,
+) ([]pgidem.ItemResult[T], error) {
+	if tx == nil {
+		return nil, protocol.ErrNilTx
+	}
+	item := func(i int) (protocol.Key, []byte) { return protocol.Key(items[i].Key), items[i].Fingerprint }
+	results, err := protocol.ExecuteBatch(ctx, protocol.InSQLTx(tx), len(items), item, protocol.ForBatch(fn, (*protocol.Attempt).RawSQLTx), opts)
+	return protocol.Export(results, func(r protocol.Result[T], err error) pgidem.ItemResult[T] {
+		return pgidem.ItemResult[T]{Result: pgidem.Result[T](r), Err: err}
+	}), err
+}
+
+// NewDB returns a *sql.DB that stands in for db, as a [pgidem.DB] does for a pgx pool and
+// under the same rules. Give it to your repositories, sqlx or GORM. A call that has the
+// context of an attempt on db uses that attempt's transaction, and BeginTx nests in it. A
+// call without a context, such as Exec or Begin, always goes to the pool.
+//
+// Set the pool's size and read its Stats on db. Everything else in this module takes
+// either of the two, and closing the stand-in closes db. Prepare only keeps the text of a
+// statement, so its errors show when it first runs, and Conn.Raw does not reach the driver.
+func NewDB(db *sql.DB) *sql.DB {
+	if db == nil {
+		panic(protocol.ErrNilPool)
+	}
+	return protocol.StandIn(protocol.SQLDatabase(db))
+}
+
+// Tx returns the transaction of the request that ctx belongs to, or nil unless a middleware
+// or an interceptor on a *sql.DB covers that request. Its Commit is refused, its Rollback
+// makes the request fail, and it stops working when the handler returns.
+func Tx(ctx context.Context) *sql.Tx { return protocol.Served(ctx).SQLTx() }
+
+// CheckSchema is [pgidem.CheckSchema] on a *sql.DB.
+func CheckSchema(ctx context.Context, db *sql.DB) error {
+	return protocol.CheckSchema(ctx, protocol.SQLDatabase(db))
+}
+
+// Purge is [pgidem.Purge] on a *sql.DB.
+func Purge(ctx context.Context, db *sql.DB, opts ...pgidem.Option) (deleted int64, err error) {
+	return protocol.Purge(ctx, protocol.SQLDatabase(db), opts)
+}
+
+// PurgeEvery is [pgidem.PurgeEvery] on a *sql.DB.
+func PurgeEvery(ctx context.Context, db *sql.DB, interval time.Duration, opts ...pgidem.Option) error {
+	return protocol.PurgeEvery(ctx, protocol.SQLDatabase(db), interval, opts)
 }

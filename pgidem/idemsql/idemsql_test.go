@@ -17,7 +17,14 @@ import (
 
 func TestMain(m *testing.M) { testdb.Main(m) }
 
-func TestBehaviour(t *testing.T) { behaviour.Test(t, behaviour.SQL("pgx")) }
+func TestBehaviour(t *testing.T) {
+	t.Run("Do", func(t *testing.T) { behaviour.Test(t, behaviour.SQL("pgx")) })
+	t.Run("Run", func(t *testing.T) { behaviour.Test(t, behaviour.RunSQL("pgx")) })
+}
+
+func TestDB(t *testing.T) { behaviour.TestDB(t, behaviour.SQLService("pgx")) }
+
+func TestDriver(t *testing.T) { behaviour.TestDriver(t, "pgx") }
 
 func create(ctx context.Context, tx *sql.Tx) (id int64, err error) {
 	err = tx.QueryRowContext(ctx, "INSERT INTO orders (item) VALUES ('tea') RETURNING id").Scan(&id)

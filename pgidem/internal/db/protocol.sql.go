@@ -11,47 +11,171 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 )
 
+const BeginNest = `-- name: BeginNest :exec
+SAVEPOINT pgidem_db
+`
+
+func (q *Queries) BeginNest(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, BeginNest)
+	return err
+}
+
 const Claim = `-- name: Claim :one
-SELECT outcome::text, result::bytea, created_at::timestamptz, expires_at::timestamptz
-FROM pgidem.claim($1::text, $2::uuid, $3::bigint, $4::text, $5::text,
-                  $6::bytea, $7::interval, $8::integer)
+SELECT outcome::pg_catalog.text, result::pg_catalog.bytea,
+    least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,
+    least(EXTRACT(epoch FROM expires_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
+FROM pgidem.claim($1::pg_catalog.text, $2::pg_catalog.uuid, $3::bigint, pgidem.readable($4::pg_catalog.bytea),
+    pgidem.readable($5::pg_catalog.bytea), $6::pg_catalog.bytea, $7::interval, $8::integer)
+WHERE CASE WHEN result IS NULL THEN true ELSE pg_catalog.set_config('bytea_output', 'hex', true) IS NOT NULL END
 `
 
 type ClaimParams struct {
-	Scope       string
-	ID          pgtype.UUID
-	Lock        int64
-	Operation   string
-	Key         string
-	Fingerprint []byte
-	Ttl         pgtype.Interval
-	IdleMs      int32
+	Column1 interface{}
+	Column2 interface{}
+	Column3 int64
+	Column4 []byte
+	Column5 []byte
+	Column6 []byte
+	Column7 pgtype.Interval
+	Column8 int32
 }
 
 type ClaimRow struct {
-	Outcome   string
-	Result    []byte
-	CreatedAt pgtype.Timestamptz
-	ExpiresAt pgtype.Timestamptz
+	Outcome interface{}
+	Result  []byte
+	Created int64
+	Expires int64
 }
 
 func (q *Queries) Claim(ctx context.Context, arg ClaimParams) (ClaimRow, error) {
 	row := q.db.QueryRow(ctx, Claim,
-		arg.Scope,
-		arg.ID,
-		arg.Lock,
-		arg.Operation,
-		arg.Key,
-		arg.Fingerprint,
-		arg.Ttl,
-		arg.IdleMs,
+		arg.Column1,
+		arg.Column2,
+		arg.Column3,
+		arg.Column4,
+		arg.Column5,
+		arg.Column6,
+		arg.Column7,
+		arg.Column8,
 	)
 	var i ClaimRow
 	err := row.Scan(
 		&i.Outcome,
 		&i.Result,
-		&i.CreatedAt,
-		&i.ExpiresAt,
+		&i.Created,
+		&i.Expires,
+	)
+	return i, err
+}
+
+const ClaimBatch = `-- name: ClaimBatch :many
+SELECT item::bigint, outcome::pg_catalog.text, coalesce(pg_catalog.encode(result, 'hex'), '')::pg_catalog.text AS result,
+    least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,
+    least(EXTRACT(epoch FROM expires_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
+FROM pgidem.claim_batch($1::pg_catalog.text[], $2::pg_catalog.uuid[], $3::pg_catalog.bytea[], $4::pg_catalog.bytea[],
+    $5::pg_catalog.bytea[], $6::integer, $7::interval, $8::interval)
+`
+
+type ClaimBatchParams struct {
+	Column1 []interface{}
+	Column2 []interface{}
+	Column3 [][]byte
+	Column4 [][]byte
+	Column5 [][]byte
+	Column6 int32
+	Column7 pgtype.Interval
+	Column8 pgtype.Interval
+}
+
+type ClaimBatchRow struct {
+	Item    int64
+	Outcome interface{}
+	Result  interface{}
+	Created int64
+	Expires int64
+}
+
+func (q *Queries) ClaimBatch(ctx context.Context, arg ClaimBatchParams) ([]ClaimBatchRow, error) {
+	rows, err := q.db.Query(ctx, ClaimBatch,
+		arg.Column1,
+		arg.Column2,
+		arg.Column3,
+		arg.Column4,
+		arg.Column5,
+		arg.Column6,
+		arg.Column7,
+		arg.Column8,
+	)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var items []ClaimBatchRow
+	for rows.Next() {
+		var i ClaimBatchRow
+		if err := rows.Scan(
+			&i.Item,
+			&i.Outcome,
+			&i.Result,
+			&i.Created,
+			&i.Expires,
+		); err != nil {
+			return nil, err
+		}
+		items = append(items, i)
+	}
+	if err := rows.Err(); err != nil {
+		return nil, err
+	}
+	return items, nil
+}
+
+const ClaimWithin = `-- name: ClaimWithin :one
+SELECT outcome::pg_catalog.text, result::pg_catalog.bytea,
+    least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,
+    least(EXTRACT(epoch FROM expires_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
+FROM pgidem.claim_within($1::pg_catalog.text, $2::pg_catalog.uuid, $3::bigint, pgidem.readable($4::pg_catalog.bytea),
+    pgidem.readable($5::pg_catalog.bytea), $6::pg_catalog.bytea, $7::interval, $8::integer, $9::interval)
+WHERE CASE WHEN result IS NULL THEN true ELSE pg_catalog.set_config('bytea_output', 'hex', true) IS NOT NULL END
+`
+
+type ClaimWithinParams struct {
+	Column1 interface{}
+	Column2 interface{}
+	Column3 int64
+	Column4 []byte
+	Column5 []byte
+	Column6 []byte
+	Column7 pgtype.Interval
+	Column8 int32
+	Column9 pgtype.Interval
+}
+
+type ClaimWithinRow struct {
+	Outcome interface{}
+	Result  []byte
+	Created int64
+	Expires int64
+}
+
+func (q *Queries) ClaimWithin(ctx context.Context, arg ClaimWithinParams) (ClaimWithinRow, error) {
+	row := q.db.QueryRow(ctx, ClaimWithin,
+		arg.Column1,
+		arg.Column2,
+		arg.Column3,
+		arg.Column4,
+		arg.Column5,
+		arg.Column6,
+		arg.Column7,
+		arg.Column8,
+		arg.Column9,
+	)
+	var i ClaimWithinRow
+	err := row.Scan(
+		&i.Outcome,
+		&i.Result,
+		&i.Created,
+		&i.Expires,
 	)
 	return i, err
 }
@@ -66,24 +190,127 @@ func (q *Queries) Commit(ctx context.Context) error {
 }
 
 const Complete = `-- name: Complete :one
-SELECT pgidem.complete($1::text, $2::uuid, $3::bytea, $4::interval)::timestamptz
+INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at, slack)
+VALUES ($1::pg_catalog.text, $2::pg_catalog.uuid, '', '', '', $3::pg_catalog.bytea, pg_catalog.statement_timestamp(),
+    pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $4::interval,
+    pg_catalog.statement_timestamp() OPERATOR(pg_catalog.-) pg_catalog.now())
+ON CONFLICT (scope, id) DO UPDATE SET
+    key = CASE WHEN k.result IS NULL AND (excluded.created_at OPERATOR(pg_catalog.-) k.created_at) OPERATOR(pg_catalog.=) excluded.slack
+        THEN k.key ELSE '' END,
+    result = excluded.result,
+    created_at = excluded.created_at,
+    expires_at = greatest(k.expires_at, excluded.expires_at),
+    slack = greatest(k.expires_at OPERATOR(pg_catalog.-) excluded.expires_at, '0')
+RETURNING CASE WHEN k.key OPERATOR(pg_catalog.<>) ''
+    THEN (EXTRACT(epoch FROM k.created_at OPERATOR(pg_catalog.-) 'epoch') OPERATOR(pg_catalog.*) 1000000)::bigint
+    ELSE ('pgidem: the claim is gone' OPERATOR(pg_catalog.||) k.key)::bigint END::bigint AS created
 `
 
 type CompleteParams struct {
-	Scope  string
-	ID     pgtype.UUID
-	Result []byte
-	Ttl    pgtype.Interval
+	Column1 interface{}
+	Column2 interface{}
+	Column3 []byte
+	Column4 pgtype.Interval
 }
 
-func (q *Queries) Complete(ctx context.Context, arg CompleteParams) (pgtype.Timestamptz, error) {
+func (q *Queries) Complete(ctx context.Context, arg CompleteParams) (int64, error) {
 	row := q.db.QueryRow(ctx, Complete,
-		arg.Scope,
-		arg.ID,
-		arg.Result,
-		arg.Ttl,
+		arg.Column1,
+		arg.Column2,
+		arg.Column3,
+		arg.Column4,
 	)
-	var column_1 pgtype.Timestamptz
+	var created int64
+	err := row.Scan(&created)
+	return created, err
+}
+
+const CompleteBatch = `-- name: CompleteBatch :one
+WITH completed AS (
+    INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at, slack)
+    SELECT pg_catalog.unnest($1::pg_catalog.text[]), pg_catalog.unnest($2::pg_catalog.uuid[]), '', '', '',
+        pg_catalog.unnest($3::pg_catalog.bytea[]), pg_catalog.statement_timestamp(),
+        pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $4::interval,
+        pg_catalog.statement_timestamp() OPERATOR(pg_catalog.-) pg_catalog.now()
+    ON CONFLICT (scope, id) DO UPDATE SET
+        key = CASE WHEN k.result IS NULL AND (excluded.created_at OPERATOR(pg_catalog.-) k.created_at) OPERATOR(pg_catalog.=) excluded.slack
+            THEN k.key ELSE '' END,
+        result = excluded.result,
+        created_at = excluded.created_at,
+        expires_at = greatest(k.expires_at, excluded.expires_at),
+        slack = greatest(k.expires_at OPERATOR(pg_catalog.-) excluded.expires_at, '0')
+    RETURNING k.key OPERATOR(pg_catalog.<>) '' AS claimed)
+SELECT CASE WHEN pg_catalog.bool_and(claimed)
+    THEN (EXTRACT(epoch FROM pg_catalog.statement_timestamp()) OPERATOR(pg_catalog.*) 1000000)::bigint
+    ELSE ('pgidem: the claim is gone from a batch of ' OPERATOR(pg_catalog.||) pg_catalog.count(*)::pg_catalog.text)::bigint END::bigint AS created
+FROM completed
+`
+
+type CompleteBatchParams struct {
+	Column1 []interface{}
+	Column2 []interface{}
+	Column3 [][]byte
+	Column4 pgtype.Interval
+}
+
+func (q *Queries) CompleteBatch(ctx context.Context, arg CompleteBatchParams) (int64, error) {
+	row := q.db.QueryRow(ctx, CompleteBatch,
+		arg.Column1,
+		arg.Column2,
+		arg.Column3,
+		arg.Column4,
+	)
+	var created int64
+	err := row.Scan(&created)
+	return created, err
+}
+
+const InsertClaim = `-- name: InsertClaim :execrows
+
+INSERT INTO pgidem.keys (scope, id, operation, key, fingerprint, created_at, expires_at)
+SELECT $1::pg_catalog.text, $2::pg_catalog.uuid, pgidem.readable($4::pg_catalog.bytea), pgidem.readable($5::pg_catalog.bytea),
+    $6::pg_catalog.bytea, pg_catalog.now(), pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $7::interval
+WHERE pgidem.may_write($3::bigint, $8::integer)
+ON CONFLICT (scope, id) DO NOTHING
+`
+
+type InsertClaimParams struct {
+	Column1 interface{}
+	Column2 interface{}
+	Column3 int64
+	Column4 []byte
+	Column5 []byte
+	Column6 []byte
+	Column7 pgtype.Interval
+	Column8 int32
+}
+
+// Everything is named in full, so that search_path does not matter. Times come back as
+// microseconds, and results as hex, whatever DateStyle and bytea_output say.
+func (q *Queries) InsertClaim(ctx context.Context, arg InsertClaimParams) (int64, error) {
+	result, err := q.db.Exec(ctx, InsertClaim,
+		arg.Column1,
+		arg.Column2,
+		arg.Column3,
+		arg.Column4,
+		arg.Column5,
+		arg.Column6,
+		arg.Column7,
+		arg.Column8,
+	)
+	if err != nil {
+		return 0, err
+	}
+	return result.RowsAffected(), nil
+}
+
+const Isolation = `-- name: Isolation :one
+SELECT pg_catalog.current_setting('transaction_isolation')::pg_catalog.text
+`
+
+func (q *Queries) Isolation(ctx context.Context) (interface{}, error) {
+	row := q.db.QueryRow(ctx, Isolation)
+	var column_1 interface{}
 	err := row.Scan(&column_1)
 	return column_1, err
 }
@@ -92,8 +319,8 @@ const LimitIdle = `-- name: LimitIdle :exec
 SELECT pgidem.limit_idle($1::integer)
 `
 
-func (q *Queries) LimitIdle(ctx context.Context, idleMs int32) error {
-	_, err := q.db.Exec(ctx, LimitIdle, idleMs)
+func (q *Queries) LimitIdle(ctx context.Context, dollar_1 int32) error {
+	_, err := q.db.Exec(ctx, LimitIdle, dollar_1)
 	return err
 }
 
@@ -106,12 +333,112 @@ func (q *Queries) MarkWork(ctx context.Context) error {
 	return err
 }
 
+const Ping = `-- name: Ping :exec
+SELECT 1
+`
+
+func (q *Queries) Ping(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, Ping)
+	return err
+}
+
+const PrepareRead = `-- name: PrepareRead :one
+SELECT pg_catalog.pg_try_advisory_xact_lock($1::bigint)
+WHERE pg_catalog.set_config('enable_seqscan', 'off', true) IS NOT NULL
+  AND pg_catalog.set_config('bytea_output', 'hex', true) IS NOT NULL
+`
+
+func (q *Queries) PrepareRead(ctx context.Context, dollar_1 int64) (bool, error) {
+	row := q.db.QueryRow(ctx, PrepareRead, dollar_1)
+	var pg_try_advisory_xact_lock bool
+	err := row.Scan(&pg_try_advisory_xact_lock)
+	return pg_try_advisory_xact_lock, err
+}
+
+const Read = `-- name: Read :many
+SELECT
+    CASE WHEN fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea THEN result END::pg_catalog.bytea AS result,
+    (EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000)::bigint AS created,
+    least(EXTRACT(epoch FROM expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
+FROM pgidem.keys
+WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid
+  AND (expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.>) pg_catalog.statement_timestamp()
+`
+
+type ReadParams struct {
+	Column1 interface{}
+	Column2 interface{}
+	Column3 []byte
+}
+
+type ReadRow struct {
+	Result  []byte
+	Created int64
+	Expires int64
+}
+
+func (q *Queries) Read(ctx context.Context, arg ReadParams) ([]ReadRow, error) {
+	rows, err := q.db.Query(ctx, Read, arg.Column1, arg.Column2, arg.Column3)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var items []ReadRow
+	for rows.Next() {
+		var i ReadRow
+		if err := rows.Scan(&i.Result, &i.Created, &i.Expires); err != nil {
+			return nil, err
+		}
+		items = append(items, i)
+	}
+	if err := rows.Err(); err != nil {
+		return nil, err
+	}
+	return items, nil
+}
+
+const ReadOnly = `-- name: ReadOnly :exec
+SET TRANSACTION READ ONLY
+`
+
+func (q *Queries) ReadOnly(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, ReadOnly)
+	return err
+}
+
 const Release = `-- name: Release :exec
 RELEASE SAVEPOINT pgidem
 `
 
 func (q *Queries) Release(ctx context.Context) error {
 	_, err := q.db.Exec(ctx, Release)
+	return err
+}
+
+const ReleaseNest = `-- name: ReleaseNest :exec
+RELEASE SAVEPOINT pgidem_db
+`
+
+func (q *Queries) ReleaseNest(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, ReleaseNest)
+	return err
+}
+
+const RollBack = `-- name: RollBack :exec
+ROLLBACK
+`
+
+func (q *Queries) RollBack(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, RollBack)
+	return err
+}
+
+const RollBackNest = `-- name: RollBackNest :exec
+ROLLBACK TO SAVEPOINT pgidem_db
+`
+
+func (q *Queries) RollBackNest(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, RollBackNest)
 	return err
 }
 

@@ -7,27 +7,26 @@ package db
 
 import (
 	"context"
-
-	"github.com/jackc/pgx/v5/pgtype"
 )
 
 const PurgeBatch = `-- name: PurgeBatch :one
-SELECT deleted::bigint, reached::timestamptz
-FROM pgidem.purge_batch($1::integer, $2::timestamptz)
+SELECT deleted::bigint, (pg_catalog.to_json(coalesce(reached, '-infinity')) OPERATOR(pg_catalog.#>>) '{}')::pg_catalog.text AS reached
+FROM pgidem.purge_batch($1::integer, $2::pg_catalog.text::pg_catalog.timestamptz)
 `
 
 type PurgeBatchParams struct {
-	BatchSize int32
-	ResumeAt  pgtype.Timestamptz
+	Column1 int32
+	Column2 interface{}
 }
 
 type PurgeBatchRow struct {
 	Deleted int64
-	Reached pgtype.Timestamptz
+	Reached interface{}
 }
 
+// JSON spells a time the same way whatever DateStyle says.
 func (q *Queries) PurgeBatch(ctx context.Context, arg PurgeBatchParams) (PurgeBatchRow, error) {
-	row := q.db.QueryRow(ctx, PurgeBatch, arg.BatchSize, arg.ResumeAt)
+	row := q.db.QueryRow(ctx, PurgeBatch, arg.Column1, arg.Column2)
 	var i PurgeBatchRow
 	err := row.Scan(&i.Deleted, &i.Reached)
 	return i, err

@@ -1,95 +1,96 @@
 package protocol
 
 import (
-	"crypto/sha256"
+	"context"
 	"errors"
 	"fmt"
 	"time"
-
-	"github.com/jackc/pgx/v5/pgtype"
-
-	"github.com/pgidem/idempotency/pgidem/internal/db"
 )
 
-// A Statement is a query, its arguments, and where its one row goes, if anywhere.
-type Statement struct {
-	SQL  string
-	Args []any
-	Dest []any
-}
-
-// call is the state of one Execute.
+// call is the state of one Execute or ExecuteBatch.
 type call[T any] struct {
 	Settings
 	session Session
 	results Replies[T]
-	params  db.ClaimParams
 	// outcome is what to report if the call ends now, by a panic too.
 	outcome string
 }
 
-// prepare checks the input and derives the claim's parameters. It sends no SQL.
-func (c *call[T]) prepare(key Key, fingerprint []byte, work func(*Attempt) (T, error)) error {
-	if work == nil {
+// prepare checks what is common to all keys of a call. It sends no SQL.
+func (c *call[T]) prepare(hasWork bool) error {
+	if !hasWork {
 		return errors.New("pgidem: fn is nil")
 	}
-	if err := c.chooseCodec(); err != nil {
-		return err
-	}
-	if c.session.OwnsTx() {
-		c.params.IdleMs = int32((c.IdleTimeout + time.Millisecond - 1).Milliseconds()) // never down to zero
-	} else if c.RunOnly != "" {
+	if c.RunOnly != "" && !c.session.OwnsTx() && !c.session.attempt().standsIn {
 		return fmt.Errorf("pgidem: %s is for Run; Do leaves the caller's transaction as it is", c.RunOnly)
 	}
-	if c.Keyless {
-		return nil
-	}
-	if err := key.Check(); err != nil {
-		return err
-	}
-
-	id := key.ID()
-	c.params.Scope = key.Scope
-	c.params.ID = pgtype.UUID{Bytes: id, Valid: true}
-	c.params.Lock = LockID(key.Scope, id)
-	c.params.Operation = readable(key.Operation)
-	c.params.Key = readable(key.Value)
 	c.TTL = max(c.TTL.Truncate(time.Microsecond), time.Microsecond) // as Postgres counts
-	c.params.Ttl = pgtype.Interval{Microseconds: c.TTL.Microseconds(), Valid: true}
-	c.params.Fingerprint = []byte{}
-	if !c.LockOnly {
-		sum := sha256.Sum256(fingerprint)
-		c.params.Fingerprint = sum[:]
-	}
-	return nil
+	return c.chooseCodec()
 }
 
-func (c *call[T]) claimStatements(row *db.ClaimRow) []Statement {
-	p := &c.params
-	if c.Keyless {
-		if p.IdleMs == 0 {
-			return nil
+// idleMs is the timeout to set with the claim, or 0.
+func (c *call[T]) idleMs() int32 {
+	if !c.session.OwnsTx() {
+		return 0
+	}
+	return int32((c.IdleTimeout + time.Millisecond - 1).Milliseconds()) // never down to zero
+}
+
+// deadline is when waiting for an attempt in flight ends, or zero without WithWait.
+func (c *call[T]) deadline() time.Time {
+	if c.Wait == 0 {
+		return time.Time{}
+	}
+	return time.Now().Add(c.Wait)
+}
+
+// waitedOut reports whether err is the end of a wait that deadline bounded, rather
+// than a stricter lock_timeout of the caller's.
+func waitedOut(err error, deadline time.Time) bool {
+	return err != nil && !deadline.IsZero() && SQLState(err) == lockTimedOut && time.Until(deadline) < time.Millisecond
+}
+
+// outlive returns a context that ends Grace after ctx does.
+func (c *call[T]) outlive(ctx context.Context) (context.Context, context.CancelFunc) {
+	if c.Grace == 0 || ctx.Done() == nil {
+		return ctx, func() {}
+	}
+	longer, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	grace := c.Grace
+	stop := context.AfterFunc(ctx, func() {
+		select {
+		case <-time.After(grace):
+			cancel()
+		case <-longer.Done():
 		}
-		return []Statement{{SQL: db.LimitIdle, Args: []any{p.IdleMs}}}
+	})
+	return longer, func() {
+		stop()
+		cancel()
 	}
-	statements := []Statement{{
-		SQL:  db.Claim,
-		Args: []any{p.Scope, p.ID, p.Lock, p.Operation, p.Key, p.Fingerprint, p.Ttl, p.IdleMs},
-		Dest: []any{&row.Outcome, &row.Result, &row.CreatedAt, &row.ExpiresAt},
-	}}
-	if c.MayRewind {
-		statements = append(statements, Statement{SQL: db.MarkWork})
-	}
-	return statements
 }
 
-func (c *call[T]) completeStatements(stored []byte, createdAt *time.Time) []Statement {
-	if c.Keyless {
-		return nil
+// resultOf turns the answer for a key that is not the call's to run into what the caller gets.
+func (c *call[T]) resultOf(ctx context.Context, r *record, a *answer) (_ Result[T], outcome string, _ error) {
+	switch a.verdict {
+	case Replayed:
+		value, err := c.decode(ctx, r, a.result)
+		if err != nil {
+			return Result[T]{}, Error, fmt.Errorf("%w: %w", ErrUnreadableResult, err)
+		}
+		return Result[T]{value, true, time.UnixMicro(a.created), time.UnixMicro(a.expires)}, Replayed, nil
+	case Mismatch:
+		return Result[T]{}, Mismatch, ErrMismatch
+	case NoResult:
+		return Result[T]{}, NoResult, ErrNoResult
+	case InFlight, reentered:
+		return Result[T]{}, InFlight, ErrInFlight
 	}
-	return []Statement{{
-		SQL:  db.Complete,
-		Args: []any{c.params.Scope, c.params.ID, stored, c.params.Ttl},
-		Dest: []any{createdAt},
-	}}
+	return Result[T]{}, Error, fmt.Errorf("pgidem: unknown answer %q from pgidem.claim", a.verdict)
+}
+
+// completed is the result of work that was stored at a time.
+func (c *call[T]) completed(value T, created int64) Result[T] {
+	at := time.UnixMicro(created)
+	return Result[T]{Value: value, CreatedAt: at, ExpiresAt: at.Add(c.TTL)}
 }

@@ -6,10 +6,10 @@ import (
 	"errors"
 )
 
-// rowIdentity is the additional data of an encrypted result. A result that is copied
+// identity is the additional data of an encrypted result. A result that is copied
 // to another key, tenant or request does not open there.
-func (c *call[T]) rowIdentity() []byte {
-	sum := hashFields("pgidem.result", c.params.Scope, string(c.params.ID.Bytes[:]), string(c.params.Fingerprint))
+func (r *record) identity() []byte {
+	sum := hashFields("pgidem.result", r.scope, string(r.id.Bytes[:]), string(r.fingerprint))
 	return sum[:]
 }
 

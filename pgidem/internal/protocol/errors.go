@@ -2,6 +2,8 @@ package protocol
 
 import (
 	"context"
+	"database/sql"
+	"database/sql/driver"
 	"errors"
 	"fmt"
 	"io"
@@ -19,7 +21,7 @@ var (
 	ErrMismatch         = errors.New("pgidem: this key was used with a different fingerprint")
 	ErrNoResult         = errors.New("pgidem: the work for this key is done, but no result was kept")
 	ErrUnreadableResult = errors.New("pgidem: the work for this key is done, but its result cannot be read")
-	ErrNotMigrated      = errors.New("pgidem: the schema is missing or out of date; run migrations.Up, or apply its SQL files with goose")
+	ErrNotMigrated      = errors.New("pgidem: the schema is missing or out of date; run migrations.Up, or apply its SQL files")
 	ErrOutcomeUnknown   = errors.New("pgidem: the answer to COMMIT was lost; retry with the same key")
 )
 
@@ -34,6 +36,8 @@ var (
 	errConnectionLost = errors.New("pgidem: the connection to Postgres was lost")
 	errAborted        = errors.New("pgidem: a statement in fn failed, which aborted the transaction")
 	errNoConnection   = errors.New("no connection from the pool")
+	errNoConn         = errors.New("pgidem: tx.Conn() is nil; a wrapper around a pgx.Tx has to pass that call on")
+	errClaimGone      = errors.New("pgidem: the claim is gone: the work ended the transaction or removed its own key")
 )
 
 const (
@@ -47,10 +51,17 @@ const (
 	noSchema             = "3F000"
 	noFunction           = "42883"
 	noTable              = "42P01"
+	noColumn             = "42703"
+	badCast              = "22P02"
+	badEncoding          = "22021"
+	untranslatable       = "22P05"
 )
 
 // SQLState returns the code of an error from Postgres, through pgx or lib/pq, or "".
 func SQLState(err error) string {
+	if err == nil {
+		return ""
+	}
 	var coded interface{ SQLState() string }
 	if errors.As(err, &coded) {
 		return coded.SQLState()
@@ -62,14 +73,48 @@ func SQLState(err error) string {
 // remedy where there is a known one.
 func Explain(action string, err error) error {
 	switch SQLState(err) {
-	case noSchema, noFunction, noTable:
+	case noSchema, noFunction, noTable, noColumn:
 		return fmt.Errorf("%w: %w", ErrNotMigrated, err)
 	case readOnly:
 		return fmt.Errorf("pgidem: %s: the transaction is read-only or the server is a standby: %w", action, err)
 	case noPrivilege:
 		return fmt.Errorf("pgidem: %s: the role needs USAGE on the schema pgidem and SELECT, INSERT, UPDATE and DELETE on pgidem.keys: %w", action, err)
+	case badEncoding, untranslatable:
+		return fmt.Errorf("pgidem: %s: the database's encoding cannot hold the scope; keep scopes to ASCII there: %w", action, err)
 	}
 	return fmt.Errorf("pgidem: %s: %w", action, err)
+}
+
+// explainStoring is Explain for the statement that completes a claim.
+func explainStoring(err error) error {
+	switch SQLState(err) {
+	case badCast:
+		return errClaimGone
+	case noPrivilege:
+		// The claim had the privileges.
+		return Explain("store the result, as the role that fn has set", err)
+	}
+	return Explain("store the result", err)
+}
+
+// commitRefused reports whether err, in answer to a COMMIT, proves a rollback. Errors of
+// the connection, the server or its storage prove nothing: they may follow the commit, or
+// come from a pooler or from a Citus coordinator that has lost a worker.
+func commitRefused(err error) bool {
+	state := SQLState(err)
+	return state != "" && !hasClass(state, "08", "53", "57", "58", "XX", txTimedOut)
+}
+
+func hasClass(state string, prefixes ...string) bool {
+	return slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(state, prefix) })
+}
+
+// joinErrors leaves err as it is unless there is another.
+func joinErrors(err, other error) error {
+	if other == nil {
+		return err
+	}
+	return errors.Join(err, other)
 }
 
 // brokenError is a state of the transaction and the error of fn's that led to it. It
@@ -94,14 +139,13 @@ func Transient(err error) bool {
 	)
 	for _, target := range []error{
 		ErrOutcomeUnknown, errNoConnection, errConnectionLost, pgconn.ErrConnClosed, io.ErrUnexpectedEOF, context.Canceled,
+		driver.ErrBadConn, sql.ErrConnDone,
 	} {
 		if errors.Is(err, target) {
 			return true
 		}
 	}
-	state := SQLState(err)
 	// The classes are connection, rollback, resources and operator intervention.
-	return slices.ContainsFunc([]string{"08", "40", "53", "57", readOnly, idleTimedOut, txTimedOut, lockTimedOut},
-		func(prefix string) bool { return strings.HasPrefix(state, prefix) }) ||
+	return hasClass(SQLState(err), "08", "40", "53", "57", readOnly, idleTimedOut, txTimedOut, lockTimedOut) ||
 		errors.As(err, &network) || errors.As(err, &connect)
 }

@@ -2,19 +2,22 @@ package protocol
 
 import (
 	"context"
-	"errors"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
-// guard is the pgx.Tx that fn gets, or one nested in it. It cannot end the unit of
-// work, and it stops working when fn returns.
+// guard is the pgx.Tx that fn or a DB gets, or one nested in that. It cannot end the
+// unit of work, and it stops working when fn returns.
 type guard struct {
-	attempt *Attempt
-	inner   pgx.Tx
-	nested  bool
+	user
+	inner pgx.Tx
+	// nested is true if inner is a savepoint of pgx's.
+	nested bool
 }
+
+// failed answers err to everything.
+func failed(err error) pgx.BatchResults { return pgx.FailedBatchResults(&pgx.Batch{}, err) }
 
 // closedTx answers pgx.ErrTxClosed to everything.
 var closedTx = func() pgx.Tx {
@@ -23,91 +26,118 @@ var closedTx = func() pgx.Tx {
 	return pgx.FailedBatchResults(&batch, pgx.ErrTxClosed).Tx()
 }()
 
-func (g *guard) tx() pgx.Tx {
-	if g.attempt.closed.Load() {
+// unguarded is for the calls that hand out a way past the guard.
+func (g *guard) unguarded(largeObjects bool) pgx.Tx {
+	a := g.attempt
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.closed || g.nest != nil && g.nest.ended {
 		return closedTx
 	}
+	a.used, a.lentLargeObjects = true, a.lentLargeObjects || largeObjects
 	return g.inner
 }
 
+func (g *guard) LargeObjects() pgx.LargeObjects { return g.unguarded(true).LargeObjects() }
+func (g *guard) Conn() *pgx.Conn                { return g.unguarded(false).Conn() }
+
 func (g *guard) Begin(ctx context.Context) (pgx.Tx, error) {
-	inner, err := g.tx().Begin(ctx)
-	if err != nil {
-		return nil, g.attempt.note(err)
+	nested := &guard{user: g.user, nested: true}
+	if err := g.send(ctx, "", false, func() (err error) {
+		nested.inner, err = g.inner.Begin(ctx)
+		return err
+	}); err != nil {
+		return nil, err
 	}
-	return &guard{attempt: g.attempt, inner: inner, nested: true}, nil
+	return nested, nil
 }
 
 func (g *guard) Commit(ctx context.Context) error {
-	if g.nested || g.attempt.closed.Load() {
-		return g.attempt.note(g.tx().Commit(ctx))
+	switch {
+	case g.nested:
+		return g.send(ctx, "", false, func() error { return g.inner.Commit(ctx) })
+	case g.nest != nil:
+		return g.nest.end(ctx, true)
+	case g.unguarded(false) == closedTx:
+		return pgx.ErrTxClosed
 	}
-	return errors.New("pgidem: fn must not commit; its writes commit together with the result")
+	return errMustCommit
 }
 
 func (g *guard) Rollback(ctx context.Context) error {
-	if g.nested || g.attempt.closed.Load() {
-		return g.attempt.note(g.tx().Rollback(ctx))
+	switch {
+	case g.nested:
+		return g.send(ctx, "", false, func() error { return g.inner.Rollback(ctx) })
+	case g.nest != nil:
+		return g.nest.end(ctx, false)
+	case !g.attempt.rollBack():
+		return pgx.ErrTxClosed
 	}
-	g.attempt.rolledBack = true
-	g.attempt.closed.Store(true)
 	return nil
 }
 
-func (g *guard) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
-	tag, err := g.tx().Exec(ctx, sql, args...)
-	return tag, g.attempt.note(err)
+func (g *guard) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.CommandTag, err error) {
+	err = g.send(ctx, sql, false, func() (err error) {
+		tag, err = g.inner.Exec(ctx, sql, args...)
+		return err
+	})
+	return tag, err
 }
 
-func (g *guard) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	rows, err := g.tx().Query(ctx, sql, args...)
-	return notedRows{rows, g.attempt}, g.attempt.note(err)
+func (g *guard) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, rows pgx.CopyFromSource) (n int64, err error) {
+	err = g.send(ctx, "", true, func() (err error) {
+		n, err = g.inner.CopyFrom(ctx, table, columns, rows)
+		return err
+	})
+	return n, err
+}
+
+func (g *guard) Prepare(ctx context.Context, name, sql string) (description *pgconn.StatementDescription, err error) {
+	err = g.send(ctx, sql, false, func() (err error) {
+		description, err = g.inner.Prepare(ctx, name, sql)
+		return err
+	})
+	return description, err
+}
+
+func (g *guard) Query(ctx context.Context, sql string, args ...any) (_ pgx.Rows, err error) {
+	rows := &guardedRows{}
+	if rows.hold, err = g.start(ctx, sql, func() (err error) {
+		rows.Rows, err = g.inner.Query(ctx, sql, args...)
+		return err
+	}); rows.Rows == nil {
+		return failed(err).Query()
+	}
+	return rows, err
 }
 
 func (g *guard) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
-	return notedRow{g.tx().QueryRow(ctx, sql, args...), g.attempt}
+	var (
+		row = &guardedRow{}
+		err error
+	)
+	if row.hold, err = g.start(ctx, sql, func() error {
+		row.inner = g.inner.QueryRow(ctx, sql, args...)
+		return nil
+	}); err != nil {
+		return failed(err).QueryRow()
+	}
+	return row
 }
 
 func (g *guard) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults {
-	return notedBatch{g.tx().SendBatch(ctx, batch), g.attempt}
-}
-
-func (g *guard) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, rows pgx.CopyFromSource) (int64, error) {
-	n, err := g.tx().CopyFrom(ctx, table, columns, rows)
-	return n, g.attempt.note(err)
-}
-
-func (g *guard) Prepare(ctx context.Context, name, sql string) (*pgconn.StatementDescription, error) {
-	description, err := g.tx().Prepare(ctx, name, sql)
-	return description, g.attempt.note(err)
-}
-
-func (g *guard) LargeObjects() pgx.LargeObjects {
-	if !g.attempt.closed.Load() {
-		g.attempt.lentLargeObjects = true
+	if batch.Len() == 0 { // sends nothing, so it needs no turn; see txStatus
+		return g.unguarded(false).SendBatch(ctx, batch)
 	}
-	return g.tx().LargeObjects()
+	var (
+		results = &guardedBatch{}
+		err     error
+	)
+	if results.hold, err = g.start(ctx, "", func() error {
+		results.BatchResults = g.inner.SendBatch(ctx, batch)
+		return nil
+	}); err != nil {
+		return pgx.FailedBatchResults(batch, err)
+	}
+	return results
 }
-
-func (g *guard) Conn() *pgx.Conn { return g.tx().Conn() }
-
-type notedRows struct {
-	pgx.Rows
-	attempt *Attempt
-}
-
-func (r notedRows) Err() error { return r.attempt.note(r.Rows.Err()) }
-
-type notedRow struct {
-	pgx.Row
-	attempt *Attempt
-}
-
-func (r notedRow) Scan(dest ...any) error { return r.attempt.note(r.Row.Scan(dest...)) }
-
-type notedBatch struct {
-	pgx.BatchResults
-	attempt *Attempt
-}
-
-func (b notedBatch) Close() error { return b.attempt.note(b.BatchResults.Close()) }

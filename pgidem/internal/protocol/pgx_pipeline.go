@@ -3,43 +3,69 @@ package protocol
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 )
 
-// Transaction states, as Postgres reports them.
+// The states of a transaction. But for txLost, they are as Postgres reports them.
 const (
+	txLost    = 0
 	txIdle    = 'I'
 	txAborted = 'E'
 )
 
-const cleanupTimeout = 5 * time.Second
-
-// CleanupContext outlives ctx briefly: drivers send nothing under a context that
-// is done, and a rollback has to be sent.
-func CleanupContext(ctx context.Context) (context.Context, context.CancelFunc) {
-	return context.WithTimeout(context.WithoutCancel(ctx), cleanupTimeout)
-}
-
-// queue adds statements to batch. It counts in *done those that succeed.
-func queue(batch *pgx.Batch, done *int, statements ...Statement) {
+// queue adds statements to batch.
+func queue(batch *pgx.Batch, statements ...Statement) {
 	for _, s := range statements {
-		batch.Queue(s.SQL, s.Args...).Fn = func(results pgx.BatchResults) (err error) {
-			if s.Dest == nil {
-				_, err = results.Exec()
-			} else {
-				err = results.QueryRow().Scan(s.Dest...)
-			}
-			if err == nil {
-				*done++
-			}
-			return err
-		}
+		batch.Queue(s.SQL, s.Args...)
 	}
 }
 
-// txStatus returns the state of tx, or 0 if its connection is gone.
+// collect reads the answers to a batch and closes it. The batch has skip statements
+// before these and extra after them. done counts all that succeeded.
+func collect(results pgx.BatchResults, skip int, statements []Statement, extra int) (done int, err error) {
+	for ; done < skip+len(statements)+extra; done++ {
+		var s Statement
+		if i := done - skip; i >= 0 && i < len(statements) {
+			s = statements[i]
+		}
+		if err = collectOne(results, &s); err != nil {
+			break
+		}
+	}
+	if closeErr := results.Close(); err == nil {
+		err = closeErr
+	}
+	return done, err
+}
+
+func collectOne(results pgx.BatchResults, s *Statement) error {
+	if s.Dest == nil {
+		tag, err := results.Exec()
+		if s.Affected != nil {
+			*s.Affected = tag.RowsAffected()
+		}
+		return err
+	}
+	rows, err := results.Query()
+	if err != nil {
+		return err
+	}
+	defer rows.Close()
+	return s.scan(rows)
+}
+
+// send runs statements in tx, and then the commands in ending, in one round trip.
+func send(ctx context.Context, tx pgx.Tx, statements []Statement, ending ...string) (done int, err error) {
+	batch := &pgx.Batch{QueuedQueries: make([]*pgx.QueuedQuery, 0, len(statements)+len(ending))}
+	queue(batch, statements...)
+	for _, sql := range ending {
+		batch.Queue(sql)
+	}
+	return collect(tx.SendBatch(ctx, batch), 0, statements, len(ending))
+}
+
+// txStatus returns the state of tx.
 func txStatus(tx pgx.Tx) byte {
 	// A pooled connection is someone else's once tx has ended, so that is asked first.
 	// An empty batch sends nothing.
@@ -48,7 +74,7 @@ func txStatus(tx pgx.Tx) byte {
 	}
 	conn := tx.Conn()
 	if conn == nil || conn.IsClosed() {
-		return 0
+		return txLost
 	}
 	return conn.PgConn().TxStatus()
 }

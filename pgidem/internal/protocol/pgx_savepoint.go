@@ -15,9 +15,6 @@ import (
 // RELEASE first, which fails in an aborted transaction.
 const undoSavepoint = db.RollBackTo + ";" + db.Release
 
-// warmMark is set in a connection's CustomData once it has run a claim.
-const warmMark = "pgidem.warm"
-
 // InTx returns the Session of a savepoint in tx.
 func InTx(tx pgx.Tx) Session { return &savepoint{Attempt{tx: tx}} }
 
@@ -29,50 +26,55 @@ type savepoint struct{ Attempt }
 func (*savepoint) OwnsTx() bool { return false }
 
 func (s *savepoint) Open(ctx context.Context, _ *Settings, first []Statement) error {
-	switch txStatus(s.tx) {
-	case txIdle:
+	switch status := txStatus(s.tx); {
+	case status == txIdle:
 		return pgx.ErrTxClosed
-	case 0:
+	case s.tx.Conn() == nil:
+		return errNoConn
+	case status == txLost:
 		return errConnectionLost
 	}
+	// The connection notes which claims it has run, under their SQL.
 	marks := s.tx.Conn().PgConn().CustomData()
-	batch, done := &pgx.Batch{}, 0
-	queue(batch, &done, Statement{SQL: db.Savepoint})
-	if marks[warmMark] == nil {
+	statements, held := append([]Statement{{SQL: db.Savepoint}}, first...), false
+	if len(first) > 0 && marks[first[0].SQL] == nil {
 		// pgx prepares a whole batch before it runs any of it. If the schema is
 		// missing, that aborts the transaction, so the savepoint has to go ahead.
-		if err := s.tx.SendBatch(ctx, batch).Close(); err != nil {
+		if _, err := send(ctx, s.tx, statements[:1]); err != nil {
 			return err
 		}
-		batch = &pgx.Batch{}
+		statements, held = first, true
 	}
-	queue(batch, &done, first...)
 
-	if err := s.tx.SendBatch(ctx, batch).Close(); err != nil {
-		delete(marks, warmMark)
-		if done > 0 {
-			err = errors.Join(err, s.Undo(ctx))
-		}
-		return err
-	}
+	done, err := send(ctx, s.tx, statements)
 	if len(first) > 0 {
-		marks[warmMark] = true
+		if marks[first[0].SQL] = true; err != nil {
+			delete(marks, first[0].SQL)
+		}
+	}
+	if err != nil && (held || done > 0) {
+		err = errors.Join(err, s.Undo(ctx))
+	}
+	return err
+}
+
+func (s *savepoint) Keep(ctx context.Context, last []Statement) error {
+	if err := s.end(ctx, last, db.Release); err != nil {
+		return explainStoring(err)
 	}
 	return nil
 }
 
-func (s *savepoint) Keep(ctx context.Context, last []Statement) error {
-	if err := s.check(ctx); err != nil {
-		return errors.Join(err, s.Undo(ctx))
-	}
-	batch, done := &pgx.Batch{}, 0
-	queue(batch, &done, last...)
-	queue(batch, &done, Statement{SQL: db.Release})
-	err := s.tx.SendBatch(ctx, batch).Close()
+func (s *savepoint) undoAfter(ctx context.Context, reads []Statement) error {
+	return s.end(ctx, reads, db.RollBackTo, db.Release)
+}
+
+// end runs statements and the commands that end the savepoint, or else undoes it.
+func (s *savepoint) end(ctx context.Context, statements []Statement, ending ...string) error {
+	_, err := send(ctx, s.tx, statements, ending...)
 	if err == nil {
 		return nil
 	}
-	err = Explain("store the result", err)
 	if txStatus(s.tx) == txAborted || pgconn.SafeToRetry(err) {
 		return errors.Join(err, s.Undo(ctx))
 	}
@@ -85,7 +87,7 @@ func (s *savepoint) Undo(ctx context.Context) error {
 	if txStatus(s.tx) == txIdle {
 		return nil // fn ended the transaction
 	}
-	ctx, cancel := CleanupContext(ctx)
+	ctx, cancel := cleanupContext(ctx)
 	defer cancel()
 	if _, err := s.tx.Exec(ctx, undoSavepoint); err != nil {
 		s.disconnect(ctx)
@@ -97,7 +99,7 @@ func (s *savepoint) Undo(ctx context.Context) error {
 // disconnect is the last way to keep the caller from committing failed work.
 func (s *savepoint) disconnect(ctx context.Context) {
 	if conn := s.tx.Conn(); conn != nil {
-		ctx, cancel := CleanupContext(ctx)
+		ctx, cancel := cleanupContext(ctx)
 		defer cancel()
 		_ = conn.Close(ctx) // the socket is closed whatever this returns
 	}

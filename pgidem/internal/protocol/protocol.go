@@ -1,10 +1,11 @@
-// Package protocol is the one implementation behind Do, Run, idemhttp and idemsql.
+// Package protocol is the one implementation behind every way into pgidem.
 //
 // This file and the SQL function pgidem.claim hold the whole guarantee. The other
-// files supply its parts: keys, formats, errors and the kinds of [Session].
+// files supply its parts: keys, formats, errors, and a [Session] for each driver.
 package protocol
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,8 +20,6 @@ import (
 type Session interface {
 	// Open starts the unit and runs first in it. After an error nothing is open.
 	Open(ctx context.Context, set *Settings, first []Statement) error
-	// Rewind undoes the work back to db.MarkWork and leaves the unit open.
-	Rewind(ctx context.Context) error
 	// Keep runs last and ends the unit, keeping it. After an error nothing is open.
 	Keep(ctx context.Context, last []Statement) error
 	// Undo ends the unit and discards it, even if ctx is done. If it fails, the
@@ -29,6 +28,11 @@ type Session interface {
 	// OwnsTx reports whether the unit is a whole transaction.
 	OwnsTx() bool
 	attempt() *Attempt
+}
+
+// A pipelined Session can read at no cost in round trips, on its way to Undo.
+type pipelined interface {
+	undoAfter(ctx context.Context, reads []Statement) error
 }
 
 // Result has the fields of pgidem.Result.
@@ -45,105 +49,155 @@ const (
 	maxRestarts = 10
 )
 
+// single is a call for one key.
+type single[T any] struct {
+	call[T]
+	record
+	answer
+	inserted int64
+}
+
 // Execute runs work at most once for key, in a unit that it opens on session.
 func Execute[T any, O ~func(*Settings) error](
-	ctx context.Context, session Session, key Key, fingerprint []byte,
-	work func(*Attempt) (T, error), opts []O,
-) (_ Result[T], err error) {
-	c := call[T]{session: session, outcome: Invalid}
+	ctx context.Context, session Session, key Key, fingerprint []byte, work func(*Attempt) (T, error), opts []O,
+) (result Result[T], err error) {
+	c := &single[T]{call: call[T]{session: session, outcome: Invalid}}
 	defer func(start time.Time) { c.Report(ctx, start, key.Operation, c.outcome, err) }(time.Now())
 	if err := Apply(&c.Settings, opts); err != nil {
-		return Result[T]{}, err
+		return result, err
 	}
-	if err := c.prepare(key, fingerprint, work); err != nil {
-		return Result[T]{}, err
+	if err := c.prepare(work != nil); err != nil {
+		return result, err
 	}
-	session.attempt().Key = key
+	session.attempt().Key, session.attempt().Route = key, c.Route
+	if c.Keyless {
+		if err := session.Open(ctx, &c.Settings, c.limitIdle()); err != nil {
+			return result, Explain("begin", err)
+		}
+		return c.run(ctx, work)
+	}
+	if err := key.Check(); err != nil {
+		return result, err
+	}
+	if c.record = newRecord(key, fingerprint); c.LockOnly {
+		c.fingerprint = []byte{}
+	}
 
 	c.outcome = Error
-	row, err := c.claim(ctx)
-	if err != nil {
-		return Result[T]{}, err
+	if err := c.claim(ctx); err != nil {
+		return result, err
 	}
-	c.outcome = row.Outcome
-	switch c.outcome {
-	case claimed:
+	if c.verdict == claimed {
 		return c.run(ctx, work)
-	case Replayed:
-		value, err := c.decode(row.Result)
-		if err != nil {
-			c.outcome = Error
-			return Result[T]{}, fmt.Errorf("%w: %w", ErrUnreadableResult, err)
-		}
-		return Result[T]{value, true, row.CreatedAt.Time, row.ExpiresAt.Time}, nil
-	case Mismatch:
-		return Result[T]{}, ErrMismatch
-	case NoResult:
-		return Result[T]{}, ErrNoResult
-	case InFlight, reentered:
-		c.outcome = InFlight
-		return Result[T]{}, ErrInFlight
-	default:
-		c.outcome = Error
-		return Result[T]{}, fmt.Errorf("pgidem: unknown answer %q from pgidem.claim", row.Outcome)
 	}
+	result, c.outcome, err = c.resultOf(ctx, &c.record, &c.answer)
+	return result, err
+}
+
+func (c *single[T]) limitIdle() []Statement {
+	if c.idleMs() == 0 {
+		return nil
+	}
+	return []Statement{{SQL: db.LimitIdle, Args: []any{c.idleMs()}}}
 }
 
 // claim asks for the key until the answer is final. It leaves the session open
 // only if the answer is claimed.
-func (c *call[T]) claim(ctx context.Context) (db.ClaimRow, error) {
-	deadline := time.Now().Add(c.Wait)
+func (c *single[T]) claim(ctx context.Context) error {
+	args, deadline := c.claimArgs(c.TTL, c.idleMs()), c.deadline()
+	// A plain INSERT cannot bound its wait on the primary key.
+	shortcut, plain := c.session.(pipelined)
+	plain = plain && deadline.IsZero()
 	pause, restarts := firstPause, 0
 	for {
-		var row db.ClaimRow
-		if err := c.session.Open(ctx, &c.Settings, c.claimStatements(&row)); err != nil {
+		var err error
+		if plain {
+			err = c.claimPlainly(ctx, shortcut, args)
+		} else if err = c.open(ctx, claim(args, deadline, &c.answer)); err == nil && c.verdict != claimed {
+			// Undoing frees the lock and, in Run, the connection. That is why waiting
+			// polls: a waiter blocked on the lock would keep its connection.
+			err = c.session.Undo(ctx)
+		}
+		switch {
+		case SQLState(err) == serializationFailure && c.session.OwnsTx() && restarts < maxRestarts:
 			// The snapshot is older than the winner's commit. No work has run, so
 			// a transaction of our own can start again with a newer one.
-			if SQLState(err) == serializationFailure && c.session.OwnsTx() && restarts < maxRestarts {
-				restarts++
-				continue
-			}
-			return row, Explain("claim the key", err)
+			restarts++
+			continue
+		case waitedOut(err, deadline):
+			c.verdict = InFlight
+			return nil
+		case err != nil:
+			return Explain("claim the key", err)
+		case plain && c.verdict == "":
+			plain = false
+			continue
 		}
-		if c.Keyless {
-			row.Outcome = claimed
-		}
-		if row.Outcome == claimed {
-			return row, nil
-		}
-		// Undoing frees the lock and, in Run, the connection. That is why waiting
-		// polls: a waiter blocked on the lock would keep its connection.
-		if err := c.session.Undo(ctx); err != nil {
-			return row, err
-		}
+
 		left := time.Until(deadline)
-		if row.Outcome != InFlight || left <= 0 {
-			return row, nil
+		if c.verdict != InFlight || left <= 0 {
+			return nil
 		}
 		select {
 		case <-time.After(min(left, pause/2+rand.N(pause/2))):
 			pause = min(2*pause, maxPause)
 		case <-ctx.Done():
 			c.outcome = InFlight
-			return row, fmt.Errorf("%w; stopped waiting: %w", ErrInFlight, ctx.Err())
+			return fmt.Errorf("%w; stopped waiting: %w", ErrInFlight, ctx.Err())
 		}
 	}
 }
 
-// run does the work under the claim. Every way out but Keep undoes both, a panic
+// claimPlainly takes the first steps of pgidem.claim as plain statements, which cost
+// less. It settles a new key, a replay and a key in flight, and leaves the outcome empty
+// in the rare cases, for that function.
+func (c *single[T]) claimPlainly(ctx context.Context, session pipelined, args []any) error {
+	if err := c.open(ctx, Statement{SQL: db.InsertClaim, Args: args, Affected: &c.inserted}); err != nil {
+		return err
+	}
+	if c.inserted == 1 {
+		c.verdict = claimed
+		return nil
+	}
+	var read reading
+	err := session.undoAfter(ctx, read.statements(args, &c.answer))
+	switch {
+	case read.live == 1 && len(c.result) > 0:
+		c.verdict = Replayed
+	case read.live == 0 && !read.locked:
+		c.verdict = InFlight
+	}
+	return err
+}
+
+func (c *single[T]) open(ctx context.Context, claim Statement) error {
+	c.answer = answer{}
+	first := []Statement{claim, {SQL: db.MarkWork}}
+	if !c.MayRewind {
+		first = first[:1]
+	}
+	return c.session.Open(ctx, &c.Settings, first)
+}
+
+// run does the work under the claim. Every way out but Keep undoes the work, a panic
 // and runtime.Goexit included.
-func (c *call[T]) run(ctx context.Context, work func(*Attempt) (T, error)) (_ Result[T], err error) {
-	open := true
+func (c *single[T]) run(ctx context.Context, work func(*Attempt) (T, error)) (_ Result[T], err error) {
+	ctx, stop := c.outlive(ctx)
+	defer stop()
+	a, open := c.session.attempt(), true
+	// In lock-only mode, a failure that ends in a 500 holds the key as a 5xx does.
+	holdKey := c.LockOnly && a.served
 	c.outcome = RolledBack
 	defer func() {
 		if open {
-			if undoErr := c.session.Undo(ctx); undoErr != nil {
-				err = errors.Join(err, undoErr)
-			}
+			err = joinErrors(err, c.abandon(ctx, holdKey && !Transient(err)))
 		}
 	}()
 
-	value, err := lend(ctx, c.session.attempt(), work)
+	value, err := lend(ctx, a, work)
+	if err != nil && a.served {
+		err = cmp.Or(a.Interrupted(), err)
+	}
 	if err != nil {
 		return Result[T]{}, err
 	}
@@ -154,29 +208,48 @@ func (c *call[T]) run(ctx context.Context, work func(*Attempt) (T, error)) (_ Re
 	switch fate {
 	case Commit:
 	case RollBack:
+		holdKey = false
 		return Result[T]{Value: value}, nil
 	case RollBackAndStore:
-		if err := c.session.Rewind(ctx); err != nil {
+		if err := a.rewind(ctx); err != nil {
 			return Result[T]{}, fmt.Errorf("pgidem: roll back the work: %w", err)
 		}
 	}
-	stored, value, err := c.encode(value)
+	stored, value, err := c.encode(ctx, &c.record, value)
 	if err != nil {
 		return Result[T]{}, err
 	}
+	c.outcome = Error
+	if err := a.check(ctx); err != nil {
+		return Result[T]{}, err
+	}
 
-	result := Result[T]{Value: value}
 	open = false
-	if err := c.session.Keep(ctx, c.completeStatements(stored, &result.CreatedAt)); err != nil {
-		c.outcome = Error
+	var last []Statement
+	if !c.Keyless {
+		last = []Statement{c.complete(stored, c.TTL, &c.created)}
+	}
+	if err := c.session.Keep(ctx, last); err != nil {
 		if errors.Is(err, ErrOutcomeUnknown) {
 			c.outcome = Unknown
 		}
 		return Result[T]{}, err
 	}
-	c.outcome = Executed
-	if !c.Keyless {
-		result.ExpiresAt = result.CreatedAt.Add(c.TTL)
+	c.outcome, a.committed = Executed, fate == Commit
+	if c.Keyless {
+		return Result[T]{Value: value}, nil
 	}
-	return result, nil
+	return c.completed(value, c.created), nil
+}
+
+// abandon undoes the work and, unless told to hold the key, the claim.
+func (c *single[T]) abandon(ctx context.Context, holdKey bool) error {
+	if a := c.session.attempt(); holdKey && a.Interrupted() == nil {
+		ctx, cancel := cleanupContext(ctx)
+		defer cancel()
+		if a.rewind(ctx) == nil {
+			return c.session.Keep(ctx, []Statement{c.complete([]byte{}, c.TTL, &c.created)})
+		}
+	}
+	return c.session.Undo(ctx)
 }

@@ -1,10 +1,14 @@
 package protocol
 
 import (
+	"context"
 	"crypto/cipher"
-	"encoding/json"
 	"fmt"
+	"log/slog"
 	"reflect"
+	"sync"
+
+	"github.com/pgidem/idempotency/pgidem/internal/jsonresult"
 )
 
 // MaxResultBytes keeps a result, hex-encoded for the simple protocol, well inside
@@ -34,7 +38,7 @@ func (c *call[T]) chooseCodec() error {
 	case isBytes:
 		c.results.Codec = *raw
 	default:
-		c.results.Codec = Codec[T]{Encode: encodeJSON[T], Decode: decodeJSON[T]}
+		c.results.Encode = jsonresult.Encode[T] // and no Decode: see read
 	}
 	if !ok {
 		return fmt.Errorf("pgidem: the codec is not for the result type %v", reflect.TypeFor[T]())
@@ -52,13 +56,6 @@ func same(b []byte) ([]byte, error) {
 	return b, nil
 }
 
-func encodeJSON[T any](value T) ([]byte, error) { return json.Marshal(&value) }
-
-func decodeJSON[T any](data []byte) (value T, err error) {
-	err = json.Unmarshal(data, &value)
-	return value, err
-}
-
 func (c *call[T]) judge(value T) (Fate, error) {
 	if c.results.Judge == nil {
 		return Commit, nil
@@ -69,7 +66,7 @@ func (c *call[T]) judge(value T) (Fate, error) {
 // encode returns the bytes to store and the value for the first call. That value
 // has been through storage, so a type that does not survive fails before commit
 // rather than at the first retry.
-func (c *call[T]) encode(value T) (stored []byte, first T, err error) {
+func (c *call[T]) encode(ctx context.Context, r *record, value T) (stored []byte, first T, err error) {
 	if c.Keyless || c.LockOnly {
 		return []byte{}, value, nil
 	}
@@ -81,30 +78,64 @@ func (c *call[T]) encode(value T) (stored []byte, first T, err error) {
 		return nil, first, fmt.Errorf("pgidem: the result is %d bytes, over the limit of %d", len(data), MaxResultBytes)
 	}
 	if c.Encrypt != nil {
-		stored = encrypt(c.Encrypt, data, c.rowIdentity())
+		stored = encrypt(c.Encrypt, data, r.identity())
 	} else {
 		stored = append([]byte{formatPlain}, data...)
 	}
 	if c.Replies != nil {
 		return stored, value, nil
 	}
-	if first, err = c.results.Decode(data); err != nil {
+	if first, err = c.read(ctx, data); err == nil && c.results.Decode == nil {
+		err = c.noteLoss(ctx, jsonresult.Lost(value, first))
+	}
+	if err != nil {
 		return nil, first, fmt.Errorf("pgidem: the result does not survive storage: %w", err)
 	}
 	return stored, first, nil
 }
 
-func (c *call[T]) decode(stored []byte) (value T, err error) {
+func (c *call[T]) decode(ctx context.Context, r *record, stored []byte) (value T, err error) {
 	// pgidem.claim replays no empty result.
 	format, data := stored[0], stored[1:]
 	switch format {
 	case formatPlain:
 	case formatEncrypted:
-		if data, err = decrypt(append([]cipher.AEAD{c.Encrypt}, c.Decrypt...), data, c.rowIdentity()); err != nil {
+		if data, err = decrypt(append([]cipher.AEAD{c.Encrypt}, c.Decrypt...), data, r.identity()); err != nil {
 			return value, err
 		}
 	default:
 		return value, fmt.Errorf("its format, %d, is unknown to this version", format)
 	}
-	return c.results.Decode(data)
+	return c.read(ctx, data)
+}
+
+// read decodes a result. Only with the default JSON can it tell what is lost.
+func (c *call[T]) read(ctx context.Context, data []byte) (T, error) {
+	if c.results.Decode != nil {
+		return c.results.Decode(data)
+	}
+	value, unread, err := jsonresult.Decode[T](data)
+	if err == nil {
+		err = c.noteLoss(ctx, unread)
+	}
+	return value, err
+}
+
+// warned has the result types that a warning has been logged for.
+var warned sync.Map
+
+// noteLoss makes an error or a warning of loss, unless that is empty.
+func (c *call[T]) noteLoss(ctx context.Context, loss string) error {
+	if loss == "" {
+		return nil
+	}
+	kind := reflect.TypeFor[T]()
+	if c.Strict {
+		return fmt.Errorf("%v: %s", kind, loss)
+	}
+	if _, seen := warned.LoadOrStore(kind, true); !seen {
+		slog.WarnContext(ctx, "pgidem: a result changes in storage; change its type or pass WithCodec, and pass WithStrictResults to make this an error",
+			"type", kind.String(), "loss", loss)
+	}
+	return nil
 }

@@ -1,8 +1,11 @@
 package protocol
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"log/slog"
+	"sync"
 	"time"
 )
 
@@ -41,15 +44,32 @@ type Replies[T any] struct {
 }
 
 // A Server runs the requests of one middleware or interceptor.
-type Server struct{ db Database }
+type Server struct {
+	db     Database
+	gate   *gate
+	logger *slog.Logger
+	// unused has the routes that were logged for not using their transaction.
+	unused sync.Map
+}
 
-// NewServer returns a Server on db.
-func NewServer(db Database) *Server { return &Server{db} }
+// NewServer returns a Server on db. Unless wholePool is set, all Servers on db together
+// leave one of its connections free. A nil logger stands for slog.Default.
+func NewServer(db Database, wholePool bool, logger *slog.Logger) *Server {
+	s := &Server{db: db, logger: logger}
+	switch {
+	case wholePool:
+	case db.Pool != nil:
+		s.gate = gateOf(db.Pool)
+	default:
+		s.gate = gateOf(db.SQL)
+	}
+	return s
+}
 
 // Outer returns the attempt that an outer middleware or interceptor has begun for the
 // request of ctx, or nil. It is an error if that is on another pool.
 func (s *Server) Outer(ctx context.Context) (*Attempt, error) {
-	outer := Served(ctx)
+	outer := attemptIn(ctx).find(func(a *Attempt) bool { return a.served })
 	if outer != nil && outer.db != s.db {
 		return nil, errors.New("applied twice, with different pools")
 	}
@@ -57,7 +77,8 @@ func (s *Server) Outer(ctx context.Context) (*Attempt, error) {
 }
 
 // Serve runs one request: in a transaction of its own, or in a savepoint of Outer's.
-// One of opts sets Settings.Request.
+// One of opts sets Settings.Request. If handle fails after the database has, the error
+// is Attempt.Interrupted.
 func Serve[T any, O ~func(*Settings) error](
 	ctx context.Context, s *Server, key Key, fingerprint []byte, handle func(*Attempt) (T, error), opts []O,
 ) (Result[T], error) {
@@ -65,11 +86,20 @@ func Serve[T any, O ~func(*Settings) error](
 	if err != nil {
 		return Result[T]{}, err
 	}
-	session := OnPool(s.db.Pool)
+	var session Session
 	if outer != nil {
-		session = InTx(outer.Tx())
+		session = outer.nested(s.db)
+	} else {
+		session = s.db.Session(ctx)
 	}
 	a := session.attempt()
-	a.served, a.db = true, s.db
-	return Execute(ctx, session, key, fingerprint, handle, opts)
+	a.served, a.gate = true, s.gate
+	result, err := Execute(ctx, session, key, fingerprint, handle, opts)
+	if a.committed && !a.Used() {
+		if _, seen := s.unused.LoadOrStore(a.Route, true); !seen {
+			cmp.Or(s.logger, slog.Default()).WarnContext(ctx, "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
+				"whatever it wrote; give its repository a DB from NewDB in place of the pool, and pass it the request's context", "route", a.Route)
+		}
+	}
+	return result, err
 }

@@ -16,6 +16,10 @@ type Settings struct {
 	Isolation   pgx.TxIsoLevel
 	IdleTimeout time.Duration
 	BatchSize   int32
+	// Grace is how long the work may go on after its context has ended.
+	Grace time.Duration
+	// Strict makes errors of the warnings about results that storage changes.
+	Strict bool
 	// Codec is a Codec[T] for the call's T, or nil.
 	Codec any
 	// Encrypt, if set, encrypts new results. It and Decrypt open stored ones.

@@ -1,0 +1,99 @@
+package behaviour
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemsql"
+)
+
+// A Service is a pool of either driver, with a repository on what stands in for it.
+type Service struct {
+	// Run and Do call fn in an attempt: on the pool, or in a transaction from Begin.
+	Run func(ctx context.Context, key pgidem.Key, fn func(context.Context) error, opts ...pgidem.Option) error
+	Do  func(ctx context.Context, key pgidem.Key, fn func(context.Context) error) error
+
+	// The rest go through the stand-in.
+
+	Int func(ctx context.Context, sql string) (int64, error)
+	// Query returns the functions that advance and close its rows.
+	Query func(ctx context.Context, sql string) (next func() bool, closeRows func() error, err error)
+	Begin func(ctx context.Context, level pgx.TxIsoLevel, readOnly bool) (Tx, error)
+}
+
+// Connect opens a Service.
+type Connect func(t *testing.T, connString string) Service
+
+func inTx(ctx context.Context, s *Service, key pgidem.Key, fn func(context.Context) error) error {
+	begin := Begin(func(ctx context.Context, level pgx.TxIsoLevel) (Tx, error) { return s.Begin(ctx, level, false) })
+	_, err := begin.Call(ctx, "", key, nil, func(ctx context.Context, _ Tx) (Order, error) { return Order{}, fn(ctx) })
+	return err
+}
+
+// PgxService is a Service on pgidem.DB.
+func PgxService(t *testing.T, connString string) (s Service) {
+	pool := testdb.Connect(t, connString)
+	db := pgidem.NewDB(pool)
+	return Service{
+		Run: func(ctx context.Context, key pgidem.Key, fn func(context.Context) error, opts ...pgidem.Option) error {
+			_, err := pgidem.Run(ctx, pool, key, nil, func(ctx context.Context, _ pgx.Tx) (Order, error) { return Order{}, fn(ctx) }, opts...)
+			return err
+		},
+		Do: func(ctx context.Context, key pgidem.Key, fn func(context.Context) error) error {
+			return inTx(ctx, &s, key, fn)
+		},
+		Int: func(ctx context.Context, sql string) (n int64, err error) {
+			err = db.QueryRow(ctx, sql).Scan(&n)
+			return n, err
+		},
+		Query: func(ctx context.Context, sql string) (func() bool, func() error, error) {
+			rows, err := db.Query(ctx, sql)
+			return rows.Next, func() error { rows.Close(); return rows.Err() }, err
+		},
+		Begin: func(ctx context.Context, level pgx.TxIsoLevel, readOnly bool) (Tx, error) {
+			tx, err := db.BeginTx(ctx, pgx.TxOptions{IsoLevel: level, AccessMode: map[bool]pgx.TxAccessMode{true: pgx.ReadOnly}[readOnly]})
+			return pgxTx{tx}, err
+		},
+	}
+}
+
+// SQLService is a Service on idemsql.NewDB, with a registered driver.
+func SQLService(driver string) Connect {
+	return func(t *testing.T, connString string) (s Service) {
+		pool := OpenSQL(t, driver, connString)
+		db := idemsql.NewDB(pool)
+		t.Cleanup(func() {
+			testdb.Eventually(t, "all connections are released", func() bool { return pool.Stats().InUse == 0 })
+			testdb.Is(t, db.Close(), nil)
+		})
+		return Service{
+			Run: func(ctx context.Context, key pgidem.Key, fn func(context.Context) error, opts ...pgidem.Option) error {
+				_, err := idemsql.Run(ctx, db, key, nil, func(ctx context.Context, _ *sql.Tx) (Order, error) { return Order{}, fn(ctx) }, opts...)
+				return err
+			},
+			Do: func(ctx context.Context, key pgidem.Key, fn func(context.Context) error) error {
+				return inTx(ctx, &s, key, fn)
+			},
+			Int: func(ctx context.Context, query string) (n int64, err error) {
+				err = db.QueryRowContext(ctx, query).Scan(&n)
+				return n, err
+			},
+			Query: func(ctx context.Context, query string) (func() bool, func() error, error) {
+				rows, err := db.QueryContext(ctx, query)
+				return rows.Next, func() error { return errors.Join(rows.Close(), rows.Err()) }, err
+			},
+			Begin: func(ctx context.Context, level pgx.TxIsoLevel, readOnly bool) (Tx, error) {
+				options := SQLOptions(level)
+				options.ReadOnly = readOnly
+				tx, err := db.BeginTx(ctx, options)
+				return sqlTx{tx}, err
+			},
+		}
+	}
+}

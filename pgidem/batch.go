@@ -1,0 +1,48 @@
+package pgidem
+
+import (
+	"context"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+)
+
+// An Item is one piece of work in a batch: what [Do] takes as key and fingerprint.
+type Item struct {
+	Key         Key
+	Fingerprint []byte
+}
+
+// An ItemResult is what became of an [Item].
+type ItemResult[T any] struct {
+	Result[T]
+	// Err is about this item alone: ErrMismatch, ErrInvalidKey, ErrNoResult,
+	// ErrUnreadableResult, or ErrInFlight if an enclosing call is running its key.
+	Err error
+}
+
+// DoBatch is [Do] for up to 10,000 items, in two round trips and one subtransaction. It
+// returns a result for each item, in their order, and stores the same rows as Do.
+//
+// fn is called at most once, and not at all if every item is settled already. fresh holds
+// indexes into items, ascending, and fn returns a value for each: up to 256 MiB together.
+// If a key is in the batch twice, the first item runs and the second replays it.
+//
+// If fn fails, panics or returns another number of values, nothing of the batch is kept
+// and tx stays usable. The same holds for any error that DoBatch returns.
+//
+// A batch takes no advisory locks. It waits for a key that another transaction has in
+// flight, and a duplicate of one of its keys waits until tx ends; then each replays the
+// other. [WithWait] bounds either wait, and past it the whole call gives [ErrInFlight].
+// Batches cannot deadlock on their keys, as long as a transaction claims all its keys in one.
+func DoBatch[T any](ctx context.Context, tx pgx.Tx, items []Item,
+	fn func(ctx context.Context, tx pgx.Tx, fresh []int) ([]T, error), opts ...Option,
+) ([]ItemResult[T], error) {
+	if tx == nil {
+		return nil, protocol.ErrNilTx
+	}
+	item := func(i int) (protocol.Key, []byte) { return protocol.Key(items[i].Key), items[i].Fingerprint }
+	results, err := protocol.ExecuteBatch(ctx, protocol.InTx(tx), len(items), item, protocol.ForBatch(fn, (*protocol.Attempt).Tx), opts)
+	return protocol.Export(results, func(r protocol.Result[T], err error) ItemResult[T] { return ItemResult[T]{Result[T](r), err} }), err
+}
