@@ -1,0 +1,92 @@
+package pgidem_test
+
+import (
+	"context"
+	"errors"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgidem/idempotency/internal/behaviour"
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+)
+
+func TestDB(t *testing.T) {
+	t.Parallel()
+	behaviour.TestDB(t, behaviour.PgxService)
+}
+
+func TestDBBatchesAndCopies(t *testing.T) {
+	t.Parallel()
+	connString := testdb.URL(t)
+	// Another pool on the same database, as the same role, joins too.
+	pool, db := testdb.Connect(t, connString), pgidem.NewDB(testdb.Connect(t, connString))
+	failed := errors.New("failed")
+	for _, want := range []error{failed, nil} {
+		_, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, _ pgx.Tx) (int, error) {
+			behaviour.Together(12, func(i int) {
+				var (
+					batch pgx.Batch
+					err   error
+				)
+				switch i % 3 {
+				case 0:
+					_, err = db.CopyFrom(ctx, pgx.Identifier{"orders"}, []string{"item"}, pgx.CopyFromRows([][]any{{"tea"}}))
+				case 1:
+					batch.Queue("INSERT INTO orders (item) VALUES ('tea') RETURNING id")
+					batch.Queue("SELECT id FROM orders")
+					results := db.SendBatch(ctx, &batch)
+					err = results.QueryRow().Scan(nil)
+					rows, _ := results.Query()
+					_, collectErr := pgx.CollectRows(rows, pgx.RowTo[int64])
+					err = errors.Join(err, collectErr, results.Close())
+				default:
+					err = pgx.BeginFunc(ctx, db, func(tx pgx.Tx) error {
+						return pgx.BeginFunc(ctx, tx, func(tx pgx.Tx) error { return exec("INSERT INTO orders (item) VALUES ('tea')")(ctx, tx) })
+					})
+				}
+				testdb.Is(t, err, nil)
+			})
+			_, err := db.BeginTx(ctx, pgx.TxOptions{BeginQuery: "BEGIN ISOLATION LEVEL SERIALIZABLE"})
+			testdb.Says(t, err, "cannot be DEFERRABLE or have a BeginQuery")
+			return 0, want
+		})
+		testdb.Is(t, err, want)
+	}
+	testdb.Rows(t, pool, 12, 1)
+}
+
+// Under the race detector, this shows that the rollback and the reading never overlap.
+func TestRowsReadAfterFnReturns(t *testing.T) {
+	t.Parallel()
+	pool, ended := testdb.New(t), make(chan error)
+	_, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, _ pgx.Tx) (int, error) {
+		rows, err := pgidem.NewDB(pool).Query(ctx, "SELECT generate_series(1, 1e9)")
+		go func() {
+			_, err := pgx.ForEachRow(rows, []any{nil}, func() error { return nil })
+			ended <- err
+		}()
+		return 0, err
+	})
+	testdb.Says(t, err, "still open")
+	testdb.Is(t, <-ended, pgx.ErrTxClosed)
+}
+
+// Not parallel, because it reads the default log.
+func TestDBSaysWhenItUsesItsOwnPool(t *testing.T) {
+	log := testdb.CaptureLog(t)
+	connString := testdb.URL(t)
+	pool := testdb.Connect(t, connString)
+	db := pgidem.NewDB(testdb.Connect(t, connString, testdb.Setting("search_path", "pg_catalog")))
+	_, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, _ pgx.Tx) (int, error) {
+		for i, ctx := range []context.Context{pgidem.Detach(ctx), ctx, ctx} {
+			var path string
+			testdb.Is(t, db.QueryRow(ctx, "SHOW search_path").Scan(&path), nil)
+			testdb.Equal(t, "search_path", path, "pg_catalog")
+			testdb.Equal(t, "warnings", log.Count("uses its own pool"), min(i, 1))
+		}
+		return 0, nil
+	})
+	testdb.Is(t, err, nil)
+}
