@@ -1,0 +1,148 @@
+//go:build unix
+
+package integration
+
+import (
+	"context"
+	"log/slog"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
+)
+
+// A COMMIT that waits for a synchronous standby is already on the primary's disk. If the
+// wait is cancelled, retries see it and acknowledge what a failover will lose.
+
+// stallThenFailOver has impatient clients retry while the standby is away, from when a
+// commit waits for it until meanwhile returns.
+func stallThenFailOver(t *testing.T, program string, meanwhile func(*fleet)) *fleet {
+	primary, standby := newSynchronousPair(t)
+	f := newFleetOf(t, program, primary.URL(), false)
+	stop := f.load(len(f.nodes)*serverConns + 2)
+	f.progress(100)
+
+	f.patience.Store(int64(500 * time.Millisecond))
+	testdb.Must(t, standby.Stop(t.Context(), "immediate"))
+	testdb.Eventually(t, "a commit waits for the standby", func() bool { return stalled(t, f.admin) > 0 })
+	meanwhile(f)
+	f.failOver(primary, standby)
+	f.patience.Store(0)
+
+	f.progress(100)
+	stop()
+	return f
+}
+
+func TestStalledStandby(t *testing.T) {
+	t.Parallel()
+	stallThenFailOver(t, os.Args[0], func(f *fleet) {
+		hangUps, most := f.counts().Unanswered+300, 0
+		testdb.Eventually(t, "many clients have hung up", func() bool {
+			most = max(most, stalled(t, f.admin))
+			return f.counts().Unanswered >= hangUps
+		})
+		if limit := len(f.nodes) * serverConns; most > limit {
+			t.Errorf("%d commits waited at once, with %d connections in the pools", most, limit)
+		}
+	}).verify()
+}
+
+// The release cancels the COMMIT of a client that hangs up.
+func TestCheckerCatchesACancelledCommit(t *testing.T) {
+	t.Parallel()
+	found := stallThenFailOver(t, releasedServer(t), func(f *fleet) { f.retry(f.newKey(), f.nodes...) }).check()
+	if t.Logf("%+v", found); found.Lost == 0 {
+		t.Error("no acknowledged order was found lost")
+	}
+}
+
+// An entry makes one call, and returns the library's error.
+type entry func(ctx context.Context, pool *pgxpool.Pool, key string) error
+
+func callRun(ctx context.Context, pool *pgxpool.Pool, key string) error {
+	_, err := pgidem.Run(ctx, pool, pgidem.Key{Value: key}, nil, create)
+	return err
+}
+
+func callMiddleware(ctx context.Context, pool *pgxpool.Pool, key string) (problem error) {
+	middleware, err := idemhttp.Middleware(pool, idemhttp.Config{
+		Scope: idemhttp.SingleTenant, Logger: slog.New(slog.DiscardHandler),
+		WriteProblem: func(_ http.ResponseWriter, _ *http.Request, p idemhttp.Problem) { problem = p.Err },
+	})
+	if err != nil {
+		return err
+	}
+	r := httptest.NewRequestWithContext(ctx, http.MethodPost, "/", nil)
+	r.Header.Set("Idempotency-Key", key)
+	middleware(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		_, _ = create(r.Context(), idemhttp.Tx(r.Context()))
+		w.WriteHeader(http.StatusCreated)
+	})).ServeHTTP(httptest.NewRecorder(), r)
+	return problem
+}
+
+func TestStalledCommitIsNeverCancelled(t *testing.T) {
+	t.Parallel()
+	primary, standby := newSynchronousPair(t)
+	admin, proxy := testdb.Connect(t, primary.URL()), newProxy(t, primary.URL())
+	testdb.Must(t, standby.Stop(t.Context(), "immediate"))
+
+	// stall returns once call's COMMIT waits.
+	stall := func(ctx context.Context, call entry, key string) (*pgxpool.Pool, chan error) {
+		pool, done := testdb.Connect(t, proxy.URL, testdb.Conns(1), testdb.Setting("application_name", key)), make(chan error, 1)
+		go func() { done <- call(ctx, pool, key) }()
+		testdb.Eventually(t, "the commit waits for the standby", func() bool {
+			return testdb.Value[bool](t, admin, "SELECT count(*) = 1 FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND application_name = $1", key)
+		})
+		return pool, done
+	}
+
+	// pgx sends a cancel request for a connection that breaks, and the proxy passes it on.
+	_, done := stall(t.Context(), func(ctx context.Context, pool *pgxpool.Pool, _ string) error {
+		return pgx.BeginFunc(ctx, pool, func(tx pgx.Tx) error { _, err := create(ctx, tx); return err })
+	}, "plain")
+	proxy.Cut()
+	if err := <-done; err == nil {
+		t.Error("a commit succeeded on a connection that was cut")
+	}
+	testdb.Eventually(t, "a plain transaction has stopped waiting", func() bool { return stalled(t, admin) == 0 })
+
+	calls := map[string]entry{"Run": callRun, "middleware": callMiddleware}
+	for name, call := range calls {
+		pool, done := stall(t.Context(), call, name+"-cut")
+		proxy.Cut()
+		testdb.Is(t, <-done, pgidem.ErrOutcomeUnknown)
+		// The pool counts a connection until pgx has done all that it does to close it.
+		testdb.Eventually(t, "the connection has gone", func() bool { return pool.Stat().TotalConns() == 0 })
+	}
+	for name, call := range calls {
+		ctx, cancel := context.WithCancel(t.Context())
+		pool, done := stall(ctx, call, name+"-cancelled")
+		cancel()
+		testdb.Is(t, <-done, pgidem.ErrOutcomeUnknown)
+		testdb.Equal(t, name+": connections in use", pool.Stat().AcquiredConns(), 1)
+	}
+	retryAll := func(retry func(call entry, key string)) {
+		for name, call := range calls {
+			retry(call, name+"-cut")
+			retry(call, name+"-cancelled")
+		}
+	}
+	retryAll(func(call entry, key string) { testdb.Is(t, call(t.Context(), admin, key), pgidem.ErrInFlight) })
+	testdb.Equal(t, "commits that still wait", stalled(t, admin), 4)
+
+	testdb.Must(t, standby.Start(t.Context()))
+	retryAll(func(call entry, key string) {
+		testdb.Eventually(t, key+" replays", func() bool { return call(t.Context(), admin, key) == nil })
+	})
+	testdb.Rows(t, admin, 5, 4)
+}
