@@ -6,7 +6,6 @@ import (
 	"flag"
 	"net/http"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
@@ -55,8 +54,9 @@ func TestWithoutTheAdvisoryLock(t *testing.T) {
 	slow(t)
 	t.Parallel()
 	f := newFleet(t, testdb.URL(t), false)
-	claim := testdb.Value[string](t, f.admin, "SELECT pg_get_functiondef('pgidem.claim'::regproc)")
-	testdb.Exec(t, f.admin, strings.ReplaceAll(claim, "pg_try_advisory_xact_lock(p_lock)", "true"))
+	// In this database, whatever asks for the lock wins it.
+	testdb.Exec(t, f.admin, `ALTER FUNCTION pg_catalog.pg_try_advisory_xact_lock(bigint) RENAME TO unused;
+		CREATE FUNCTION pg_catalog.pg_try_advisory_xact_lock(bigint) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN true; END'`)
 	f.chaos(nil, 1, 1000)
 	testdb.Equal(t, "answers that only the lock gives", f.counts().InFlight, 0)
 }
