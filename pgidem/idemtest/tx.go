@@ -1,0 +1,40 @@
+package idemtest
+
+import (
+	"context"
+	"database/sql"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+)
+
+// WithTx returns a context under which pgidem works inside tx, so that rolling tx back
+// leaves nothing behind. A pgidem.DB and idemhttp.Tx use tx, with no middleware needed.
+// The middleware and pgidem.Run make a savepoint in it, in place of a transaction, and so
+// do not apply WithIsolation or WithIdleTimeout.
+//
+// Begin tx on the pool that those were given: on any other database they commit as usual.
+// Send one request at a time. The context stops working when ctx ends, as a test's does.
+// WithTx panics if tx is nil.
+func WithTx(ctx context.Context, tx pgx.Tx) context.Context {
+	if tx == nil {
+		panic(protocol.ErrNilTx)
+	}
+	return within(ctx, protocol.InTx(tx))
+}
+
+// WithTxSQL is [WithTx] for database/sql: for idemsql.NewDB, idemsql.Tx, idemsql.Run and
+// idemhttp.MiddlewareSQL.
+func WithTxSQL(ctx context.Context, tx *sql.Tx) context.Context {
+	if tx == nil {
+		panic(protocol.ErrNilTx)
+	}
+	return within(ctx, protocol.InSQLTx(tx))
+}
+
+func within(ctx context.Context, session protocol.Session) context.Context {
+	inside, end := protocol.InTest(ctx, session)
+	context.AfterFunc(ctx, end)
+	return inside
+}

@@ -1,0 +1,75 @@
+package idemtest_test
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"testing"
+
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
+	"github.com/pgidem/idempotency/pgidem/idemtest"
+)
+
+func TestInsideATestsTransaction(t *testing.T) {
+	onBoth(t, func(t *testing.T, connect func(*testing.T, int) stack) {
+		s := connect(t, 1) // so anything that left the transaction would wait for ever
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		tx := s.begin(ctx)
+		defer func() { _ = tx.rollback(t.Context()) }()
+		ctx = tx.within(ctx)
+		orders := 0
+		send := func(handler http.Handler, key, body string, status, added int) string {
+			t.Helper()
+			w := httptest.NewRecorder()
+			handler.ServeHTTP(w, post("acme", body)(key).WithContext(ctx))
+			n, err := s.onDB(countOrders)(ctx)
+			testdb.Must(t, err)
+			testdb.Equal(t, "[status added]", []int{w.Code, n - orders}, []int{status, added})
+			orders = n
+			return w.Body.String()
+		}
+
+		send(creating(s.onDB(insertOrder)), "k", "tea", 201, 1)
+		send(creating(s.onTx(insertOrder)), "k", "tea", 201, 1)
+		for i, handler := range []http.Handler{
+			s.orders(idemhttp.Config{}),
+			s.wrap(idemhttp.Config{}, creating(s.onTx(insertOrder))),
+			s.wrap(idemhttp.Config{}, s.orders(idemhttp.Config{})),
+			s.byHand(commitThenAnswer),
+		} {
+			key := fmt.Sprint(i)
+			first := send(handler, key, "tea", 201, 1)
+			testdb.Equal(t, "replay", send(handler, key, "tea", 201, 0), first)
+			send(handler, key, "coffee", 409, 0)
+		}
+		send(s.byRun(always(409)), "run", "tea", 200, 1)
+		send(s.byRun(always(409)), "run", "tea", 200, 0)
+
+		// A failure undoes its own request, and leaves the test's transaction usable.
+		failing := creating(func(ctx context.Context) (int, error) {
+			_, _ = s.onDB(insertOrder)(ctx)
+			return s.onDB("SELECT 1/0")(ctx)
+		})
+		send(s.wrap(idemhttp.Config{}, failing), "failed", "tea", 500, 0)
+		send(s.orders(idemhttp.Config{}), "failed", "tea", 201, 1)
+		stored := s.wrap(idemhttp.Config{Fate: func(int) idemhttp.Fate { return idemhttp.RollBackAndStore }}, failing)
+		send(stored, "stored", "tea", 500, 0)
+		send(s.orders(idemhttp.Config{}), "stored", "tea", 500, 0)
+
+		endpoint := s.endpoint(s.orders(idemhttp.Config{}))
+		testdb.Says(t, idemtest.Check(ctx, endpoint), "needs real commits")
+		endpoint.Request = func(key string) *http.Request { return post("acme", "tea")(key).WithContext(ctx) }
+		testdb.Says(t, idemtest.Check(t.Context(), endpoint), "needs real commits")
+
+		testdb.Must(t, tx.rollback(t.Context()))
+		left, err := s.onPool("SELECT (SELECT count(*) FROM orders) + (SELECT count(*) FROM pgidem.keys)")(t.Context())
+		testdb.Must(t, err)
+		testdb.Equal(t, "rows left", left, 0)
+		if _, err := s.onDB(insertOrder)(ctx); err == nil {
+			t.Error("the context still writes after the rollback")
+		}
+	})
+}
