@@ -5,9 +5,11 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/internal/testdb"
@@ -20,7 +22,7 @@ const baselineSchema = `
 CREATE TABLE leases (
     created_at   timestamptz NOT NULL,
     expires_at   timestamptz NOT NULL,
-    leased_until timestamptz NOT NULL,
+    leased_until timestamptz NOT NULL DEFAULT now(),
     id           uuid NOT NULL,
     scope        text COLLATE "C" NOT NULL,
     operation    text NOT NULL,
@@ -29,7 +31,8 @@ CREATE TABLE leases (
     result       bytea,
     PRIMARY KEY (scope, id)
 );
-CREATE INDEX ON leases (expires_at)`
+CREATE INDEX ON leases (expires_at);
+CREATE TABLE records (LIKE pgidem.keys INCLUDING ALL)`
 
 const (
 	takeLease = `
@@ -43,14 +46,18 @@ SELECT false, leased_until, fingerprint, result FROM leases WHERE scope = $1 AND
 LIMIT 1`
 	// leased_until fences off an attempt whose lease has been taken over.
 	completeLease = `UPDATE leases SET result = $4 WHERE scope = $1 AND id = $2 AND leased_until = $3`
+
+	insertRecord = `
+INSERT INTO records (scope, id, operation, key, fingerprint, result, created_at, expires_at)
+VALUES ($1, $2, $3, $4, $5, $6, now(), now() + '24 hours')`
 )
 
 // viaLease commits a lease and then does the work. It stores the result in the work's
 // transaction, or else apart, in a third. Taking over a stale lease is left out, because
 // no measured request gets there.
-func viaLease(pool *pgxpool.Pool, apart bool) call {
+func viaLease(pool *pgxpool.Pool, work pgxWork, apart bool) call {
 	return func(ctx context.Context, key pgidem.Key) (bool, error) {
-		id, fingerprint := hashes(key)
+		id, fingerprint := hashes(key, requestBody)
 		var (
 			taken          bool
 			until          time.Time
@@ -87,35 +94,33 @@ func viaLease(pool *pgxpool.Pool, apart bool) call {
 	}
 }
 
-func hashes(key pgidem.Key) (id [16]byte, fingerprint []byte) {
-	keySum, bodySum := sha256.Sum256([]byte(key.Operation+"\x00"+key.Value)), sha256.Sum256(requestBody)
-	return [16]byte(keySum[:16]), bodySum[:]
+func hashes(key pgidem.Key, body []byte) (id pgtype.UUID, fingerprint []byte) {
+	keySum, bodySum := sha256.Sum256([]byte(key.Operation+"\x00"+key.Value)), sha256.Sum256(body)
+	return pgtype.UUID{Bytes: [16]byte(keySum[:16]), Valid: true}, bodySum[:]
 }
 
-// viaBareStatements is no design, but a bound on all that claim a row and then fill it:
-// a pipelined INSERT and UPDATE, with no lock, function, timeout or replay.
-func viaBareStatements(pool *pgxpool.Pool) call {
-	return func(ctx context.Context, key pgidem.Key) (bool, error) {
-		conn, err := pool.Acquire(ctx)
-		if err != nil {
-			return false, err
-		}
-		defer conn.Release()
-		id, fingerprint := hashes(key)
-		var first, last pgx.Batch
-		first.BeginTx(pgx.TxOptions{})
-		first.Queue("INSERT INTO leases VALUES (now(), now() + '24 hours', now(), $2, $1, $3, $4, $5) ON CONFLICT DO NOTHING",
-			key.Scope, id, key.Operation, key.Value, fingerprint)
-		begun := conn.SendBatch(ctx, &first)
-		if err := begun.Close(); err != nil {
-			return false, err
-		}
-		result, err := work(ctx, begun.Tx())
-		if err != nil {
-			return false, err
-		}
-		last.Queue("UPDATE leases SET result = $3 WHERE scope = $1 AND id = $2", key.Scope, id, result)
-		last.Queue("COMMIT")
-		return false, conn.SendBatch(ctx, &last).Close()
+// stored puts pgidem's format byte before a result.
+func stored(result []byte) []byte { return slices.Concat([]byte{1}, result) }
+
+// withRecord is the limit: no design, but a bound on all that keep a record. It is the plain
+// transaction with one INSERT of the finished record, which travels with the COMMIT.
+func withRecord(ctx context.Context, pool *pgxpool.Pool, key pgidem.Key, body []byte, work pgxWork) ([]byte, error) {
+	conn, err := pool.Acquire(ctx)
+	if err != nil {
+		return nil, err
 	}
+	defer conn.Release()
+	tx, err := conn.Begin(ctx)
+	if err != nil {
+		return nil, err
+	}
+	result, err := work(ctx, tx)
+	if err != nil {
+		return nil, err
+	}
+	id, fingerprint := hashes(key, body)
+	var last pgx.Batch
+	last.Queue(insertRecord, key.Scope, id, key.Operation, key.Value, fingerprint, stored(result))
+	last.Queue("COMMIT")
+	return result, conn.SendBatch(ctx, &last).Close()
 }

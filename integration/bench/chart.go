@@ -9,14 +9,20 @@ import (
 	"slices"
 )
 
-// drawChart draws, for each comparison at 8 clients, first requests as a share of plain.
+// drawChart draws, for each comparison of the first workload at 8 clients, first requests as a share of plain.
 func drawChart(path string, all []comparison) error {
 	const label, full, panel, row = 150, 240, 290, 28
-	all = slices.DeleteFunc(all, func(c comparison) bool { return c.clients != 8 })
+	first := all[0].workload
+	all = slices.DeleteFunc(all, func(c comparison) bool { return c.clients != 8 || c.workload != first })
 	if len(all) == 0 {
 		return errors.New("the chart needs 8 among -clients")
 	}
-	designs := slices.DeleteFunc(slices.Clone(all[0].designs), func(d design) bool { return d.table == "" })
+	designs := slices.DeleteFunc(slices.Clone(all[0].designs), func(d design) bool { return d.table == "" || d.name == release })
+	for _, d := range designs {
+		if all[0].samples[d.base] == nil {
+			return fmt.Errorf("the chart needs %q among -designs", d.base)
+		}
+	}
 	bottom := 62 + row*len(designs)
 
 	var svg bytes.Buffer
@@ -33,9 +39,12 @@ func drawChart(path string, all []comparison) error {
 		fmt.Fprintf(&svg, `<path d="M%d 58V%d" stroke="#888" stroke-dasharray="3"/>`+"\n", left+full, bottom)
 		text(left+full, bottom+16, `text-anchor="middle"`, "1.00")
 		for j, d := range designs {
-			y, share, colour := 62+j*row, c.share(d.name, "first ", d.base), "#2563a8"
-			if d.table == "leases" {
+			y, share, colour := 62+j*row, c.ratio(d.name, "first ", d.base, "first "), "#2563a8"
+			switch d.table {
+			case leasesTable:
 				colour = "#767676"
+			case limitTable:
+				colour = "#222"
 			}
 			if i == 0 {
 				text(label-10, y+15, `text-anchor="end"`, d.name)

@@ -4,124 +4,144 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
-	"github.com/pgidem/idempotency/internal/pgproxy"
+	"github.com/jackc/pgx/v5/pgxpool"
 )
 
-// A comparison is every design at one number of clients and one delay.
+// A comparison is every design at one workload, one number of clients and one delay.
 type comparison struct {
-	clients int
-	delay   time.Duration
-	designs []design
-	samples map[string]series
+	workload *workload
+	clients  int
+	delay    time.Duration
+	designs  []design
+	samples  map[string]series
+	// trips has the times of an empty query, and the delay that the designs really met.
+	trips series
 }
 
-// share is the median, over the rounds, of a design's rate as a share of the rate of
-// first requests that the design base had in the same round.
-func (c comparison) share(name, kind, base string) float64 {
-	ratios := series{}
-	for i, rate := range c.samples[name][kind+"rate"] {
-		if rates := c.samples[base]["first rate"]; i < len(rates) {
-			ratios.add("", rate/rates[i])
+// ratio is the median, over the rounds, of a design's rate over that of another in the same round.
+func (c comparison) ratio(name, kind, other, otherKind string) float64 {
+	return medianRatio(c.samples[name][kind+"rate"], c.samples[other][otherKind+"rate"])
+}
+
+// comparisons are those that the flags ask for.
+func comparisons() (all []comparison, err error) {
+	for choice := range strings.SplitSeq(*chosenWorkloads, ",") {
+		name, own, _ := strings.Cut(choice, "@")
+		if workloads[name] == nil {
+			return nil, fmt.Errorf("-workloads: there is no %q", name)
+		}
+		counts, err := numbers("clients", cmp.Or(own, *clients))
+		if err != nil {
+			return nil, err
+		}
+		for text := range strings.SplitSeq(*delays, ",") {
+			delay, err := time.ParseDuration(text)
+			if err != nil || delay < 0 {
+				return nil, fmt.Errorf("-delays: %q is not a length of time", text)
+			}
+			for _, n := range counts {
+				all = append(all, comparison{workload: workloads[name], clients: n, delay: delay, samples: map[string]series{}, trips: series{}})
+			}
 		}
 	}
-	return ratios.median("")
+	return all, nil
 }
 
 func (b *bench) compare(ctx context.Context) error {
-	var all []comparison
-	for delayText := range strings.SplitSeq(*delays, ",") {
-		for clientsText := range strings.SplitSeq(*clients, ",") {
-			c := comparison{samples: map[string]series{}}
-			var err error
-			if c.delay, err = time.ParseDuration(delayText); err != nil {
-				return fmt.Errorf("-delays: %w", err)
-			}
-			if c.clients, err = strconv.Atoi(clientsText); err != nil || c.clients < 1 {
-				return fmt.Errorf("-clients: %q is not a positive number", clientsText)
-			}
-			if err := b.alternate(ctx, &c); err != nil {
-				return err
-			}
-			c.print()
-			all = append(all, c)
-		}
-	}
-	if err := b.costs(ctx); err != nil || *chart == "" {
+	all, err := comparisons()
+	if err != nil {
 		return err
+	}
+	for i := range all {
+		if err := b.alternate(ctx, &all[i]); err != nil {
+			return err
+		}
+		all[i].print()
+	}
+	if *chart == "" {
+		return nil
 	}
 	return drawChart(*chart, all)
 }
 
-// withDesigns calls use with the chosen designs, on warm connections to url.
-func (b *bench) withDesigns(ctx context.Context, url string, conns int, use func([]design) error) error {
+// withDesigns calls use with the chosen designs, and the pool that they share.
+func (b *bench) withDesigns(ctx context.Context, w *workload, over *network, conns int, use func([]design, *pgxpool.Pool) error) error {
 	chosen, err := regexp.Compile(*only)
 	if err != nil {
 		return fmt.Errorf("-designs: %w", err)
 	}
-	pool, err := connect(ctx, url, conns)
+	pool, err := over.connect(ctx, b.url, conns)
 	if err != nil {
 		return err
 	}
 	defer pool.Close()
-	designs, closeAll, err := newDesigns(pool)
+	designs, closeAll, err := newDesigns(pool, w)
 	if err != nil {
 		return err
 	}
 	defer closeAll()
-	designs = slices.DeleteFunc(designs, func(d design) bool { return !chosen.MatchString(d.name) })
-	if err := b.empty(ctx); err != nil {
-		return err
+	if designs = slices.DeleteFunc(designs, func(d design) bool { return !chosen.MatchString(d.name) }); len(designs) == 0 {
+		return fmt.Errorf("-designs: %q matches none", *only)
 	}
-	for _, d := range designs {
-		if err := d.sample(ctx, conns, series{}); err != nil {
-			return err
-		}
-	}
-	return use(designs)
+	return use(designs, pool)
 }
 
-// sample times first requests, and then replays of them.
-func (d design) sample(ctx context.Context, clients int, into series) error {
+// sample times first requests, and then replays of them. It returns the number of new keys.
+func (d design) sample(ctx context.Context, clients int, into series) (keys int, err error) {
 	from := lastKey.Load()
-	t, err := load(ctx, clients, d.call.first, lasting(*sample))
-	if into.addTiming("first ", t); err == nil && d.table != "" {
-		t, err = load(ctx, clients, d.call.replaying(from, lastKey.Load()), lasting(*sample/2))
-		into.addTiming("replay ", t)
+	first, err := load(ctx, clients, d.call.first, lasting(*sample))
+	if into.addTiming("first ", first); err == nil && d.replays() {
+		var replay timing
+		replay, err = load(ctx, clients, d.call.replaying(from, lastKey.Load()), lasting(*sample/2))
+		into.addTiming("replay ", replay)
 	}
 	if err != nil {
-		return fmt.Errorf("%s: %w", d.name, err)
+		return 0, fmt.Errorf("%s: %w", d.name, err)
 	}
-	return nil
+	return first.requests, nil
 }
 
 func (b *bench) alternate(ctx context.Context, c *comparison) error {
-	url := b.url
-	if c.delay > 0 {
-		proxy, err := pgproxy.Start(url, c.delay)
+	over := &network{delay: c.delay}
+	return b.withDesigns(ctx, c.workload, over, c.clients, func(designs []design, pool *pgxpool.Pool) error {
+		c.designs = slices.Clone(designs)
+		rows, err := b.prefill(ctx, keysTable, releasedTable, limitTable, leasesTable)
 		if err != nil {
 			return err
 		}
-		defer proxy.Close()
-		url = proxy.URL
-	}
-	return b.withDesigns(ctx, url, c.clients, func(designs []design) error {
-		c.designs = slices.Clone(designs)
-		for _, d := range designs {
-			c.samples[d.name] = series{}
-		}
-		for range *rounds {
+		random := rand.New(rand.NewPCG(*seed, 0))
+		for round := range 1 + *rounds {
+			// A design leaves work for the next, such as garbage and dead rows, so none has a fixed neighbour.
+			random.Shuffle(len(designs), func(i, j int) { designs[i], designs[j] = designs[j], designs[i] })
+			trips, held := over.trips.Load(), over.held.Load()
 			for _, d := range designs {
-				if err := d.sample(ctx, c.clients, c.samples[d.name]); err != nil {
+				if round <= 1 { // the round before these only warms the connections
+					c.samples[d.name] = series{}
+				}
+				keys, err := d.sample(ctx, c.clients, c.samples[d.name])
+				if err != nil {
+					return err
+				}
+				if d.table != "" {
+					rows[d.table] += keys
+				}
+			}
+			if round > 0 {
+				c.trips.add("held", float64(over.held.Load()-held)/float64(over.trips.Load()-trips)/1e6)
+				t, err := load(ctx, c.clients, pool.Ping, lasting(*sample/4))
+				if c.trips.addTiming("", t); err != nil {
 					return err
 				}
 			}
-			slices.Reverse(designs) // so that drift favours none
+			if err := b.level(ctx, rows); err != nil {
+				return err
+			}
 		}
 		return nil
 	})
@@ -139,21 +159,39 @@ func (c comparison) title() string {
 }
 
 func (c comparison) print() {
-	table(c.title(), "Design | First/s | Of plain | p50 ms | p99 ms | Replays/s | Of plain | p50 ms | p99 ms")
+	table(c.title()+"; "+c.workload.title, "Design | First/s | Of plain | p50 ms | p99 ms | CPU | Replays/s | Of plain | p50 ms | p99 ms | CPU")
 	for _, d := range c.designs {
 		fmt.Print("| ", d.name, " |")
 		for _, kind := range []string{"first ", "replay "} {
-			if s := c.samples[d.name]; s[kind+"rate"] == nil {
-				fmt.Print(" | | | |")
-			} else {
-				fmt.Printf(" %.0f | %.2f | %.2f | %.2f |", s.median(kind+"rate"), c.share(d.name, kind, cmp.Or(d.base, d.name)), s.median(kind+"p50"), s.median(kind+"p99"))
+			s := c.samples[d.name]
+			if s[kind+"rate"] == nil {
+				fmt.Print(" | | | | |")
+				continue
 			}
+			share := ""
+			if c.samples[d.base] != nil {
+				share = fmt.Sprintf("%.2f", c.ratio(d.name, kind, d.base, "first "))
+			}
+			fmt.Printf(" %.0f | %s | %.2f | %.2f | %s |", s.median(kind+"rate"), share, s.median(kind+"p50"), s.median(kind+"p99"), s.cpuUse(kind))
 		}
 		fmt.Println()
 	}
-	if *only != "" {
-		return
+	fmt.Printf("\nAn empty query takes %.2f ms.", c.trips.median("p50"))
+	if c.delay > 0 {
+		fmt.Printf(" The designs' round trips were held up for %.2f ms on average.", c.trips.median("held"))
 	}
-	fmt.Printf("\nRun is %.2f times the lease design and %.2f times three commits. Do is %.2f times the lease design.\n",
-		c.share("Run", "first ", lease), c.share("Run", "first ", threeCommits), c.share("Do", "first ", lease))
+	fmt.Print("\n\n")
+	for _, r := range []struct{ name, kind, other, text string }{
+		{pgxRun, "first ", limit, "Run is %.2f of the limit."},
+		{middleware, "first ", handlerLimit, "The middleware is %.2f of its limit."},
+		{pgxRun, "first ", lease, "Run is %.2f times the lease design."},
+		{pgxRun, "first ", threeCommits, "Run is %.2f times three commits."},
+		{pgxDo, "first ", lease, "Do is %.2f times the lease design."},
+		{pgxRun, "first ", release, "Run is %.2f times the first release."},
+		{pgxRun, "replay ", release, "A replay through Run is %.2f times the first release's."},
+	} {
+		if c.samples[r.name] != nil && c.samples[r.other] != nil {
+			fmt.Printf("- "+r.text+"\n", c.ratio(r.name, r.kind, r.other, r.kind))
+		}
+	}
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"database/sql"
 	"fmt"
@@ -19,44 +20,36 @@ import (
 	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
 
-// The work is one INSERT and a result of 300 bytes.
-const insertOrder = "INSERT INTO orders (item) VALUES ($1) RETURNING id"
-
-var requestBody = []byte(`{"item":"tea","quantity":2}`)
-
-func resultFor(id int64) []byte { return fmt.Appendf(make([]byte, 0, 300), "%0300d", id) }
-
-func work(ctx context.Context, tx pgx.Tx) ([]byte, error) {
-	var id int64
-	err := tx.QueryRow(ctx, insertOrder, "tea").Scan(&id)
-	return resultFor(id), err
-}
+type pgxWork = func(context.Context, pgx.Tx) ([]byte, error)
 
 // A call makes one request, and reports whether that was a replay.
 type call func(ctx context.Context, key pgidem.Key) (replayed bool, err error)
 
 type design struct {
 	name string
-	// base names the design that this one is compared with. It is empty in a design
-	// that has no idempotency.
+	// base names the same work with no idempotency.
 	base string
-	// table holds its records. It is empty in a design that cannot replay.
+	// table holds its records, if it keeps any.
 	table string
 	call  call
 }
 
+func (d design) replays() bool { return d.table != "" && d.table != limitTable }
+
 const (
 	plain        = "Plain transaction"
-	plainHandler = "Plain handler"
+	limit        = "The limit"
+	pgxRun       = "Run"
+	pgxDo        = "Do"
+	release      = "First release"
 	lease        = "Lease, two commits"
 	threeCommits = "Three commits"
+	plainHandler = "Plain handler"
+	handlerLimit = "The limit over HTTP"
+	middleware   = "Middleware"
 )
 
-func connect(ctx context.Context, url string, conns int) (*pgxpool.Pool, error) {
-	return pgxpool.New(ctx, fmt.Sprintf("%s&pool_max_conns=%d", url, conns))
-}
-
-func viaRun(pool *pgxpool.Pool, opts ...pgidem.Option) call {
+func viaRun(pool *pgxpool.Pool, work pgxWork, opts ...pgidem.Option) call {
 	return func(ctx context.Context, key pgidem.Key) (bool, error) {
 		result, err := pgidem.Run(ctx, pool, key, requestBody, work, opts...)
 		return result.Replayed, err
@@ -64,12 +57,13 @@ func viaRun(pool *pgxpool.Pool, opts ...pgidem.Option) call {
 }
 
 // newDesigns puts all the designs on the same connections.
-func newDesigns(pool *pgxpool.Pool) (designs []design, closeAll func(), err error) {
-	middleware, err := idemhttp.Middleware(pool, idemhttp.Config{Scope: func(r *http.Request) (string, error) { return r.Header.Get("X-Tenant"), nil }})
+func newDesigns(pool *pgxpool.Pool, w *workload) (designs []design, closeAll func(), err error) {
+	work, sqlWork := w.onPgx, w.onSQL
+	wrap, err := idemhttp.Middleware(pool, idemhttp.Config{Scope: func(r *http.Request) (string, error) { return r.Header.Get("X-Tenant"), nil }})
 	if err != nil {
 		return nil, nil, err
 	}
-	wrapped := httptest.NewServer(middleware(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	wrapped := httptest.NewServer(wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		result, err := work(r.Context(), idemhttp.Tx(r.Context()))
 		respond(w, r, result, err)
 	})))
@@ -77,30 +71,45 @@ func newDesigns(pool *pgxpool.Pool) (designs []design, closeAll func(), err erro
 		result, err := inTx(r.Context(), pool, work)
 		respond(w, r, result, err)
 	}))
+	recording := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		key := pgidem.Key{Scope: r.Header.Get("X-Tenant"), Operation: r.Method + " " + r.URL.Path, Value: r.Header.Get("Idempotency-Key")}
+		body, readErr := io.ReadAll(r.Body)
+		result, err := withRecord(r.Context(), pool, key, body, work)
+		respond(w, r, result, cmp.Or(readErr, err))
+	}))
 	db := stdlib.OpenDBFromPool(pool)
 
-	const keys = "pgidem.keys"
 	return []design{
-		{plain, "", "", func(ctx context.Context, _ pgidem.Key) (bool, error) {
+		{plain, plain, "", func(ctx context.Context, _ pgidem.Key) (bool, error) {
 			_, err := inTx(ctx, pool, work)
 			return false, err
 		}},
-		{"Run", plain, keys, viaRun(pool)},
-		{"Do", plain, keys, func(ctx context.Context, key pgidem.Key) (bool, error) {
+		{limit, plain, limitTable, func(ctx context.Context, key pgidem.Key) (bool, error) {
+			_, err := withRecord(ctx, pool, key, requestBody, work)
+			return false, err
+		}},
+		{pgxRun, plain, keysTable, viaRun(pool, work)},
+		{pgxDo, plain, keysTable, func(ctx context.Context, key pgidem.Key) (bool, error) {
 			return inTx(ctx, pool, func(ctx context.Context, tx pgx.Tx) (bool, error) {
 				result, err := pgidem.Do(ctx, tx, key, requestBody, work)
 				return result.Replayed, err
 			})
 		}},
-		{"idemsql.Do", plain, keys, viaSQL(db)},
-		{"Two bare statements", plain, "", viaBareStatements(pool)},
-		{lease, plain, "leases", viaLease(pool, false)},
-		{threeCommits, plain, "leases", viaLease(pool, true)},
-		{plainHandler, "", "", viaHTTP(bare)},
-		{"Middleware", plainHandler, keys, viaHTTP(wrapped)},
+		{"idemsql.Run", plain, keysTable, func(ctx context.Context, key pgidem.Key) (bool, error) {
+			result, err := idemsql.Run(ctx, db, key, requestBody, sqlWork)
+			return result.Replayed, err
+		}},
+		{"idemsql.Do", plain, keysTable, viaSQL(db, sqlWork)},
+		{release, plain, releasedTable, viaRelease(pool, work)},
+		{lease, plain, leasesTable, viaLease(pool, work, false)},
+		{threeCommits, plain, leasesTable, viaLease(pool, work, true)},
+		{plainHandler, plainHandler, "", viaHTTP(bare)},
+		{handlerLimit, plainHandler, limitTable, viaHTTP(recording)},
+		{middleware, plainHandler, keysTable, viaHTTP(wrapped)},
 	}, func() {
 		wrapped.Close()
 		bare.Close()
+		recording.Close()
 		_ = db.Close()
 	}, nil
 }
@@ -113,18 +122,14 @@ func inTx[T any](ctx context.Context, pool *pgxpool.Pool, fn func(context.Contex
 	return result, err
 }
 
-func viaSQL(db *sql.DB) call {
+func viaSQL(db *sql.DB, work func(context.Context, *sql.Tx) ([]byte, error)) call {
 	return func(ctx context.Context, key pgidem.Key) (bool, error) {
 		tx, err := db.BeginTx(ctx, nil)
 		if err != nil {
 			return false, err
 		}
 		defer tx.Rollback()
-		result, err := idemsql.Do(ctx, tx, key, requestBody, func(ctx context.Context, tx *sql.Tx) ([]byte, error) {
-			var id int64
-			err := tx.QueryRowContext(ctx, insertOrder, "tea").Scan(&id)
-			return resultFor(id), err
-		})
+		result, err := idemsql.Do(ctx, tx, key, requestBody, work)
 		if err != nil {
 			return false, err
 		}

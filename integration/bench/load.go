@@ -44,6 +44,8 @@ type timing struct {
 	requests int
 	// rate is per second, and the percentiles are in milliseconds.
 	rate, p50, p99 float64
+	// idle is a part of ticks, which count the time of all the machine's CPUs.
+	idle, ticks float64
 }
 
 func lasting(d time.Duration) func() bool {
@@ -54,6 +56,7 @@ func lasting(d time.Duration) func() bool {
 // load has each client send requests, one at a time, for as long as more is true.
 func load(ctx context.Context, clients int, send request, more func() bool) (timing, error) {
 	var group errgroup.Group
+	idleBefore, ticksBefore := cpuTicks()
 	each, start := make([][]time.Duration, clients), time.Now()
 	for i := range each {
 		group.Go(func() error {
@@ -71,9 +74,10 @@ func load(ctx context.Context, clients int, send request, more func() bool) (tim
 		return timing{}, err
 	}
 	elapsed, all := time.Since(start), slices.Concat(each...)
+	idle, ticks := cpuTicks()
 	slices.Sort(all)
 	n := len(all)
-	return timing{n, float64(n) / elapsed.Seconds(), all[n/2].Seconds() * 1000, all[n*99/100].Seconds() * 1000}, nil
+	return timing{n, float64(n) / elapsed.Seconds(), all[n/2].Seconds() * 1000, all[n*99/100].Seconds() * 1000, idle - idleBefore, ticks - ticksBefore}, nil
 }
 
 // series holds the samples of each figure.
@@ -85,6 +89,24 @@ func (s series) addTiming(prefix string, t timing) {
 	s.add(prefix+"rate", t.rate)
 	s.add(prefix+"p50", t.p50)
 	s.add(prefix+"p99", t.p99)
+	s.add(prefix+"idle ticks", t.idle)
+	s.add(prefix+"ticks", t.ticks)
+}
+
+func (s series) sum(figure string) (total float64) {
+	for _, value := range s[figure] {
+		total += value
+	}
+	return total
+}
+
+// medianRatio pairs samples of the same round, which the machine's drift affects alike.
+func medianRatio(over, under []float64) float64 {
+	ratios := series{}
+	for i := range min(len(over), len(under)) {
+		ratios.add("", over[i]/under[i])
+	}
+	return ratios.median("")
 }
 
 func (s series) median(figure string) float64 {

@@ -11,6 +11,7 @@ import (
 	"os/signal"
 	"runtime"
 	"runtime/pprof"
+	"strconv"
 	"strings"
 	"syscall"
 	"time"
@@ -22,16 +23,23 @@ import (
 )
 
 var (
-	parts   = flag.String("parts", "compare,scale,plan,soak", "the measurements to make")
-	rounds  = flag.Int("rounds", 40, "how many samples each median is of")
+	parts   = flag.String("parts", "compare,costs,batch,scale,plan,soak", "the measurements to make")
+	rounds  = flag.Int("rounds", 30, "how many samples each median is of")
 	sample  = flag.Duration("sample", 100*time.Millisecond, "the length of one sample; short ones keep a noisy machine from favouring a design")
 	clients = flag.String("clients", "1,8,64", "compare: the numbers of clients")
 	delays  = flag.String("delays", "0s,1ms", "compare: what to add to each round trip")
-	only    = flag.String("designs", "", "compare: a regular expression for the designs to run")
+	only    = flag.String("designs", "", "compare, costs: a regular expression for the designs to run")
 	chart   = flag.String("chart", "", "compare: the SVG file to draw")
+	batches = flag.String("batches", "100,1000,10000", "batch: the numbers of keys at which to measure the cost of each")
+	prefill = flag.Int("prefill", 50_000, "compare, batch: the rows that each table starts with")
+	seed    = flag.Uint64("seed", 1, "compare: decides the order of the designs in each round")
+	mode    = flag.String("mode", "cache_statement", "pgx's query mode: cache_statement, cache_describe, describe_exec, exec or simple_protocol")
 	rows    = flag.Int("rows", 1_000_000, "scale: the smaller table; the larger is ten times that")
 	soak    = flag.Duration("soak", 10*time.Minute, "soak: how long")
 	profile = flag.String("cpuprofile", "", "the file for a CPU profile of this process")
+
+	chosenWorkloads = flag.String("workloads", "small,five@8,4kb@8",
+		"compare: small is one INSERT and 300 bytes, five is five statements, 4kb is 4 KB of JSON; @n replaces -clients; costs and the chart take the first")
 )
 
 // The rest are Postgres's defaults. The buffers hold the larger table's indexes.
@@ -55,8 +63,8 @@ type bench struct {
 }
 
 func run(ctx context.Context) error {
-	if *rounds < 1 || *sample <= 0 || *rows < 1 || *soak <= 0 {
-		return errors.New("-rounds, -sample, -rows and -soak must be positive")
+	if *rounds < 1 || *sample <= 0 || *rows < 1 || *prefill < 1 || *soak <= 0 {
+		return errors.New("-rounds, -sample, -rows, -prefill and -soak must be positive")
 	}
 	bin, err := devdb.Binaries()
 	if err != nil {
@@ -75,14 +83,14 @@ func run(ctx context.Context) error {
 		return err
 	}
 	defer b.admin.Close()
-	if err := b.exec(ctx, baselineSchema); err != nil {
+	if err := errors.Join(b.exec(ctx, baselineSchema, linesSchema), b.installRelease(ctx)); err != nil {
 		return err
 	}
 	version, err := value[string](ctx, b, "SELECT current_setting('server_version') || ', fsync ' || current_setting('fsync')")
 	if err != nil {
 		return err
 	}
-	fmt.Printf("PostgreSQL %s; %s; %d CPUs; medians of %d samples of %v\n", version, runtime.Version(), runtime.NumCPU(), *rounds, *sample)
+	fmt.Printf("PostgreSQL %s; %s; pgx in %s; %d CPUs; medians of %d samples of %v\n", version, runtime.Version(), *mode, runtime.NumCPU(), *rounds, *sample)
 
 	if *profile != "" {
 		file, err := os.Create(*profile)
@@ -96,7 +104,9 @@ func run(ctx context.Context) error {
 		defer pprof.StopCPUProfile()
 	}
 	for name := range strings.SplitSeq(*parts, ",") {
-		part := map[string]func(context.Context) error{"compare": b.compare, "scale": b.scale, "plan": b.plan, "soak": b.soak}[name]
+		part := map[string]func(context.Context) error{
+			"compare": b.compare, "costs": b.costs, "batch": b.batch, "scale": b.scale, "plan": b.plan, "soak": b.soak,
+		}[name]
 		if part == nil {
 			return fmt.Errorf("-parts: there is no %q", name)
 		}
@@ -117,8 +127,16 @@ func (b *bench) exec(ctx context.Context, statements ...string) error {
 	return nil
 }
 
-func (b *bench) empty(ctx context.Context) error {
-	return b.exec(ctx, "TRUNCATE orders, pgidem.keys, leases")
+// numbers parses a flag's list of positive numbers.
+func numbers(what, list string) (all []int, err error) {
+	for text := range strings.SplitSeq(list, ",") {
+		n, err := strconv.Atoi(text)
+		if err != nil || n < 1 {
+			return nil, fmt.Errorf("%s: %q is not a positive number", what, text)
+		}
+		all = append(all, n)
+	}
+	return all, nil
 }
 
 func value[T any](ctx context.Context, b *bench, sql string, args ...any) (v T, err error) {

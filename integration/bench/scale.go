@@ -24,13 +24,9 @@ type sized struct {
 	samples series
 }
 
-// fill adds rows like those that Run stores, in order of expiry.
+// fill adds keys, and lets the table settle.
 func (b *bench) fill(ctx context.Context, n int, ttl time.Duration) error {
-	_, err := b.admin.Exec(ctx, `
-		INSERT INTO pgidem.keys (scope, id, operation, key, fingerprint, result, created_at, expires_at)
-		SELECT 'tenant-' || i % 100, gen_random_uuid(), 'POST /orders', lpad(i::text, 36), $3, $4, now(), clock_timestamp() + $2
-		FROM generate_series(1, $1) i`, n, ttl, make([]byte, 32), append([]byte{1}, resultFor(0)...))
-	if err != nil {
+	if err := b.addRows(ctx, keysTable, n, ttl); err != nil {
 		return err
 	}
 	return b.exec(ctx, "VACUUM ANALYZE pgidem.keys", "CHECKPOINT")
@@ -54,7 +50,7 @@ func (b *bench) scale(ctx context.Context) error {
 		if err := s.fill(ctx, live, 24*time.Hour); err != nil {
 			return err
 		}
-		s.run, both = viaRun(s.admin), append(both, s)
+		s.run, both = viaRun(s.admin, small.onPgx), append(both, s)
 	}
 
 	// Just after a checkpoint, the first write to each page logs all of it. That weighs

@@ -22,7 +22,7 @@ func (b *bench) plan(ctx context.Context) error {
 		return err
 	}
 	defer pool.Close()
-	run := design{name: "Run", table: "pgidem.keys", call: viaRun(pool)}
+	run := design{name: pgxRun, table: keysTable, call: viaRun(pool, small.onPgx)}
 	if _, err := load(ctx, standardClients, func(ctx context.Context) error {
 		_, err := run.call(ctx, keyNumber(0))
 		if errors.Is(err, pgidem.ErrInFlight) {
@@ -37,7 +37,7 @@ func (b *bench) plan(ctx context.Context) error {
 	for from, step := lastKey.Load(), 0; step < 4; step++ {
 		samples := series{}
 		for range *rounds {
-			if err := run.sample(ctx, standardClients, samples); err != nil {
+			if _, err := run.sample(ctx, standardClients, samples); err != nil {
 				return err
 			}
 		}
@@ -62,7 +62,7 @@ func (b *bench) soak(ctx context.Context) error {
 	purging.Go(func() error { return pgidem.PurgeEvery(purgeCtx, pool, interval) })
 
 	table(fmt.Sprintf("Steady load, Run at 8 clients, TTL %v, purge every %v", ttl, interval), "After | First/s | Table MiB | Indexes MiB")
-	run := viaRun(pool, pgidem.WithTTL(ttl))
+	run := viaRun(pool, small.onPgx, pgidem.WithTTL(ttl))
 	for step := time.Duration(1); step <= 10 && err == nil; step++ {
 		var (
 			t     timing
