@@ -32,6 +32,15 @@ type modelTx struct {
 	snapshot, own map[string]record
 	orders        []int64
 	overlapped    bool
+	// Do takes the advisory lock of a key that it runs. A batch takes none, but locks the
+	// row of every key that it meets.
+	advisory, rowLocks map[string]bool
+}
+
+func (tx *modelTx) owns(key string) bool { return tx.own[key] != record{} }
+
+func (tx *modelTx) keep(key string, r record) {
+	tx.own[key], tx.orders = r, append(tx.orders, r.order)
 }
 
 // model keeps in memory what the database should hold.
@@ -49,7 +58,8 @@ func TestModel(t *testing.T) {
 	for _, level := range []pgx.TxIsoLevel{pgx.ReadCommitted, pgx.RepeatableRead, pgx.Serializable} {
 		t.Run(string(level), func(t *testing.T) {
 			t.Parallel()
-			pool, outcomes := testdb.New(t), map[string]int{}
+			// A wait that the model does not expect would otherwise never end.
+			pool, outcomes := testdb.New(t, testdb.Setting("lock_timeout", "10s")), map[string]int{}
 			rapid.Check(t, func(rt *rapid.T) {
 				testdb.Exec(t, pool, "DELETE FROM orders; DELETE FROM pgidem.keys")
 				m := &model{pool: pool, level: level, committed: map[string]record{}, outcomes: outcomes}
@@ -59,13 +69,17 @@ func TestModel(t *testing.T) {
 					}
 				}()
 				rt.Repeat(map[string]func(*rapid.T){
-					"begin": m.begin, "do": m.do, "do again": m.do, "run": m.run, "expire": m.expire, "purge": m.purge,
+					"begin": m.begin, "do": m.do, "do again": m.do, "batch": m.batch, "batch again": m.batch,
+					"run": m.run, "expire": m.expire, "purge": m.purge,
 					"end": func(rt *rapid.T) { m.end(rt, m.pick(rt), rapid.Bool().Draw(rt, "commit")) },
 					"":    m.compare,
 				})
 			})
 			t.Log(outcomes)
-			for _, outcome := range []string{"ran", "failed", "replayed", "mismatch", "in flight"} {
+			for _, outcome := range []string{
+				"ran", "failed", "replayed", "mismatch", "in flight", "batch failed", "batch in flight",
+				"item ran", "item replayed", "item repeated", "item mismatch", "item invalid",
+			} {
 				if outcomes[outcome] == 0 {
 					t.Errorf("no sequence reached %q", outcome)
 				}
@@ -81,7 +95,10 @@ func must(t *rapid.T, err error) {
 }
 
 func (m *model) newTx() *modelTx {
-	tx := &modelTx{snapshot: maps.Clone(m.committed), own: map[string]record{}, overlapped: len(m.open) > 0}
+	tx := &modelTx{
+		snapshot: maps.Clone(m.committed), own: map[string]record{}, overlapped: len(m.open) > 0,
+		advisory: map[string]bool{}, rowLocks: map[string]bool{},
+	}
 	for _, other := range m.open {
 		other.overlapped = true
 	}
@@ -126,16 +143,32 @@ func (m *model) apply(tx *modelTx) {
 	m.orders = append(m.orders, tx.orders...)
 }
 
+// other reports whether that is true of an open transaction other than tx.
+func (m *model) other(tx *modelTx, that func(*modelTx) bool) bool {
+	return slices.ContainsFunc(m.open, func(other *modelTx) bool { return other != tx && that(other) })
+}
+
 func (m *model) held(key string) bool {
-	return slices.ContainsFunc(m.open, func(tx *modelTx) bool { return tx.own[key] != record{} })
+	return m.other(nil, func(tx *modelTx) bool { return tx.owns(key) })
+}
+
+func (m *model) rowLocked(key string) bool {
+	return m.other(nil, func(tx *modelTx) bool { return tx.owns(key) || tx.rowLocks[key] })
+}
+
+// blocks reports whether a call has to wait, because no advisory lock warns it off.
+func (m *model) blocks(tx *modelTx, key string) bool {
+	return m.other(tx, func(other *modelTx) bool { return other.owns(key) && !other.advisory[key] })
 }
 
 // predict is the specification of a call.
 func (m *model) predict(tx *modelTx, key, fingerprint string) (outcome string, order int64) {
 	visible := m.committed[key]
 	switch {
-	case tx.own[key] != record{}:
+	case tx.owns(key):
 		visible = tx.own[key]
+	case m.blocks(tx, key):
+		return "in flight", 0
 	case m.level == pgx.ReadCommitted:
 	case m.held(key):
 		visible = tx.snapshot[key]
@@ -147,21 +180,29 @@ func (m *model) predict(tx *modelTx, key, fingerprint string) (outcome string, o
 		return "replayed", visible.order
 	case live:
 		return "mismatch", 0
-	case m.held(key) && tx.own[key] == record{}:
+	case m.held(key) && !tx.owns(key):
 		return "in flight", 0
 	}
 	return "ran", 0
 }
 
-var errFailed = errors.New("failed")
+var (
+	errFailed = errors.New("failed")
+
+	randomFingerprint = rapid.SampledFrom([]string{"x", "x", "y"})
+	randomTTL         = rapid.SampledFrom([]time.Duration{time.Hour, time.Hour, time.Microsecond})
+	randomFailure     = rapid.SampledFrom([]bool{false, false, true})
+)
 
 // call makes a random call, in tx.tx or else through Run, and compares it with the model.
 func (m *model) call(t *rapid.T, tx *modelTx) (aborted bool) {
 	key := pgidem.Key{Value: rapid.SampledFrom([]string{"a", "b"}).Draw(t, "key")}
-	fingerprint := rapid.SampledFrom([]string{"x", "x", "y"}).Draw(t, "fingerprint")
-	ttl := rapid.SampledFrom([]time.Duration{time.Hour, time.Hour, time.Microsecond}).Draw(t, "ttl")
-	fails := rapid.SampledFrom([]bool{false, false, true}).Draw(t, "fails")
+	fingerprint, ttl, fails := randomFingerprint.Draw(t, "fingerprint"), randomTTL.Draw(t, "ttl"), randomFailure.Draw(t, "fails")
 	want, wantOrder := m.predict(tx, key.Value, fingerprint)
+	opts := []pgidem.Option{pgidem.WithTTL(ttl)}
+	if m.blocks(tx, key.Value) {
+		opts = append(opts, pgidem.WithWait(time.Millisecond))
+	}
 
 	ran := false
 	fn := func(ctx context.Context, tx pgx.Tx) (id int64, err error) {
@@ -176,9 +217,9 @@ func (m *model) call(t *rapid.T, tx *modelTx) (aborted bool) {
 		err    error
 	)
 	if tx.tx != nil {
-		result, err = pgidem.Do(t.Context(), tx.tx, key, []byte(fingerprint), fn, pgidem.WithTTL(ttl))
+		result, err = pgidem.Do(t.Context(), tx.tx, key, []byte(fingerprint), fn, opts...)
 	} else {
-		result, err = pgidem.Run(t.Context(), m.pool, key, []byte(fingerprint), fn, pgidem.WithTTL(ttl), pgidem.WithIsolation(m.level))
+		result, err = pgidem.Run(t.Context(), m.pool, key, []byte(fingerprint), fn, append(opts, pgidem.WithIsolation(m.level))...)
 	}
 	if m.mayAbort(tx, err) {
 		m.outcomes["aborted"]++
@@ -196,8 +237,8 @@ func (m *model) call(t *rapid.T, tx *modelTx) (aborted bool) {
 		t.Fatalf("got %s with order %d, want %s with order %d", got, result.Value, want, wantOrder)
 	}
 	if m.outcomes[got]++; got == "ran" {
-		tx.own[key.Value] = record{result.Value, fingerprint, ttl < time.Hour}
-		tx.orders = append(tx.orders, result.Value)
+		tx.keep(key.Value, record{result.Value, fingerprint, ttl < time.Hour})
+		tx.advisory[key.Value] = true
 	}
 	return false
 }
@@ -210,6 +251,8 @@ func outcomeOf(result pgidem.Result[int64], err error) string {
 		return "ran"
 	case errors.Is(err, pgidem.ErrMismatch):
 		return "mismatch"
+	case errors.Is(err, pgidem.ErrInvalidKey):
+		return "invalid"
 	case errors.Is(err, pgidem.ErrInFlight):
 		return "in flight"
 	case behaviour.SQLState(err) == "40001":
@@ -233,7 +276,7 @@ func (m *model) run(t *rapid.T) {
 func (m *model) expire(t *rapid.T) {
 	m.newTx()
 	for key, r := range m.committed {
-		if !r.expired {
+		if !r.expired && !m.rowLocked(key) {
 			_, err := m.pool.Exec(t.Context(), "UPDATE pgidem.keys SET expires_at = now() WHERE key = $1", key)
 			must(t, err)
 			m.committed[key] = record{r.order, r.fingerprint, true}
@@ -243,7 +286,7 @@ func (m *model) expire(t *rapid.T) {
 
 func (m *model) purge(t *rapid.T) {
 	before := len(m.committed)
-	maps.DeleteFunc(m.committed, func(key string, r record) bool { return r.expired && !m.held(key) })
+	maps.DeleteFunc(m.committed, func(key string, r record) bool { return r.expired && !m.rowLocked(key) })
 	deleted, err := pgidem.Purge(t.Context(), m.pool)
 	if want := int64(before - len(m.committed)); err != nil || deleted != want {
 		t.Fatalf("purged %d rows, want %d: %v", deleted, want, err)
