@@ -20,7 +20,7 @@ linters:
       rules:
         library:
           list-mode: strict
-          files: ["**/pgidem/*.go", "**/pgidem/internal/**", "**/pgidem/idemhttp/**", "**/pgidem/idemsql/**", "!$test"]
+          files: ["**/pgidem/*.go", "**/pgidem/internal/**", "**/pgidem/idemhttp/**", "**/pgidem/idemsql/**", "!**/pgidem/internal/rpc/**", "!$test"]
           allow: [$gostd, github.com/jackc/pgx/v5, github.com/pgidem/idempotency/pgidem]
         idemotel:
           list-mode: strict
@@ -31,6 +31,18 @@ linters:
             - go.opentelemetry.io/otel/attribute
             - go.opentelemetry.io/otel/metric
             - go.opentelemetry.io/otel/trace
+        rpc:
+          list-mode: strict
+          files: ["**/pgidem/internal/rpc/**", "!$test"]
+          allow: [$gostd, github.com/pgidem/idempotency/pgidem, google.golang.org/protobuf, google.golang.org/genproto/googleapis/rpc]
+        idemgrpc:
+          list-mode: strict
+          files: ["**/pgidem/idemgrpc/**", "!$test"]
+          allow: [$gostd, github.com/jackc/pgx/v5, github.com/pgidem/idempotency/pgidem, google.golang.org/protobuf, google.golang.org/grpc]
+        idemconnect:
+          list-mode: strict
+          files: ["**/pgidem/idemconnect/**", "!$test"]
+          allow: [$gostd, github.com/jackc/pgx/v5, github.com/pgidem/idempotency/pgidem, google.golang.org/protobuf, connectrpc.com/connect]
         migrations:
           list-mode: strict
           files: ["**/migrations/*.go", "**/migrations/internal/**", "!$test"]
