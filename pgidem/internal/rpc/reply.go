@@ -1,0 +1,110 @@
+package rpc
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/protoadapt"
+)
+
+// A Reply is what a handler answered.
+type Reply struct {
+	// Message is whatever the framework's codec takes. In a replay it is a proto.Message.
+	Message  any
+	Metadata []Field
+	// Err is the handler's error, for the client as it is, and Code its status.
+	Err  error
+	Code Code
+	// Replayed is true if the handler did not run.
+	Replayed bool
+}
+
+// A Field is a header or a trailer that the handler set.
+type Field struct {
+	// Name is in lower case.
+	Name string
+	// Values are bytes, not base64, if Name ends in "-bin".
+	Values  []string
+	Trailer bool
+	// Replaces is true if the handler overwrote or deleted what an outer interceptor had set.
+	Replaces bool
+}
+
+// IsBinary reports whether metadata of that lower-case name is base64 on the wire.
+func IsBinary(name string) bool { return strings.HasSuffix(name, "-bin") }
+
+// neverStored are cookies, and the names that belong to a connection or to a protocol.
+var neverStored = []string{
+	"set-cookie", "set-cookie2", "connection", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade",
+	"accept-encoding", "content-encoding", "content-length", "content-type", "date", ReplayHeader,
+}
+
+func (f Field) isStored() bool {
+	return !slices.Contains(neverStored, f.Name) && !slices.ContainsFunc([]string{":", "grpc-", "connect-", "proxy-"},
+		func(prefix string) bool { return strings.HasPrefix(f.Name, prefix) })
+}
+
+// check refuses what HTTP/2 does not carry: the client would see an error after the commit.
+func (f Field) check() error {
+	if f.Name == "" || strings.ContainsFunc(f.Name, func(r rune) bool {
+		return r <= ' ' || r > '~' || r >= 'A' && r <= 'Z' || strings.ContainsRune(`"(),/:;<=>?@[\]{}`, r)
+	}) {
+		return fmt.Errorf("%q is not a name for metadata", f.Name)
+	}
+	for _, value := range f.Values {
+		if !IsBinary(f.Name) && strings.ContainsFunc(value, func(r rune) bool { return r < ' ' && r != '\t' || r == 0x7f }) {
+			return fmt.Errorf(`the metadata %s has a control character; only a name that ends in "-bin" takes any bytes`, f.Name)
+		}
+	}
+	return nil
+}
+
+// asProto returns message if it is a protobuf message of either API, or nil.
+func asProto(message any) proto.Message {
+	switch m := message.(type) {
+	case protoadapt.MessageV2:
+		return m
+	case protoadapt.MessageV1:
+		return protoadapt.MessageV2Of(m)
+	}
+	return nil
+}
+
+// marshal returns the bytes of reply's message. It runs before the commit, and fails
+// where sending would fail after it.
+func (s *Server) marshal(call *Call, reply Reply, keyless bool) ([]byte, error) {
+	for _, field := range reply.Metadata {
+		if field.isStored() {
+			if err := field.check(); err != nil {
+				return nil, err
+			}
+		}
+	}
+	message := asProto(reply.Message)
+	switch {
+	case reply.Message == nil:
+		return nil, errors.New("the handler returned neither a response nor an error")
+	case message == nil && keyless:
+		return nil, nil
+	case message == nil:
+		return nil, fmt.Errorf("the response, a %T, is not a protobuf message and cannot be stored", reply.Message)
+	}
+	data, err := proto.Marshal(message)
+	if err != nil {
+		return nil, fmt.Errorf("marshal the response: %w", err)
+	}
+	if int64(len(data)) > s.cfg.MaxResponseBytes {
+		return nil, fmt.Errorf("the response is %d bytes, over Config.MaxResponseBytes of %d", len(data), s.cfg.MaxResponseBytes)
+	}
+	if call.JSON {
+		if _, err := protojson.Marshal(message); err != nil {
+			// Its text may quote the response, and is bound for a log.
+			return nil, errors.New("the response has no JSON form, as with an Any of an unknown type, a Timestamp out of range or a Value that is NaN")
+		}
+	}
+	return data, nil
+}
