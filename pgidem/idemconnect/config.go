@@ -1,0 +1,66 @@
+package idemconnect
+
+import (
+	"context"
+	"log/slog"
+	"time"
+
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/internal/rpc"
+)
+
+// Config holds the settings of [Interceptor]. Only Scope is required.
+type Config struct {
+	// Scope says whose call it is: a tenant, an account, a credential's id. All who share
+	// a scope can replay each other's responses, so derive it from what authentication has
+	// put in the context. It is called with or without a key. If it fails, nothing runs
+	// and the answer is INTERNAL. Use [SingleTenant] if there is only one caller. There is
+	// no default.
+	Scope func(context.Context) (string, error)
+
+	// Methods are the methods covered, as "/package.Service/Method". Others pass through
+	// untouched. The default is every unary method but health checks, channelz and those
+	// with the idempotency_level NO_SIDE_EFFECTS.
+	Methods []string
+
+	// RequireKey answers INVALID_ARGUMENT to a call with no key. By default such a call
+	// runs in a transaction all the same, and nothing is remembered.
+	RequireKey bool
+
+	// MaxResponseBytes limits the response message, in its binary form. Past it the work
+	// is rolled back and the answer is INTERNAL. Keep it within what the server sends and
+	// its clients accept, or they get an error for work that has committed. It may be up to
+	// 255 MiB. The default is 4 MiB, which is what gRPC clients accept.
+	MaxResponseBytes int64
+
+	// AcquireTimeout limits the wait to be admitted to the pool and to get a connection.
+	// Past it the answer is UNAVAILABLE. The default is 10 seconds.
+	AcquireTimeout time.Duration
+
+	// WholePool lets calls take every connection of the pool. Set it only if no handler
+	// queries the pool beside its transaction. By default, all middlewares and interceptors
+	// on a pool together leave one connection free, unless it has only one.
+	WholePool bool
+
+	// Options apply to every call: the TTL, waiting, the isolation level and so on.
+	// pgidem.WithCodec is refused. The defaults are those of [pgidem.Run].
+	Options []pgidem.Option
+
+	// RetryAfter is the delay that is sent with UNAVAILABLE. The default is 1 second.
+	RetryAfter time.Duration
+
+	// Logger gets the errors that are hidden from clients. It never gets a message or a
+	// key. The default is [slog.Default].
+	Logger *slog.Logger
+}
+
+// SingleTenant is a Config.Scope that puts every call in the empty scope.
+func SingleTenant(context.Context) (string, error) { return "", nil }
+
+// shared names each field, as a conversion would break when rpc.Config gains one.
+func (c Config) shared() rpc.Config {
+	return rpc.Config{
+		Scope: c.Scope, Methods: c.Methods, RequireKey: c.RequireKey, MaxResponseBytes: c.MaxResponseBytes,
+		AcquireTimeout: c.AcquireTimeout, WholePool: c.WholePool, Options: c.Options, RetryAfter: c.RetryAfter, Logger: c.Logger,
+	}
+}

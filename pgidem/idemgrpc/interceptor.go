@@ -1,0 +1,100 @@
+package idemgrpc
+
+import (
+	"context"
+	"database/sql"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/protoadapt"
+
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/rpc"
+)
+
+// Interceptor returns an interceptor that runs each covered call in a transaction on pool,
+// or an error if cfg is invalid. Put it after authentication. Handlers reach the
+// transaction through a [pgidem.DB] or [Tx]. A handler's panic rolls back and goes on.
+//
+// If a call has passed through another interceptor or idemhttp's middleware, that one's
+// transaction and settings hold, and this one only checks the key, unless it finds a key
+// that the other did not.
+func Interceptor(pool *pgxpool.Pool, cfg Config) (grpc.UnaryServerInterceptor, error) {
+	return newInterceptor(protocol.Database{Pool: pool}, cfg)
+}
+
+// InterceptorSQL is [Interceptor] for database/sql. Handlers reach the transaction through
+// idemsql.NewDB or idemsql.Tx. It adds two round trips to that transaction.
+func InterceptorSQL(db *sql.DB, cfg Config) (grpc.UnaryServerInterceptor, error) {
+	return newInterceptor(protocol.SQLDatabase(db), cfg)
+}
+
+// Tx returns the transaction of the call that ctx belongs to, or nil if [Interceptor] does
+// not cover that call. It is like the one that [pgidem.Do] gives to fn: do not commit it,
+// and do not use it once the handler has returned.
+func Tx(ctx context.Context) pgx.Tx { return protocol.Served(ctx).Tx() }
+
+// Key returns the key of the call that ctx belongs to, if an interceptor found one.
+func Key(ctx context.Context) (key pgidem.Key, ok bool) { return rpc.Key(ctx) }
+
+func newInterceptor(db protocol.Database, cfg Config) (grpc.UnaryServerInterceptor, error) {
+	server, err := rpc.NewServer("idemgrpc", db, cfg.shared())
+	if err != nil {
+		return nil, err
+	}
+	return interceptor{server}.intercept, nil
+}
+
+type interceptor struct{ server *rpc.Server }
+
+func (i interceptor) intercept(ctx context.Context, request any, info *grpc.UnaryServerInfo, handler grpc.UnaryHandler) (any, error) {
+	method, schema := info.FullMethod, rpc.FindMethod(info.FullMethod)
+	if !i.server.Covers(method, schema) {
+		return handler(ctx, request)
+	}
+	reply, refusal := i.server.Serve(ctx, rpc.Call{
+		Method: method, Schema: schema, Request: request, Keys: metadata.ValueFromIncomingContext(ctx, rpc.KeyHeader),
+		Handle: func(ctx context.Context) (rpc.Reply, error) {
+			stream := &recorder{method: method}
+			response, err := handler(grpc.NewContextWithServerTransportStream(ctx, stream), request)
+			return rpc.Reply{Message: response, Metadata: stream.finish(), Err: err, Code: codeOf(err)}, nil
+		},
+	})
+	if refusal != nil {
+		return nil, refuse(ctx, refusal)
+	}
+	if err := send(ctx, reply.Metadata); err != nil && ctx.Err() == nil {
+		i.server.Logger().WarnContext(ctx, "idemgrpc: the handler's metadata was not sent; an outer interceptor must not call SendHeader",
+			"method", method, "error", err)
+	}
+	return reply.Message, reply.Err
+}
+
+// codeOf returns the code that the server sends for err.
+func codeOf(err error) rpc.Code {
+	s, ok := status.FromError(err)
+	if !ok {
+		s = status.FromContextError(err)
+	}
+	return rpc.Code(s.Code())
+}
+
+// refuse sets no header, because a gRPC client never retries a call that has sent one.
+func refuse(ctx context.Context, refusal *rpc.Refusal) error {
+	if refusal.RetryAfter > 0 {
+		_ = grpc.SetTrailer(ctx, metadata.Pairs(rpc.PushbackTrailer, refusal.Delay(time.Millisecond))) // fails if the client has gone
+	}
+	s := status.New(codes.Code(refusal.Code), refusal.Message)
+	for _, detail := range refusal.Details() {
+		if detailed, err := s.WithDetails(protoadapt.MessageV1Of(detail)); err == nil {
+			s = detailed
+		}
+	}
+	return s.Err()
+}
