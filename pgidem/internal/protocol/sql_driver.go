@@ -77,6 +77,8 @@ type sqlConn struct {
 	// In a transaction one of these is set: outside an attempt, or inside.
 	tx     *sql.Tx
 	inside *user
+	// copying is the last COPY of the transaction.
+	copying *sql.Stmt
 }
 
 type sqlQuerier interface {
@@ -222,7 +224,11 @@ func (c *sqlConn) Rollback() error { return c.endTx(false) }
 
 func (c *sqlConn) endTx(commit bool) error {
 	tx, u := c.tx, c.inside
-	c.tx, c.inside = nil, nil
+	if u != nil && c.copying != nil {
+		// lib/pq sends nothing else during a COPY, and the attempt needs its connection back.
+		_ = u.attempt.note(c.copying.Close()) // an error aborts the transaction
+	}
+	c.tx, c.inside, c.copying = nil, nil, nil
 	switch {
 	case tx != nil && commit:
 		return tx.Commit()
@@ -249,7 +255,9 @@ func (c *sqlConn) PrepareContext(ctx context.Context, query string) (_ driver.St
 	s := &sqlStmt{conn: c, query: query}
 	if (c.tx != nil || c.inside != nil) && isCopy.MatchString(query) {
 		_, err = c.route(ctx, query, false, func(q sqlQuerier) (err error) {
-			s.copying, err = q.PrepareContext(ctx, query)
+			if s.copying, err = q.PrepareContext(ctx, query); err == nil {
+				c.copying = s.copying
+			}
 			return err
 		})
 	}
