@@ -2,10 +2,13 @@
 // otherwise starts a throwaway Postgres. Its bearer tokens are acme-token and
 // globex-token.
 //
-//	POST /orders               through the middleware
-//	POST /uploads              through the middleware, a multipart form with a "file"
-//	POST /orders/{id}/refunds  through pgidem.Do, in the handler's own transaction
+//	POST /orders
+//	POST /uploads              a multipart form with a "file"
+//	POST /orders/{id}/refunds
 //	GET  /orders
+//
+// The handlers in shop and the repository in store, which sqlc generates, know nothing of
+// pgidem. All of that is in setup.go.
 package main
 
 import (
@@ -28,8 +31,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pgidem/idempotency/internal/devdb"
-	"github.com/pgidem/idempotency/migrations"
-	"github.com/pgidem/idempotency/pgidem"
 )
 
 func main() {
@@ -56,17 +57,11 @@ func run(ctx context.Context, listener net.Listener) error {
 		return err
 	}
 	defer closeDB()
-	if err := migrate(ctx, pool); err != nil {
-		return err
-	}
-	handler, err := routes(pool)
+	group, ctx := errgroup.WithContext(ctx)
+	server, err := setUp(ctx, group, pool)
 	if err != nil {
 		return err
 	}
-
-	server := &http.Server{Handler: handler, ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 5 * time.Minute}
-	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error { return pgidem.PurgeEvery(ctx, pool, time.Minute) })
 	group.Go(func() error {
 		slog.Info("listening", "url", "http://"+listener.Addr().String())
 		if err := server.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
@@ -87,11 +82,8 @@ func run(ctx context.Context, listener net.Listener) error {
 //go:embed migrations/*.sql
 var files embed.FS
 
-// migrate applies pgidem's migrations and the service's. Each has its own version table.
+// migrate applies the service's own migrations, which have a version table of their own.
 func migrate(ctx context.Context, pool *pgxpool.Pool) error {
-	if err := migrations.Up(ctx, pool); err != nil {
-		return err
-	}
 	folder, err := fs.Sub(files, "migrations")
 	if err != nil {
 		return err

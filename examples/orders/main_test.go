@@ -47,10 +47,10 @@ func TestService(t *testing.T) {
 		{"POST /orders", "acme", "1", "", `{"item":"tea","quantity":3}`, "409 [] "},
 		{"POST /orders", "globex", "1", "", "\ufeff" + tea, `201 [] {"id":2,`},
 		{"GET /orders", "acme", "", "", "", `200 [] [{"id":1,"item":"tea","quantity":2}]`},
-		{"POST /orders/1/refunds", "acme", "", "", "", "400 [] "},
 		{"POST /orders/1/refunds", "globex", "1", "", "", "404 [] "},
 		{"POST /orders/1/refunds", "acme", "1", "", "", `201 [] {"id":1,"order_id":1}`},
 		{"POST /orders/1/refunds", "acme", "1", "", "", `201 [true] {"id":1,"order_id":1}`},
+		{"POST /orders/1/refunds", "acme", "", "", "", `201 [] {"id":2,"order_id":1}`},
 		{"POST /uploads", "acme", "1", "a", form("a"), "201 [] " + upload},
 		{"POST /uploads", "acme", "1", "b", form("b"), "201 [true] " + upload},
 	} {
