@@ -228,7 +228,7 @@ func (m *model) call(t *rapid.T, tx *modelTx) (aborted bool) {
 
 	got := outcomeOf(result, err)
 	if ran != (want == "ran") {
-		t.Fatalf("fn ran: %v; want the outcome %s", ran, want)
+		t.Fatalf("fn ran: %v, and the outcome is %s with order %d; want %s", ran, got, result.Value, want)
 	}
 	if want == "ran" && fails {
 		want, wantOrder = "failed", 0
