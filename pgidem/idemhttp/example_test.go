@@ -73,11 +73,18 @@ func ExampleHelper() {
 			return
 		}
 		defer req.Close()
-		var result pgidem.Result[idemhttp.Response]
-		err := pgx.BeginFunc(r.Context(), pool, func(tx pgx.Tx) (err error) {
-			result, err = pgidem.Do(r.Context(), tx, req.Key, req.Fingerprint, create, req.Options...)
-			return err
-		})
+		ctx := r.Context()
+		tx, err := pool.Begin(ctx)
+		if err != nil {
+			req.Write(pgidem.Result[idemhttp.Response]{}, err)
+			return
+		}
+		defer tx.Rollback(ctx)
+		result, err := pgidem.Do(ctx, tx, req.Key, req.Fingerprint, create, req.Options...)
+		if err == nil {
+			// A COMMIT that is cancelled does not wait for a synchronous standby.
+			err = tx.Commit(context.WithoutCancel(ctx))
+		}
 		req.Write(result, err)
 	}))
 	// Output:
