@@ -27,6 +27,7 @@ func TestMain(m *testing.M) { testdb.Main(m) }
 // service is a real server around the middleware, on a database of its own.
 type service struct {
 	*testing.T
+	driver
 	pool   *pgxpool.Pool
 	server *httptest.Server
 	runs   atomic.Int64
@@ -56,7 +57,7 @@ func (b *syncBuffer) String() string {
 func tenant(r *http.Request) (string, error) { return r.Header.Get("X-Tenant"), nil }
 
 func newService(t *testing.T, pool *pgxpool.Pool) *service {
-	return &service{T: t, pool: pool, paused: make(chan chan struct{})}
+	return &service{T: t, driver: newDriver(t, pool), pool: pool, paused: make(chan chan struct{})}
 }
 
 // serve starts a service whose handler inserts an order and then calls respond, or
@@ -81,7 +82,7 @@ func (s *service) config(cfg idemhttp.Config) idemhttp.Config {
 
 func (s *service) wrap(cfg idemhttp.Config, next http.Handler) http.Handler {
 	s.Helper()
-	middleware, err := idemhttp.Middleware(s.pool, s.config(cfg))
+	middleware, err := s.middleware(s.config(cfg))
 	testdb.Must(s, err)
 	return middleware(next)
 }
@@ -102,8 +103,9 @@ func (s *service) handler(respond http.HandlerFunc) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		s.runs.Add(1)
 		var id int64
-		if tx := idemhttp.Tx(r.Context()); tx != nil {
-			if err := tx.QueryRow(r.Context(), "INSERT INTO orders (item) VALUES ('tea') RETURNING id").Scan(&id); err != nil {
+		if hasTx(r.Context()) {
+			var err error
+			if id, err = queryInTx(r.Context(), insertOrder); err != nil {
 				http.Error(w, "no order", http.StatusInternalServerError)
 				return
 			}

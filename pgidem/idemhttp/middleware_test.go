@@ -131,6 +131,8 @@ func TestInvalidConfig(t *testing.T) {
 	testdb.Says(t, err, "no Config.Scope")
 	_, err = idemhttp.Middleware(nil, idemhttp.Config{Scope: tenant})
 	testdb.Says(t, err, "pool is nil")
+	_, err = idemhttp.MiddlewareSQL(nil, idemhttp.Config{Scope: tenant})
+	testdb.Says(t, err, "pool is nil")
 	same := func(b []byte) ([]byte, error) { return b, nil }
 	for want, cfg := range map[string]idemhttp.Config{
 		"Methods":          {Methods: []string{"post"}},
@@ -153,7 +155,7 @@ func TestInvalidConfig(t *testing.T) {
 func TestDatabaseErrors(t *testing.T) {
 	t.Parallel()
 	s := serve(t, idemhttp.Config{}, func(w http.ResponseWriter, r *http.Request) {
-		_, _ = idemhttp.Tx(r.Context()).Exec(r.Context(), r.Header.Get("X-SQL"))
+		_ = execInTx(r.Context(), r.Header.Get("X-SQL"))
 		w.Header().Set("Location", "/orders/1")
 		if r.Header.Get("X-Status") != "" {
 			w.WriteHeader(http.StatusInternalServerError)
@@ -181,25 +183,30 @@ func TestDatabaseErrors(t *testing.T) {
 }
 
 func TestRoundTripsThenDatabaseAway(t *testing.T) {
-	t.Parallel()
-	proxy, err := pgproxy.Start(testdb.URL(t), 0)
-	testdb.Must(t, err)
-	t.Cleanup(proxy.Close)
-	s := newService(t, testdb.Connect(t, proxy.URL, testdb.Conns(1), testdb.NoPing))
-	s.listen(s.wrap(idemhttp.Config{}, s.handler(nil)))
-	for _, r := range []request{{key: "warm"}, {noKey: true}} {
-		s.fresh(r, 201)
-	}
-	for _, r := range []request{{}, {noKey: true}} {
-		before := proxy.RoundTrips()
-		s.fresh(r, 201)
-		testdb.Equal(t, "round trips", proxy.RoundTrips()-before, 3)
-	}
+	onBoth(t, func(t *testing.T) {
+		proxy, err := pgproxy.Start(testdb.URL(t), 0)
+		testdb.Must(t, err)
+		t.Cleanup(proxy.Close)
+		s := newService(t, testdb.Connect(t, proxy.URL, testdb.Conns(1), testdb.NoPing))
+		s.listen(s.wrap(idemhttp.Config{}, s.handler(nil)))
+		for _, r := range []request{{key: "warm"}, {noKey: true}} {
+			s.fresh(r, 201)
+		}
+		want := []int64{3, 3}
+		if onSQL(t) {
+			want = []int64{5, 4} // it has no pipelining
+		}
+		for i, r := range []request{{}, {noKey: true}} {
+			before := proxy.RoundTrips()
+			s.fresh(r, 201)
+			testdb.Equal(t, "round trips", proxy.RoundTrips()-before, want[i])
+		}
 
-	proxy.Close()
-	for _, r := range []request{{}, {}, {noKey: true}} {
-		s.refuses(r, 503, idemhttp.CodeUnavailable)
-	}
+		proxy.Close()
+		for _, r := range []request{{}, {}, {noKey: true}} {
+			s.refuses(r, 503, idemhttp.CodeUnavailable)
+		}
+	})
 }
 
 func TestPanic(t *testing.T) {
@@ -235,20 +242,21 @@ func TestClientHangsUp(t *testing.T) {
 }
 
 func TestAppliedTwice(t *testing.T) {
-	t.Parallel()
-	s := newService(t, testdb.New(t, testdb.Conns(1)))
-	mux := http.NewServeMux()
-	mux.Handle("/orders", s.wrap(idemhttp.Config{RequireKey: true}, s.handler(nil)))
-	mux.Handle("/inner", s.wrap(idemhttp.Config{KeyHeader: "X-Key"}, s.handler(nil)))
-	mux.Handle("/pools", newService(t, testdb.New(t)).wrap(idemhttp.Config{}, s.handler(nil)))
-	s.listen(s.wrap(idemhttp.Config{}, mux))
+	onBoth(t, func(t *testing.T) {
+		s := newService(t, testdb.New(t, testdb.Conns(1)))
+		mux := http.NewServeMux()
+		mux.Handle("/orders", s.wrap(idemhttp.Config{RequireKey: true}, s.handler(nil)))
+		mux.Handle("/inner", s.wrap(idemhttp.Config{KeyHeader: "X-Key"}, s.handler(nil)))
+		mux.Handle("/pools", newService(t, testdb.New(t)).wrap(idemhttp.Config{}, s.handler(nil)))
+		s.listen(s.wrap(idemhttp.Config{}, mux))
 
-	s.replays(request{}, s.fresh(request{}, 201))
-	s.refuses(request{noKey: true}, 400, idemhttp.CodeKeyMissing)
-	inner := request{path: "/inner", noKey: true}.with("X-Key", "k")
-	s.replays(inner, s.fresh(inner, 201))
-	s.refuses(request{path: "/pools"}, 500, idemhttp.CodeInternalError)
-	testdb.Rows(t, s.pool, 2, 2)
+		s.replays(request{}, s.fresh(request{}, 201))
+		s.refuses(request{noKey: true}, 400, idemhttp.CodeKeyMissing)
+		inner := request{path: "/inner", noKey: true}.with("X-Key", "k")
+		s.replays(inner, s.fresh(inner, 201))
+		s.refuses(request{path: "/pools"}, 500, idemhttp.CodeInternalError)
+		testdb.Rows(t, s.pool, 2, 2)
+	})
 }
 
 // The helper and the middleware must give the same answers, and replay each other.

@@ -98,7 +98,7 @@ func TestResponsesThatCannotBeKept(t *testing.T) {
 		},
 		"before the commit": func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusSwitchingProtocols) },
 		"called Rollback": func(w http.ResponseWriter, r *http.Request) {
-			defer idemhttp.Tx(r.Context()).Rollback(r.Context())
+			defer rollBackTx(r.Context())
 			w.WriteHeader(http.StatusCreated)
 		},
 	} {

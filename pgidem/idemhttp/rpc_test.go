@@ -96,7 +96,7 @@ func TestFateSeesTheEquivalentStatus(t *testing.T) {
 		return idemhttp.RollBackAndStore
 	}}, func(w http.ResponseWriter, r *http.Request) {
 		if sql := r.Header.Get("X-SQL"); sql != "" {
-			_, _ = idemhttp.Tx(r.Context()).Exec(r.Context(), sql)
+			_ = execInTx(r.Context(), sql)
 		}
 		w.Header().Set("X-Offered", r.Header.Get("Grpc-Accept-Encoding"))
 		reply.Load().write(w)
