@@ -75,15 +75,18 @@ func exact(n json.Number) any {
 	return n
 }
 
-// writes reports whether encoding/json writes f as text.
+// writes reports whether f has the digits of text, which it was parsed from. Zeros at
+// either end and the place of the point are mere spelling: 1.50 and 15e-1 are 1.5.
 func writes(f float64, text string) bool {
-	const shortest = 22 // from here on it may use an exponent
-	if len(text) < shortest && !strings.ContainsAny(text, "eE") && !strings.Contains(text, "0.000000") {
-		var buffer [32]byte
-		return string(strconv.AppendFloat(buffer[:0], f, 'f', -1, 64)) == text
+	var buffer [32]byte
+	return digits(string(strconv.AppendFloat(buffer[:0], f, 'e', -1, 64))) == digits(text)
+}
+
+func digits(number string) string {
+	if exponent := strings.IndexAny(number, "eE"); exponent >= 0 {
+		number = number[:exponent]
 	}
-	written, err := json.Marshal(f)
-	return err == nil && string(written) == text
+	return strings.Trim(strings.Replace(number, ".", "", 1), "-0")
 }
 
 // sameInteger reports whether the integer v, in an interface, comes back as an equal
