@@ -176,3 +176,22 @@ func TestPartitioningUnderLogicalReplication(t *testing.T) {
 		testdb.Eventually(t, "the subscriber has the same rows", func() bool { return testdb.Value[string](t, subscriber, rows) == want })
 	}
 }
+
+func TestPurgeThatWaitsForPartitioning(t *testing.T) {
+	t.Parallel()
+	ctx, pool := t.Context(), testdb.New(t)
+	_, err := pgidem.Run(ctx, pool, pgidem.Key{Value: "k"}, nil, create, pgidem.WithTTL(1))
+	testdb.Must(t, err)
+	testdb.Expire(t, pool)
+	recipe, _, _ := strings.Cut(testdb.Snippet(t, "docs/scaling.md", "PARTITION BY HASH"), "COMMIT;")
+	done := make(chan error, 1)
+	testdb.Must(t, pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
+		testdb.Exec(t, conn, recipe)
+		go func() { _, err := pgidem.Purge(ctx, pool); done <- err }()
+		testdb.AwaitBlocked(t, pool)
+		_, err := conn.Exec(ctx, "COMMIT")
+		return err
+	}))
+	testdb.Must(t, <-done)
+	testdb.Rows(t, pool, 1, 0)
+}

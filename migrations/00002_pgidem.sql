@@ -56,6 +56,10 @@ DECLARE
     v_table pg_catalog.regclass;
 BEGIN
     CALL pgidem.lock_keys();
+    -- A key expires at expires_at less slack. A claim sets expires_at up to a second late,
+    -- so that short work completes without moving it: a HOT update, which writes to no index.
+    ALTER TABLE pgidem.keys ADD COLUMN slack interval;
+
     -- A TOAST table follows its table's options only while it has none of its own.
     FOR v_table IN
         SELECT coalesce(t.relid, 'pgidem.keys') FROM (SELECT) one
@@ -69,15 +73,10 @@ END
 $$;
 -- +goose StatementEnd
 
--- A key expires at expires_at less slack. A claim sets expires_at up to a second late,
--- so that short work completes without moving it: a HOT update, which writes to no index.
-ALTER TABLE pgidem.keys ADD COLUMN slack interval;
-
 CREATE OR REPLACE FUNCTION pgidem.schema_version() RETURNS integer
 LANGUAGE sql STABLE AS 'SELECT 2';
 
 ALTER FUNCTION pgidem.key_id(pg_catalog.text, pg_catalog.text) SET search_path = pg_catalog, pg_temp;
-ALTER FUNCTION pgidem.complete(pg_catalog.text, pg_catalog.uuid, pg_catalog.bytea, interval) SET search_path = pg_catalog, pg_temp;
 
 -- +goose StatementBegin
 CREATE OR REPLACE FUNCTION pgidem.limit_idle(milliseconds integer) RETURNS pg_catalog.text
@@ -211,6 +210,40 @@ END
 $$;
 -- +goose StatementEnd
 
+-- complete stores the result in the row that this transaction claimed, and returns
+-- the time from which the TTL counts. If there is no such row it raises, so that a
+-- COMMIT pipelined behind it does not run.
+-- +goose StatementBegin
+CREATE OR REPLACE FUNCTION pgidem.complete(p_scope pg_catalog.text, p_id pg_catalog.uuid, p_result pg_catalog.bytea, p_ttl interval)
+RETURNS pg_catalog.timestamptz
+LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp
+AS $$
+DECLARE
+    -- A variable, because Citus allows only immutable calls in DO UPDATE.
+    v_began   timestamptz := transaction_timestamp();
+    v_now     timestamptz := clock_timestamp();
+    v_claimed boolean;
+BEGIN
+    -- An upsert finds the row with no plan that could be a scan, and without the
+    -- predicate lock that an UPDATE takes under SERIALIZABLE. No real key is empty,
+    -- so an empty one shows an insert.
+    INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at)
+    VALUES (p_scope, p_id, '', '', '', p_result, v_now, v_now + p_ttl)
+    ON CONFLICT (scope, id) DO UPDATE
+    SET result = excluded.result, created_at = excluded.created_at,
+        expires_at = greatest(k.expires_at, excluded.expires_at), slack = greatest(k.expires_at - excluded.expires_at, '0')
+    WHERE k.result IS NULL AND k.created_at = v_began
+    RETURNING k.key <> '' INTO v_claimed;
+
+    IF v_claimed IS NOT TRUE THEN
+        RAISE 'pgidem: the claim is gone: the work ended the transaction or removed its own key';
+    END IF;
+    RETURN v_now;
+END
+$$;
+-- +goose StatementEnd
+
 -- limit_wait ends the next wait for a lock at the deadline, if there is one, unless
 -- the caller's own lock_timeout ends it sooner. It returns true.
 -- +goose StatementBegin
@@ -223,7 +256,27 @@ AS $$
 $$;
 -- +goose StatementEnd
 
--- claim_within is claim, but fails with 55P03 after waiting that long on the primary key.
+-- share_lock_timeout gives this transaction's lock_timeout to the workers of Citus,
+-- which is where its statements wait.
+-- +goose StatementBegin
+CREATE FUNCTION pgidem.share_lock_timeout() RETURNS void
+LANGUAGE plpgsql
+SET search_path = pg_catalog, pg_temp
+AS $$
+DECLARE
+    v_callers text := current_setting('citus.propagate_set_commands', true);
+BEGIN
+    IF v_callers IS NOT NULL THEN
+        PERFORM set_config('citus.propagate_set_commands', 'local', true);
+        EXECUTE format('SET LOCAL lock_timeout = %L', current_setting('lock_timeout'));
+        PERFORM set_config('citus.propagate_set_commands', v_callers, true);
+    END IF;
+END
+$$;
+-- +goose StatementEnd
+
+-- claim_within is claim, but fails with 55P03 after waiting that long on the primary key,
+-- unless p_wait is NULL.
 -- +goose StatementBegin
 CREATE FUNCTION pgidem.claim_within(
     p_scope pg_catalog.text, p_id pg_catalog.uuid, p_lock bigint, p_operation pg_catalog.text, p_key pg_catalog.text,
@@ -236,10 +289,10 @@ AS $$
 DECLARE
     v_callers text := current_setting('lock_timeout');
 BEGIN
-    PERFORM pgidem.limit_wait(clock_timestamp() + p_wait, v_callers);
+    PERFORM pgidem.limit_wait(clock_timestamp() + p_wait, v_callers), pgidem.share_lock_timeout() WHERE p_wait IS NOT NULL;
     SELECT * INTO outcome, result, created_at, expires_at
     FROM pgidem.claim(p_scope, p_id, p_lock, p_operation, p_key, p_fingerprint, p_ttl, p_idle_ms);
-    v_callers := set_config('lock_timeout', v_callers, true);
+    PERFORM set_config('lock_timeout', v_callers, true), pgidem.share_lock_timeout() WHERE p_wait IS NOT NULL;
 END
 $$;
 -- +goose StatementEnd
@@ -265,20 +318,35 @@ DECLARE
     v_expires  timestamptz := clock_timestamp() + p_ttl;
     v_scopes   text[];
     v_ids      uuid[];
+    v_new      record;
     v_item     record;
+    v_first    integer;
+    v_last     integer;
+    v_citus    boolean := current_setting('citus.version', true) IS NOT NULL;
 BEGIN
-    -- The update changes nothing, but locks each row that is there in its turn. Taking
-    -- over the expired ones afterwards then waits for nobody, so it cannot deadlock.
-    WITH inserted AS (
-        INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, created_at, expires_at)
-        SELECT i.scope, i.id, pgidem.readable(i.operation), pgidem.readable(i.key), i.fingerprint, v_began, v_expires
-        FROM unnest(p_scopes, p_ids, p_operations, p_keys, p_fingerprints)
-            WITH ORDINALITY i (scope, id, operation, key, fingerprint, item)
-        WHERE i.item <= p_distinct AND (v_deadline IS NULL OR pgidem.limit_wait(v_deadline, v_callers))
-        ON CONFLICT (scope, id) DO UPDATE SET result = NULL WHERE false
-        RETURNING k.scope, k.id)
-    SELECT array_agg(scope), array_agg(id) INTO v_scopes, v_ids FROM inserted;
-    v_callers := set_config('lock_timeout', v_callers, true);
+    -- One round, but on Citus one for each scope: it writes to shards in no order.
+    FOR v_first, v_last IN
+        SELECT 1, p_distinct WHERE NOT v_citus
+        UNION ALL
+        SELECT min(n), max(n) FROM unnest(p_scopes[:p_distinct]) WITH ORDINALITY s (scope, n) WHERE v_citus GROUP BY scope
+        ORDER BY 1
+    LOOP
+        PERFORM pgidem.limit_wait(v_deadline, v_callers), pgidem.share_lock_timeout() WHERE p_wait IS NOT NULL;
+        -- The update changes nothing, but locks each row that is there in its turn. Taking
+        -- over the expired ones afterwards then waits for nobody, so it cannot deadlock.
+        WITH inserted AS (
+            INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, created_at, expires_at)
+            SELECT i.scope, i.id, pgidem.readable(i.operation), pgidem.readable(i.key), i.fingerprint, v_began, v_expires
+            FROM unnest(p_scopes[v_first:v_last], p_ids[v_first:v_last], p_operations[v_first:v_last],
+                p_keys[v_first:v_last], p_fingerprints[v_first:v_last]) i (scope, id, operation, key, fingerprint)
+            WHERE v_deadline IS NULL OR pgidem.limit_wait(v_deadline, v_callers)
+            ON CONFLICT (scope, id) DO UPDATE SET result = NULL WHERE false
+            RETURNING k.scope, k.id)
+        SELECT array_agg(scope) AS scopes, array_agg(id) AS ids INTO v_new FROM inserted;
+        v_scopes := v_scopes || v_new.scopes;
+        v_ids := v_ids || v_new.ids;
+    END LOOP;
+    PERFORM set_config('lock_timeout', v_callers, true), pgidem.share_lock_timeout() WHERE p_wait IS NOT NULL;
     IF cardinality(v_ids) = p_distinct THEN
         RETURN;
     END IF;
@@ -313,7 +381,7 @@ SET enable_bitmapscan = off
 SET jit = off
 AS $$
 DECLARE
-    v_table       regclass := coalesce(target, 'pgidem.keys');
+    v_table       text := coalesce(target::text, 'pgidem.keys');
     v_from        timestamptz := coalesce(resume_at, '-infinity');
     v_now         timestamptz := clock_timestamp();
     v_distributed boolean := false;
@@ -327,7 +395,7 @@ BEGIN
     END IF;
     deleted := 0;
     IF to_regclass('pg_catalog.pg_dist_partition') IS NOT NULL THEN
-        v_distributed := EXISTS (SELECT FROM pg_dist_partition WHERE logicalrelid = v_table);
+        v_distributed := EXISTS (SELECT FROM pg_dist_partition WHERE logicalrelid = v_table::regclass);
     END IF;
 
     -- Citus locks rows on one shard at a time. So find the rows first, delete them
@@ -412,7 +480,7 @@ BEGIN
         WHERE p.oid OPERATOR(pg_catalog.=) 'pgidem.claim'::pg_catalog.regproc::pg_catalog.oid
     LOOP
         EXECUTE pg_catalog.format('GRANT EXECUTE ON FUNCTION pgidem.may_write, pgidem.readable,
-            pgidem.limit_wait, pgidem.claim_within, pgidem.claim_batch TO %s', v_grantee);
+            pgidem.limit_wait, pgidem.share_lock_timeout, pgidem.claim_within, pgidem.claim_batch TO %s', v_grantee);
     END LOOP;
 END
 $$;
@@ -422,12 +490,17 @@ $$;
 
 -- This restores schema 1 and keeps the rows. Without slack, some live a second longer.
 
+-- A function comes first: Citus refuses one after it has altered a table in parallel.
+CREATE OR REPLACE FUNCTION pgidem.schema_version() RETURNS integer
+LANGUAGE sql STABLE AS 'SELECT 1';
+
 -- +goose StatementBegin
 DO $$
 DECLARE
     v_table pg_catalog.regclass;
 BEGIN
     CALL pgidem.lock_keys();
+    ALTER TABLE pgidem.keys DROP COLUMN slack;
     FOR v_table IN
         SELECT coalesce(t.relid, 'pgidem.keys') FROM (SELECT) one
         LEFT JOIN pg_catalog.pg_partition_tree('pgidem.keys') t ON t.isleaf
@@ -439,17 +512,14 @@ END
 $$;
 -- +goose StatementEnd
 
-CREATE OR REPLACE FUNCTION pgidem.schema_version() RETURNS integer
-LANGUAGE sql STABLE AS 'SELECT 1';
-
 DROP FUNCTION pgidem.claim_batch;
 DROP FUNCTION pgidem.claim_within;
+DROP FUNCTION pgidem.share_lock_timeout;
 DROP FUNCTION pgidem.limit_wait;
 DROP FUNCTION pgidem.readable;
 DROP FUNCTION pgidem.may_write;
 DROP PROCEDURE pgidem.lock_keys;
 ALTER FUNCTION pgidem.key_id RESET search_path;
-ALTER FUNCTION pgidem.complete RESET search_path;
 
 -- +goose StatementBegin
 CREATE OR REPLACE FUNCTION pgidem.limit_idle(milliseconds integer) RETURNS text
@@ -550,6 +620,33 @@ $$;
 -- +goose StatementEnd
 
 -- +goose StatementBegin
+CREATE OR REPLACE FUNCTION pgidem.complete(p_scope text, p_id uuid, p_result bytea, p_ttl interval)
+RETURNS timestamptz
+LANGUAGE plpgsql AS $$
+DECLARE
+    -- A variable, because Citus allows only immutable calls in DO UPDATE.
+    v_began   timestamptz := transaction_timestamp();
+    v_now     timestamptz := clock_timestamp();
+    v_claimed boolean;
+BEGIN
+    -- An upsert finds the row without the predicate lock that an UPDATE takes
+    -- under SERIALIZABLE. No real key is empty, so an empty one shows an insert.
+    INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at)
+    VALUES (p_scope, p_id, '', '', '', p_result, v_now, v_now + p_ttl)
+    ON CONFLICT (scope, id) DO UPDATE
+    SET result = excluded.result, created_at = excluded.created_at, expires_at = excluded.expires_at
+    WHERE k.result IS NULL AND k.created_at = v_began
+    RETURNING k.key <> '' INTO v_claimed;
+
+    IF v_claimed IS NOT TRUE THEN
+        RAISE 'pgidem: the claim is gone: the work ended the transaction or removed its own key';
+    END IF;
+    RETURN v_now;
+END
+$$;
+-- +goose StatementEnd
+
+-- +goose StatementBegin
 CREATE OR REPLACE FUNCTION pgidem.purge_batch(
     batch_size integer DEFAULT 1000,
     resume_at timestamptz DEFAULT NULL,
@@ -610,5 +707,3 @@ BEGIN
 END
 $$;
 -- +goose StatementEnd
-
-ALTER TABLE pgidem.keys DROP COLUMN slack;

@@ -3,7 +3,7 @@
 
 -- name: InsertClaim :execrows
 INSERT INTO pgidem.keys (scope, id, operation, key, fingerprint, created_at, expires_at)
-SELECT $1::pg_catalog.text, $2::pg_catalog.uuid, pgidem.readable($4::pg_catalog.bytea), pgidem.readable($5::pg_catalog.bytea),
+SELECT $1::pg_catalog.text, $2::pg_catalog.uuid, $4::pg_catalog.text, $5::pg_catalog.text,
     $6::pg_catalog.bytea, pg_catalog.now(), pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $7::interval
 WHERE pgidem.may_write($3::bigint, $8::integer)
 ON CONFLICT (scope, id) DO NOTHING;
@@ -26,8 +26,8 @@ WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalo
 SELECT outcome::pg_catalog.text, result::pg_catalog.bytea,
     least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,
     least(EXTRACT(epoch FROM expires_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
-FROM pgidem.claim($1::pg_catalog.text, $2::pg_catalog.uuid, $3::bigint, pgidem.readable($4::pg_catalog.bytea),
-    pgidem.readable($5::pg_catalog.bytea), $6::pg_catalog.bytea, $7::interval, $8::integer)
+FROM pgidem.claim($1::pg_catalog.text, $2::pg_catalog.uuid, $3::bigint, $4::pg_catalog.text,
+    $5::pg_catalog.text, $6::pg_catalog.bytea, $7::interval, $8::integer)
 WHERE CASE WHEN result IS NULL THEN true ELSE pg_catalog.set_config('bytea_output', 'hex', true) IS NOT NULL END;
 
 -- name: ClaimWithin :one
@@ -39,6 +39,10 @@ FROM pgidem.claim_within($1::pg_catalog.text, $2::pg_catalog.uuid, $3::bigint, p
 WHERE CASE WHEN result IS NULL THEN true ELSE pg_catalog.set_config('bytea_output', 'hex', true) IS NOT NULL END;
 
 -- name: Complete :one
+SELECT (EXTRACT(epoch FROM pgidem.complete($1::pg_catalog.text, $2::pg_catalog.uuid, $3::pg_catalog.bytea, $4::interval))
+    OPERATOR(pg_catalog.*) 1000000)::bigint AS created;
+
+-- name: UpsertResult :one
 INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at, slack)
 VALUES ($1::pg_catalog.text, $2::pg_catalog.uuid, '', '', '', $3::pg_catalog.bytea, pg_catalog.statement_timestamp(),
     pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $4::interval,
@@ -83,6 +87,9 @@ FROM completed;
 
 -- name: LimitIdle :exec
 SELECT pgidem.limit_idle($1::integer);
+
+-- name: WithoutCitus :one
+SELECT (pg_catalog.current_setting('citus.version', true) IS NULL)::boolean;
 
 -- name: Isolation :one
 SELECT pg_catalog.current_setting('transaction_isolation')::pg_catalog.text;

@@ -158,8 +158,7 @@ var batchCases = map[string]func(*suite){
 	},
 
 	"a batch waits for a key in flight": func(s *suite) {
-		finish, tx, old := s.hold(key), s.open(""), s.open(pgx.RepeatableRead)
-		s.set(old, "lock_timeout", "1h") // and takes its snapshot
+		finish, tx := s.hold(key), s.open("")
 		_, err := s.doBatch(tx, items(key, named("a")), s.createAll(), pgidem.WithWait(30*time.Millisecond))
 		testdb.Is(s, err, pgidem.ErrInFlight)
 		Together(2, func(i int) {
@@ -176,7 +175,13 @@ var batchCases = map[string]func(*suite){
 		_, err = s.call(named("a"), s.forbidden, pgidem.WithWait(30*time.Millisecond))
 		testdb.Is(s, err, pgidem.ErrInFlight)
 		testdb.Must(s, tx.Commit(s.Context()))
+	},
 
+	"a batch with a snapshot older than the winner's commit": func(s *suite) {
+		old := s.open(pgx.RepeatableRead)
+		_, err := old.Int(s.Context(), "SELECT 1")
+		testdb.Must(s, err)
+		s.runs(key)
 		_, err = s.doBatch(old, items(key), s.createAll())
 		testdb.Equal(s, "SQLSTATE", SQLState(err), "40001")
 	},

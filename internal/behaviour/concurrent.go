@@ -71,7 +71,7 @@ var concurrentCases = map[string]func(*suite){
 		s.runs(key, pgidem.WithTTL(time.Nanosecond))
 		testdb.Must(s, pgx.BeginFunc(s.Context(), s.pool, func(purge pgx.Tx) error {
 			// The lock lets the claim see the row, and stops it from taking it over.
-			testdb.Exec(s, purge, "SELECT FROM pgidem.keys FOR UPDATE")
+			testdb.Exec(s, purge, "SELECT FROM pgidem.keys WHERE scope = 'acme' FOR UPDATE")
 			Together(2, func(i int) {
 				if i == 0 {
 					_, err := s.call(key, Create)
@@ -79,7 +79,7 @@ var concurrentCases = map[string]func(*suite){
 					return
 				}
 				testdb.AwaitBlocked(s, s.pool)
-				testdb.Exec(s, purge, "DELETE FROM pgidem.keys")
+				testdb.Exec(s, purge, "DELETE FROM pgidem.keys WHERE scope = 'acme'")
 				testdb.Exec(s, purge, "COMMIT AND CHAIN")
 			})
 			return nil

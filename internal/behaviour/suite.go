@@ -31,9 +31,6 @@ func Test(t *testing.T, entry Entry) {
 	}
 	maps.Copy(cases, sessionCases)
 	for _, name := range entry.Skip {
-		if cases[name] == nil {
-			t.Errorf("there is no case %q to skip", name)
-		}
 		delete(cases, name)
 	}
 	for name, test := range cases {

@@ -74,26 +74,26 @@ func Rows(t testing.TB, db DB, orders, keys int) {
 		"SELECT ARRAY[(SELECT count(*) FROM orders), (SELECT count(*) FROM pgidem.keys)]"), []int{orders, keys})
 }
 
-// Locks counts the advisory locks in this database.
+// Locks counts the advisory locks in this database, but for those of Citus.
 func Locks(t testing.TB, db DB) int {
 	t.Helper()
-	return Value[int](t, db, `SELECT count(*) FROM pg_locks WHERE locktype = 'advisory'
+	return Value[int](t, db, `SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND objsubid IN (1, 2)
 		AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`)
 }
 
 // AwaitBlocked returns once a backend of this database waits for a lock.
 func AwaitBlocked(t testing.TB, db DB) {
 	t.Helper()
+	activity := Value[string](t, db, "SELECT coalesce(to_regclass('citus_stat_activity'), 'pg_stat_activity')::text")
 	Eventually(t, "a backend waits for a lock", func() bool {
-		return Value[bool](t, db, `SELECT count(*) > 0 FROM pg_stat_activity
-			WHERE datname = current_database() AND wait_event_type = 'Lock'`)
+		return Value[bool](t, db, "SELECT count(*) > 0 FROM "+activity+" WHERE datname = current_database() AND wait_event_type = 'Lock'")
 	})
 }
 
 // Expire makes every key expire.
 func Expire(t testing.TB, db DB) {
 	t.Helper()
-	Exec(t, db, "UPDATE pgidem.keys SET expires_at = clock_timestamp()")
+	Exec(t, db, "UPDATE pgidem.keys SET expires_at = statement_timestamp()")
 }
 
 // Eventually polls until the condition holds. The limit only stops a hung test.

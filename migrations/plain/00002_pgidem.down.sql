@@ -3,11 +3,16 @@
 
 -- This restores schema 1 and keeps the rows. Without slack, some live a second longer.
 
+-- A function comes first: Citus refuses one after it has altered a table in parallel.
+CREATE OR REPLACE FUNCTION pgidem.schema_version() RETURNS integer
+LANGUAGE sql STABLE AS 'SELECT 1';
+
 DO $$
 DECLARE
     v_table pg_catalog.regclass;
 BEGIN
     CALL pgidem.lock_keys();
+    ALTER TABLE pgidem.keys DROP COLUMN slack;
     FOR v_table IN
         SELECT coalesce(t.relid, 'pgidem.keys') FROM (SELECT) one
         LEFT JOIN pg_catalog.pg_partition_tree('pgidem.keys') t ON t.isleaf
@@ -18,17 +23,14 @@ BEGIN
 END
 $$;
 
-CREATE OR REPLACE FUNCTION pgidem.schema_version() RETURNS integer
-LANGUAGE sql STABLE AS 'SELECT 1';
-
 DROP FUNCTION pgidem.claim_batch;
 DROP FUNCTION pgidem.claim_within;
+DROP FUNCTION pgidem.share_lock_timeout;
 DROP FUNCTION pgidem.limit_wait;
 DROP FUNCTION pgidem.readable;
 DROP FUNCTION pgidem.may_write;
 DROP PROCEDURE pgidem.lock_keys;
 ALTER FUNCTION pgidem.key_id RESET search_path;
-ALTER FUNCTION pgidem.complete RESET search_path;
 
 CREATE OR REPLACE FUNCTION pgidem.limit_idle(milliseconds integer) RETURNS text
 LANGUAGE sql AS $$
@@ -124,6 +126,31 @@ BEGIN
 END
 $$;
 
+CREATE OR REPLACE FUNCTION pgidem.complete(p_scope text, p_id uuid, p_result bytea, p_ttl interval)
+RETURNS timestamptz
+LANGUAGE plpgsql AS $$
+DECLARE
+    -- A variable, because Citus allows only immutable calls in DO UPDATE.
+    v_began   timestamptz := transaction_timestamp();
+    v_now     timestamptz := clock_timestamp();
+    v_claimed boolean;
+BEGIN
+    -- An upsert finds the row without the predicate lock that an UPDATE takes
+    -- under SERIALIZABLE. No real key is empty, so an empty one shows an insert.
+    INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at)
+    VALUES (p_scope, p_id, '', '', '', p_result, v_now, v_now + p_ttl)
+    ON CONFLICT (scope, id) DO UPDATE
+    SET result = excluded.result, created_at = excluded.created_at, expires_at = excluded.expires_at
+    WHERE k.result IS NULL AND k.created_at = v_began
+    RETURNING k.key <> '' INTO v_claimed;
+
+    IF v_claimed IS NOT TRUE THEN
+        RAISE 'pgidem: the claim is gone: the work ended the transaction or removed its own key';
+    END IF;
+    RETURN v_now;
+END
+$$;
+
 CREATE OR REPLACE FUNCTION pgidem.purge_batch(
     batch_size integer DEFAULT 1000,
     resume_at timestamptz DEFAULT NULL,
@@ -181,5 +208,3 @@ BEGIN
     END LOOP;
 END
 $$;
-
-ALTER TABLE pgidem.keys DROP COLUMN slack;

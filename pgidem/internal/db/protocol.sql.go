@@ -24,8 +24,8 @@ const Claim = `-- name: Claim :one
 SELECT outcome::pg_catalog.text, result::pg_catalog.bytea,
     least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,
     least(EXTRACT(epoch FROM expires_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
-FROM pgidem.claim($1::pg_catalog.text, $2::pg_catalog.uuid, $3::bigint, pgidem.readable($4::pg_catalog.bytea),
-    pgidem.readable($5::pg_catalog.bytea), $6::pg_catalog.bytea, $7::interval, $8::integer)
+FROM pgidem.claim($1::pg_catalog.text, $2::pg_catalog.uuid, $3::bigint, $4::pg_catalog.text,
+    $5::pg_catalog.text, $6::pg_catalog.bytea, $7::interval, $8::integer)
 WHERE CASE WHEN result IS NULL THEN true ELSE pg_catalog.set_config('bytea_output', 'hex', true) IS NOT NULL END
 `
 
@@ -33,8 +33,8 @@ type ClaimParams struct {
 	Column1 interface{}
 	Column2 interface{}
 	Column3 int64
-	Column4 []byte
-	Column5 []byte
+	Column4 interface{}
+	Column5 interface{}
 	Column6 []byte
 	Column7 pgtype.Interval
 	Column8 int32
@@ -190,20 +190,8 @@ func (q *Queries) Commit(ctx context.Context) error {
 }
 
 const Complete = `-- name: Complete :one
-INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at, slack)
-VALUES ($1::pg_catalog.text, $2::pg_catalog.uuid, '', '', '', $3::pg_catalog.bytea, pg_catalog.statement_timestamp(),
-    pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $4::interval,
-    pg_catalog.statement_timestamp() OPERATOR(pg_catalog.-) pg_catalog.now())
-ON CONFLICT (scope, id) DO UPDATE SET
-    key = CASE WHEN k.result IS NULL AND (excluded.created_at OPERATOR(pg_catalog.-) k.created_at) OPERATOR(pg_catalog.=) excluded.slack
-        THEN k.key ELSE '' END,
-    result = excluded.result,
-    created_at = excluded.created_at,
-    expires_at = greatest(k.expires_at, excluded.expires_at),
-    slack = greatest(k.expires_at OPERATOR(pg_catalog.-) excluded.expires_at, '0')
-RETURNING CASE WHEN k.key OPERATOR(pg_catalog.<>) ''
-    THEN (EXTRACT(epoch FROM k.created_at OPERATOR(pg_catalog.-) 'epoch') OPERATOR(pg_catalog.*) 1000000)::bigint
-    ELSE ('pgidem: the claim is gone' OPERATOR(pg_catalog.||) k.key)::bigint END::bigint AS created
+SELECT (EXTRACT(epoch FROM pgidem.complete($1::pg_catalog.text, $2::pg_catalog.uuid, $3::pg_catalog.bytea, $4::interval))
+    OPERATOR(pg_catalog.*) 1000000)::bigint AS created
 `
 
 type CompleteParams struct {
@@ -268,7 +256,7 @@ func (q *Queries) CompleteBatch(ctx context.Context, arg CompleteBatchParams) (i
 const InsertClaim = `-- name: InsertClaim :execrows
 
 INSERT INTO pgidem.keys (scope, id, operation, key, fingerprint, created_at, expires_at)
-SELECT $1::pg_catalog.text, $2::pg_catalog.uuid, pgidem.readable($4::pg_catalog.bytea), pgidem.readable($5::pg_catalog.bytea),
+SELECT $1::pg_catalog.text, $2::pg_catalog.uuid, $4::pg_catalog.text, $5::pg_catalog.text,
     $6::pg_catalog.bytea, pg_catalog.now(), pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $7::interval
 WHERE pgidem.may_write($3::bigint, $8::integer)
 ON CONFLICT (scope, id) DO NOTHING
@@ -278,8 +266,8 @@ type InsertClaimParams struct {
 	Column1 interface{}
 	Column2 interface{}
 	Column3 int64
-	Column4 []byte
-	Column5 []byte
+	Column4 interface{}
+	Column5 interface{}
 	Column6 []byte
 	Column7 pgtype.Interval
 	Column8 int32
@@ -467,4 +455,51 @@ SAVEPOINT pgidem
 func (q *Queries) Savepoint(ctx context.Context) error {
 	_, err := q.db.Exec(ctx, Savepoint)
 	return err
+}
+
+const UpsertResult = `-- name: UpsertResult :one
+INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at, slack)
+VALUES ($1::pg_catalog.text, $2::pg_catalog.uuid, '', '', '', $3::pg_catalog.bytea, pg_catalog.statement_timestamp(),
+    pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $4::interval,
+    pg_catalog.statement_timestamp() OPERATOR(pg_catalog.-) pg_catalog.now())
+ON CONFLICT (scope, id) DO UPDATE SET
+    key = CASE WHEN k.result IS NULL AND (excluded.created_at OPERATOR(pg_catalog.-) k.created_at) OPERATOR(pg_catalog.=) excluded.slack
+        THEN k.key ELSE '' END,
+    result = excluded.result,
+    created_at = excluded.created_at,
+    expires_at = greatest(k.expires_at, excluded.expires_at),
+    slack = greatest(k.expires_at OPERATOR(pg_catalog.-) excluded.expires_at, '0')
+RETURNING CASE WHEN k.key OPERATOR(pg_catalog.<>) ''
+    THEN (EXTRACT(epoch FROM k.created_at OPERATOR(pg_catalog.-) 'epoch') OPERATOR(pg_catalog.*) 1000000)::bigint
+    ELSE ('pgidem: the claim is gone' OPERATOR(pg_catalog.||) k.key)::bigint END::bigint AS created
+`
+
+type UpsertResultParams struct {
+	Column1 interface{}
+	Column2 interface{}
+	Column3 []byte
+	Column4 pgtype.Interval
+}
+
+func (q *Queries) UpsertResult(ctx context.Context, arg UpsertResultParams) (int64, error) {
+	row := q.db.QueryRow(ctx, UpsertResult,
+		arg.Column1,
+		arg.Column2,
+		arg.Column3,
+		arg.Column4,
+	)
+	var created int64
+	err := row.Scan(&created)
+	return created, err
+}
+
+const WithoutCitus = `-- name: WithoutCitus :one
+SELECT (pg_catalog.current_setting('citus.version', true) IS NULL)::boolean
+`
+
+func (q *Queries) WithoutCitus(ctx context.Context) (bool, error) {
+	row := q.db.QueryRow(ctx, WithoutCitus)
+	var column_1 bool
+	err := row.Scan(&column_1)
+	return column_1, err
 }

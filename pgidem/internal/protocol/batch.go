@@ -154,7 +154,6 @@ func (e *entry) idOf() pgtype.UUID { return e.id }
 func (b *batch[T]) claim(ctx context.Context) error {
 	var (
 		deadline = b.deadline()
-		wait     = pgtype.Interval{Microseconds: b.Wait.Microseconds(), Valid: b.Wait > 0}
 		item     int
 		result   string
 		row      answer
@@ -164,10 +163,10 @@ func (b *batch[T]) claim(ctx context.Context) error {
 		SQL: db.ClaimBatch,
 		Args: []any{
 			column(b.asked, (*entry).scopeOf), column(b.asked, (*entry).idOf),
-			column(b.asked, func(e *entry) []byte { return e.operation }),
-			column(b.asked, func(e *entry) []byte { return e.key }),
+			column(b.asked, func(e *entry) []byte { return []byte(e.operation) }),
+			column(b.asked, func(e *entry) []byte { return []byte(e.key) }),
 			column(b.asked, func(e *entry) []byte { return e.fingerprint }),
-			b.leaders, claimedFor(b.TTL), wait,
+			b.leaders, claimedFor(b.TTL), until(deadline),
 		},
 		Dest: []any{&item, &row.verdict, &result, &row.created, &row.expires},
 		Row: func() (err error) {

@@ -25,7 +25,7 @@ type savepoint struct{ Attempt }
 
 func (*savepoint) OwnsTx() bool { return false }
 
-func (s *savepoint) Open(ctx context.Context, _ *Settings, first []Statement) error {
+func (s *savepoint) usable() error {
 	switch status := txStatus(s.tx); {
 	case status == txIdle:
 		return pgx.ErrTxClosed
@@ -33,6 +33,20 @@ func (s *savepoint) Open(ctx context.Context, _ *Settings, first []Statement) er
 		return errNoConn
 	case status == txLost:
 		return errConnectionLost
+	}
+	return nil
+}
+
+func (s *savepoint) takesPlain(ctx context.Context, _ *Settings) (bool, error) {
+	if err := s.usable(); err != nil {
+		return false, err
+	}
+	return plainPays(ctx, s.tx.Conn(), s.tx)
+}
+
+func (s *savepoint) Open(ctx context.Context, _ *Settings, first []Statement) error {
+	if err := s.usable(); err != nil {
+		return err
 	}
 	// The connection notes which claims it has run, under their SQL.
 	marks := s.tx.Conn().PgConn().CustomData()

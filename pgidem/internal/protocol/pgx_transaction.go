@@ -16,24 +16,43 @@ import (
 // the result, so it costs no round trip beyond a bare transaction's.
 type transaction struct {
 	Attempt
-	conn  *pgxpool.Conn
-	place ticket
+	pooled *pgxpool.Conn
+	place  ticket
 }
 
 func (*transaction) OwnsTx() bool { return true }
 
-func (t *transaction) Open(ctx context.Context, set *Settings, first []Statement) (err error) {
+func (t *transaction) takesPlain(ctx context.Context, set *Settings) (bool, error) {
+	if err := t.acquire(ctx, set); err != nil {
+		return false, err
+	}
+	plain, err := plainPays(ctx, t.pooled.Conn(), t.pooled)
+	if err != nil {
+		t.release()
+	}
+	return plain, err
+}
+
+// acquire takes a connection, unless t has one.
+func (t *transaction) acquire(ctx context.Context, set *Settings) (err error) {
+	if t.pooled != nil {
+		return nil
+	}
 	t.place, err = t.db.admit(ctx, t.gate, set.AcquireTimeout, func(ctx context.Context) (err error) {
-		t.conn, err = t.db.Pool.Acquire(ctx)
+		t.pooled, err = t.db.Pool.Acquire(ctx)
 		return err
 	})
-	if err != nil {
+	return err
+}
+
+func (t *transaction) Open(ctx context.Context, set *Settings, first []Statement) error {
+	if err := t.acquire(ctx, set); err != nil {
 		return err
 	}
 	batch := &pgx.Batch{QueuedQueries: make([]*pgx.QueuedQuery, 0, 1+len(first))}
 	batch.BeginTx(pgx.TxOptions{IsoLevel: set.Isolation})
 	queue(batch, first...)
-	results := t.conn.SendBatch(ctx, batch)
+	results := t.pooled.SendBatch(ctx, batch)
 	t.tx = results.Tx()
 	if _, err := collect(results, 1, first, 0); err != nil {
 		return errors.Join(err, t.Undo(ctx))
@@ -46,7 +65,7 @@ func (t *transaction) Keep(ctx context.Context, last []Statement) error {
 }
 
 func (t *transaction) commit(ctx context.Context, last []Statement) error {
-	conn := t.conn.Conn().PgConn()
+	conn := t.pooled.Conn().PgConn()
 	flipCancelKey(conn)
 	done, err := send(ctx, t.tx, last, db.Commit)
 	flipCancelKey(conn)
@@ -100,6 +119,7 @@ func (t *transaction) release() {
 		cancel()
 		_ = t.tx.Commit(ctx)
 	}
-	t.conn.Release()
+	t.pooled.Release()
 	t.place.leave()
+	t.pooled = nil
 }

@@ -30,11 +30,6 @@ type Session interface {
 	attempt() *Attempt
 }
 
-// A pipelined Session can read at no cost in round trips, on its way to Undo.
-type pipelined interface {
-	undoAfter(ctx context.Context, reads []Statement) error
-}
-
 // Result has the fields of pgidem.Result.
 type Result[T any] struct {
 	Value     T
@@ -54,7 +49,7 @@ type single[T any] struct {
 	call[T]
 	record
 	answer
-	inserted int64
+	shortcut
 }
 
 // Execute runs work at most once for key, in a unit that it opens on session.
@@ -105,18 +100,20 @@ func (c *single[T]) limitIdle() []Statement {
 // only if the answer is claimed.
 func (c *single[T]) claim(ctx context.Context) error {
 	args, deadline := c.claimArgs(c.TTL, c.idleMs()), c.deadline()
-	// A plain INSERT cannot bound its wait on the primary key.
-	shortcut, plain := c.session.(pipelined)
-	plain = plain && deadline.IsZero()
+	// A plain INSERT can neither bound its wait nor escape text.
+	mayBePlain := deadline.IsZero() && c.isASCII()
 	pause, restarts := firstPause, 0
 	for {
 		var err error
-		if plain {
-			err = c.claimPlainly(ctx, shortcut, args)
-		} else if err = c.open(ctx, claim(args, deadline, &c.answer)); err == nil && c.verdict != claimed {
-			// Undoing frees the lock and, in Run, the connection. That is why waiting
-			// polls: a waiter blocked on the lock would keep its connection.
-			err = c.session.Undo(ctx)
+		if c.verdict = ""; mayBePlain {
+			err = c.claimPlainly(ctx, args)
+		}
+		if err == nil && c.verdict == "" {
+			if err = c.open(ctx, c.record.claim(args, deadline, &c.answer)); err == nil && c.verdict != claimed {
+				// Undoing frees the lock and, in Run, the connection. That is why waiting
+				// polls: a waiter blocked on the lock would keep its connection.
+				err = c.session.Undo(ctx)
+			}
 		}
 		switch {
 		case SQLState(err) == serializationFailure && c.session.OwnsTx() && restarts < maxRestarts:
@@ -129,9 +126,6 @@ func (c *single[T]) claim(ctx context.Context) error {
 			return nil
 		case err != nil:
 			return Explain("claim the key", err)
-		case plain && c.verdict == "":
-			plain = false
-			continue
 		}
 
 		left := time.Until(deadline)
@@ -148,30 +142,7 @@ func (c *single[T]) claim(ctx context.Context) error {
 	}
 }
 
-// claimPlainly takes the first steps of pgidem.claim as plain statements, which cost
-// less. It settles a new key, a replay and a key in flight, and leaves the outcome empty
-// in the rare cases, for that function.
-func (c *single[T]) claimPlainly(ctx context.Context, session pipelined, args []any) error {
-	if err := c.open(ctx, Statement{SQL: db.InsertClaim, Args: args, Affected: &c.inserted}); err != nil {
-		return err
-	}
-	if c.inserted == 1 {
-		c.verdict = claimed
-		return nil
-	}
-	var read reading
-	err := session.undoAfter(ctx, read.statements(args, &c.answer))
-	switch {
-	case read.live == 1 && len(c.result) > 0:
-		c.verdict = Replayed
-	case read.live == 0 && !read.locked:
-		c.verdict = InFlight
-	}
-	return err
-}
-
 func (c *single[T]) open(ctx context.Context, claim Statement) error {
-	c.answer = answer{}
 	first := []Statement{claim, {SQL: db.MarkWork}}
 	if !c.MayRewind {
 		first = first[:1]
@@ -227,7 +198,7 @@ func (c *single[T]) run(ctx context.Context, work func(*Attempt) (T, error)) (_ 
 	open = false
 	var last []Statement
 	if !c.Keyless {
-		last = []Statement{c.complete(stored, c.TTL, &c.created)}
+		last = []Statement{c.complete(c.plain, stored, c.TTL, &c.created)}
 	}
 	if err := c.session.Keep(ctx, last); err != nil {
 		if errors.Is(err, ErrOutcomeUnknown) {
@@ -248,7 +219,7 @@ func (c *single[T]) abandon(ctx context.Context, holdKey bool) error {
 		ctx, cancel := cleanupContext(ctx)
 		defer cancel()
 		if a.rewind(ctx) == nil {
-			return c.session.Keep(ctx, []Statement{c.complete([]byte{}, c.TTL, &c.created)})
+			return c.session.Keep(ctx, []Statement{c.complete(c.plain, []byte{}, c.TTL, &c.created)})
 		}
 	}
 	return c.session.Undo(ctx)

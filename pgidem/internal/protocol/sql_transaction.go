@@ -15,8 +15,8 @@ import (
 // sqlTransaction is the Session of idemsql.Run.
 type sqlTransaction struct {
 	Attempt
-	conn  *sql.Conn
-	place ticket
+	pooled *sql.Conn
+	place  ticket
 	// abort ends the context of the transaction. That is not the caller's, because
 	// drivers would cancel the COMMIT with it.
 	abort context.CancelFunc
@@ -41,7 +41,7 @@ func (t *sqlTransaction) Open(ctx context.Context, set *Settings, first []Statem
 
 func (t *sqlTransaction) begin(ctx context.Context, set *Settings) (err error) {
 	t.place, err = t.db.admit(ctx, t.gate, set.AcquireTimeout, func(ctx context.Context) (err error) {
-		t.conn, err = t.db.SQL.Conn(ctx)
+		t.pooled, err = t.db.SQL.Conn(ctx)
 		return err
 	})
 	if err != nil {
@@ -50,7 +50,7 @@ func (t *sqlTransaction) begin(ctx context.Context, set *Settings) (err error) {
 	var own context.Context
 	own, t.abort = context.WithCancel(context.WithoutCancel(ctx))
 	defer context.AfterFunc(ctx, t.abort)()
-	if t.sqlTx, err = t.conn.BeginTx(own, &sql.TxOptions{Isolation: sqlLevels[set.Isolation]}); err != nil {
+	if t.sqlTx, err = t.pooled.BeginTx(own, &sql.TxOptions{Isolation: sqlLevels[set.Isolation]}); err != nil {
 		t.release()
 	}
 	return err
@@ -91,7 +91,7 @@ func (t *sqlTransaction) Keep(ctx context.Context, last []Statement) error {
 
 // flipCancelKey does nothing unless the driver is pgx's, and the connection still open.
 func (t *sqlTransaction) flipCancelKey() {
-	_ = t.conn.Raw(func(conn any) error {
+	_ = t.pooled.Raw(func(conn any) error {
 		var raw *pgconn.PgConn
 		if onPgx, ok := conn.(interface{ Conn() *pgx.Conn }); ok {
 			raw = onPgx.Conn().PgConn()
@@ -110,7 +110,7 @@ func (t *sqlTransaction) Undo(context.Context) error {
 }
 
 func (t *sqlTransaction) release() {
-	_ = t.conn.Close() // fails only if database/sql has closed it already
+	_ = t.pooled.Close() // fails only if database/sql has closed it already
 	t.abort()
 	t.place.leave()
 }

@@ -2,7 +2,10 @@ package protocol
 
 import (
 	"crypto/sha256"
+	"slices"
+	"strings"
 	"time"
+	"unicode"
 
 	"github.com/jackc/pgx/v5/pgtype"
 
@@ -22,19 +25,20 @@ type Statement struct {
 
 // A record is a key as its row has it.
 type record struct {
-	scope                       string
-	id                          pgtype.UUID
-	operation, key, fingerprint []byte
+	scope, operation, key string
+	id                    pgtype.UUID
+	fingerprint           []byte
 }
 
 func newRecord(key Key, fingerprint []byte) record {
 	sum := sha256.Sum256(fingerprint)
-	operation, value := readable(key.Operation), readable(key.Value)
-	all := append(append(append(make([]byte, 0, len(operation)+len(value)+len(sum)), operation...), value...), sum[:]...)
-	return record{
-		scope: key.Scope, id: pgtype.UUID{Bytes: key.ID(), Valid: true},
-		operation: all[:len(operation)], key: all[len(operation) : len(all)-len(sum)], fingerprint: all[len(all)-len(sum):],
-	}
+	return record{key.Scope, readable(key.Operation), readable(key.Value), pgtype.UUID{Bytes: key.ID(), Valid: true}, sum[:]}
+}
+
+// isASCII reports whether the readable columns are text in every encoding.
+func (r *record) isASCII() bool {
+	beyond := func(c rune) bool { return c > unicode.MaxASCII }
+	return !strings.ContainsFunc(r.operation, beyond) && !strings.ContainsFunc(r.key, beyond)
 }
 
 // An answer is what the database says of a key. Times are in Unix microseconds.
@@ -60,41 +64,30 @@ func (r *record) claimArgs(ttl time.Duration, idleMs int32) []any {
 }
 
 // claim calls pgidem.claim. With a deadline, it waits no longer on the primary key.
-func claim(args []any, deadline time.Time, a *answer) Statement {
+func (r *record) claim(args []any, deadline time.Time, a *answer) Statement {
 	s := Statement{SQL: db.Claim, Args: args, Dest: []any{&a.verdict, &a.result, &a.created, &a.expires}}
-	if !deadline.IsZero() {
-		s.SQL, s.Args = db.ClaimWithin, append(args, interval(time.Until(deadline)))
+	if !deadline.IsZero() || !r.isASCII() {
+		s.SQL, s.Args = db.ClaimWithin, append(slices.Clip(args), until(deadline))
+		s.Args[3], s.Args[4] = []byte(r.operation), []byte(r.key)
 	}
 	return s
 }
 
-// A reading is what follows an InsertClaim that inserted nothing.
-type reading struct {
-	locked bool
-	live   int
-}
-
-// statements try the lock and then read the live row, in a snapshot newer than the
-// lock. Their settings, which rule out a cached scan, last only until the rollback.
-func (r *reading) statements(args []any, a *answer) []Statement {
-	scope, id, lock, fingerprint := args[0], args[1], args[2], args[5]
-	return []Statement{
-		{SQL: db.PrepareRead, Args: []any{lock}, Dest: []any{&r.locked}},
-		{SQL: db.Read, Args: []any{scope, id, fingerprint}, Dest: []any{&a.result, &a.created, &a.expires}, Row: func() error {
-			r.live++
-			return nil
-		}},
+// until is the time left, or NULL if there is no deadline.
+func until(deadline time.Time) pgtype.Interval {
+	if deadline.IsZero() {
+		return pgtype.Interval{}
 	}
+	return interval(time.Until(deadline))
 }
 
 // complete stores a result in the row that this transaction claimed.
-//
-// It is an upsert, because that finds the row with no plan that could be a scan and
-// with no predicate lock. Citus allows only immutable calls in DO UPDATE, so the
-// transaction's age, which tells its own claim, travels there in excluded.slack. No real
-// key is empty: one that ends up so fails a cast, which stops a COMMIT pipelined behind.
-func (r *record) complete(stored []byte, ttl time.Duration, created *int64) Statement {
-	return Statement{SQL: db.Complete, Args: []any{r.scope, r.id, stored, interval(ttl)}, Dest: []any{created}}
+func (r *record) complete(plain bool, stored []byte, ttl time.Duration, created *int64) Statement {
+	s := Statement{SQL: db.Complete, Args: []any{r.scope, r.id, stored, interval(ttl)}, Dest: []any{created}}
+	if plain {
+		s.SQL = db.UpsertResult
+	}
+	return s
 }
 
 // scan reads the rows of either driver.
