@@ -34,7 +34,8 @@ type ItemResult[T any] struct {
 //
 // A batch takes no advisory locks. It waits for a key that another transaction has in
 // flight, and a duplicate of one of its keys waits until tx ends; then each replays the
-// other. [WithWait] bounds either wait, and past it the whole call gives [ErrInFlight].
+// other. Another batch also waits for the keys that this one replayed beside fresh ones.
+// [WithWait] bounds any of these waits, and past it the whole call gives [ErrInFlight].
 // Batches cannot deadlock on their keys, as long as a transaction claims all its keys in one.
 func DoBatch[T any](ctx context.Context, tx pgx.Tx, items []Item,
 	fn func(ctx context.Context, tx pgx.Tx, fresh []int) ([]T, error), opts ...Option,

@@ -15,12 +15,13 @@ WHERE pg_catalog.set_config('enable_seqscan', 'off', true) IS NOT NULL
 
 -- name: Read :many
 SELECT
-    CASE WHEN fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea THEN result END::pg_catalog.bytea AS result,
+    CASE WHEN fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea
+        AND (expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.>) pg_catalog.statement_timestamp()
+        THEN result END::pg_catalog.bytea AS replay,
     (EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000)::bigint AS created,
     least(EXTRACT(epoch FROM expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
 FROM pgidem.keys
-WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid
-  AND (expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.>) pg_catalog.statement_timestamp();
+WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid;
 
 -- name: Claim :one
 SELECT outcome::pg_catalog.text, result::pg_catalog.bytea,

@@ -139,13 +139,21 @@ func TestWorkerLostAroundTheCommit(t *testing.T) {
 	}
 	testdb.Equal(t, "rows", counts(t, pool), "6 6 6")
 
+	// The documented limit: a plain table on the coordinator commits apart from the worker.
+	order := func(ctx context.Context, tx pgx.Tx) (id int64, err error) {
+		err = tx.QueryRow(ctx, "INSERT INTO orders (item) VALUES ('tea') RETURNING id").Scan(&id)
+		return id, err
+	}
+	c.cutOnce(pgproxy.CutBefore, pgproxy.Message.ConfirmsCommit)
+	_, err := pgidem.Run(t.Context(), pool, pgidem.Key{Value: "unknown to Citus"}, nil, order)
+	testdb.Is(t, err, pgidem.ErrOutcomeUnknown)
+	testdb.Rows(t, pool, 0, 7)
+
 	// Work on a second node makes the commit two-phase, and Citus finishes that by itself.
 	testdb.Exec(t, pool, "SELECT citus_add_local_table_to_metadata('orders')")
 	key, happened := pgidem.Key{Value: "two phases"}, c.cutOnce(pgproxy.CutBefore, asks("COMMIT PREPARED"))
 	for _, replayed := range []bool{false, true} {
-		result, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, tx pgx.Tx) (id int64, err error) {
-			return id, tx.QueryRow(ctx, "INSERT INTO orders (item) VALUES ('tea') RETURNING id").Scan(nil)
-		})
+		result, err := pgidem.Run(t.Context(), pool, key, nil, order)
 		testdb.Is(t, err, nil)
 		testdb.Equal(t, "[cut replayed]", []bool{happened(), result.Replayed}, []bool{true, replayed})
 		testdb.Exec(t, pool, "SELECT recover_prepared_transactions()")

@@ -144,6 +144,16 @@ var callerTxCases = map[string]func(*suite){
 		testdb.Must(s, s.do(tx, key, s.forbidden))
 	},
 
+	"a snapshot that still shows a deleted row, beside its own expired one": func(s *suite) {
+		s.runs(key)
+		tx := s.open(pgx.RepeatableRead)
+		_, err := tx.Int(s.Context(), "SELECT 1")
+		testdb.Must(s, err)
+		testdb.Exec(s, s.pool, "DELETE FROM pgidem.keys")
+		testdb.Must(s, s.do(tx, key, Create, pgidem.WithTTL(time.Nanosecond)))
+		testdb.Is(s, s.do(tx, key, failing), errWork)
+	},
+
 	"waiting for a key that has no advisory lock": func(s *suite) {
 		holder := s.open("")
 		for i := range 32 {

@@ -31,7 +31,7 @@ type shortcut struct {
 	plain    bool
 	inserted int64
 	locked   bool
-	liveRows int
+	rows int
 }
 
 // claimPlainly settles a new key, a replay and a key in flight. In any other case it
@@ -53,18 +53,18 @@ func (c *single[T]) claimPlainly(ctx context.Context, args []any) (err error) {
 	}
 
 	scope, id, lock, fingerprint := args[0], args[1], args[2], args[5]
-	c.liveRows = 0
+	c.rows = 0
 	err = session.undoAfter(ctx, []Statement{
 		{SQL: db.PrepareRead, Args: []any{lock}, Dest: []any{&c.locked}},
 		{SQL: db.Read, Args: []any{scope, id, fingerprint}, Dest: []any{&c.result, &c.created, &c.expires}, Row: func() error {
-			c.liveRows++
+			c.rows++
 			return nil
 		}},
 	})
-	switch {
-	case c.liveRows == 1 && len(c.result) > 0:
+	switch { // an old snapshot can show two rows
+	case c.rows == 1 && len(c.result) > 0:
 		c.verdict = Replayed
-	case c.liveRows == 0 && !c.locked:
+	case c.rows == 0 && !c.locked:
 		c.verdict = InFlight
 	}
 	return err
