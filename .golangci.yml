@@ -20,7 +20,7 @@ linters:
       rules:
         library:
           list-mode: strict
-          files: ["**/pgidem/*.go", "**/pgidem/internal/**", "**/pgidem/idemhttp/**", "**/pgidem/idemsql/**", "!**/pgidem/internal/rpc/**", "!$test"]
+          files: ["**/pgidem/*.go", "**/pgidem/internal/**", "**/pgidem/idemhttp/**", "**/pgidem/idemsql/**", "**/pgidem/idemtest/**", "!**/pgidem/internal/rpc/**", "!$test"]
           allow: [$gostd, github.com/jackc/pgx/v5, github.com/pgidem/idempotency/pgidem]
         idemotel:
           list-mode: strict
