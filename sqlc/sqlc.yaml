@@ -1,7 +1,7 @@
 version: "2"
 sql:
   - engine: postgresql
-    schema: ../migrations
+    schema: [../migrations, columns.sql]
     queries: [protocol.sql, purge.sql, version.sql]
     gen:
       go:

@@ -345,12 +345,13 @@ func (q *Queries) PrepareRead(ctx context.Context, dollar_1 int64) (bool, error)
 
 const Read = `-- name: Read :many
 SELECT
-    CASE WHEN fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea THEN result END::pg_catalog.bytea AS result,
+    CASE WHEN fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea
+        AND (expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.>) pg_catalog.statement_timestamp()
+        THEN result END::pg_catalog.bytea AS replay,
     (EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000)::bigint AS created,
     least(EXTRACT(epoch FROM expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
 FROM pgidem.keys
 WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid
-  AND (expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.>) pg_catalog.statement_timestamp()
 `
 
 type ReadParams struct {
@@ -360,7 +361,7 @@ type ReadParams struct {
 }
 
 type ReadRow struct {
-	Result  []byte
+	Replay  []byte
 	Created int64
 	Expires int64
 }
@@ -374,7 +375,7 @@ func (q *Queries) Read(ctx context.Context, arg ReadParams) ([]ReadRow, error) {
 	var items []ReadRow
 	for rows.Next() {
 		var i ReadRow
-		if err := rows.Scan(&i.Result, &i.Created, &i.Expires); err != nil {
+		if err := rows.Scan(&i.Replay, &i.Created, &i.Expires); err != nil {
 			return nil, err
 		}
 		items = append(items, i)

@@ -92,6 +92,10 @@ func inline(statements []Statement) (_ Statement, err error) {
 		texts[i] = placeholder.ReplaceAllStringFunc(s.SQL, func(name string) string {
 			value, convertErr := driver.DefaultParameterConverter.ConvertValue(s.Args[name[1]-'1'])
 			switch value := value.(type) {
+			case nil:
+				if convertErr == nil {
+					return "NULL"
+				}
 			case int64:
 				return "(" + strconv.FormatInt(value, 10) + ")"
 			case []byte:
