@@ -54,6 +54,17 @@ func TestSoundEndpointsPass(t *testing.T) {
 			"waiting": func(e *endpoint) {
 				e.Handler = s.orders(cfg{Options: []pgidem.Option{pgidem.WithWait(time.Minute), pgidem.WithGracePeriod(time.Minute)}})
 			},
+			"another header, and one key for all endpoints": func(e *endpoint) {
+				e.Handler = s.orders(cfg{KeyHeader: "X-Key", RequireKey: true, Operation: func(*http.Request) string { return "" }})
+				for _, build := range []*func(string) *http.Request{&e.Request, &e.Changed, &e.OtherTenant} {
+					usual := *build
+					*build = func(key string) *http.Request {
+						r := usual("")
+						r.Header.Set("X-Key", key)
+						return r
+					}
+				}
+			},
 			"no fingerprint": func(e *endpoint) { e.Handler, e.Changed = s.orders(cfg{Fingerprint: idemhttp.NoFingerprint}), nil },
 			"one tenant": func(e *endpoint) {
 				e.Handler, e.OtherTenant, e.SingleTenant = s.orders(cfg{Scope: idemhttp.SingleTenant}), nil, true
@@ -145,6 +156,7 @@ func TestFaultyEndpointsFail(t *testing.T) {
 			{"a fingerprint that varies", "a retry", "never learns", func(e *endpoint) {
 				e.Handler = s.orders(cfg{Fingerprint: func(*http.Request) ([]byte, error) { return fmt.Append(nil, n.Add(1)), nil }})
 			}},
+			{"lock-only mode", "a retry", "a smaller body", func(e *endpoint) { e.Handler = s.orders(cfg{LockOnlyBytes: 1}) }},
 			{"no TTL to speak of", "a retry", "not remembered", func(e *endpoint) { e.Handler = s.orders(cfg{Options: []pgidem.Option{pgidem.WithTTL(1)}}) }},
 			{"an answer that varies", "a retry", "SameBody", func(e *endpoint) { e.Handler = numbered(sound) }},
 			{"a write outside the middleware", "a retry", "Move it inside", func(e *endpoint) {
@@ -227,6 +239,14 @@ func TestCheckNeverHangs(t *testing.T) {
 			testdb.Says(t, err, "the handler did not return")
 		}
 	})
+}
+
+func TestCheckGivesUpByItself(t *testing.T) {
+	testdb.Slow(t)
+	t.Parallel()
+	s := onPgx(t, testdb.URL(t), 1)
+	err := idemtest.Check(t.Context(), s.endpoint(s.wrap(idemhttp.Config{}, creating(s.onPool(insertOrder)))))
+	testdb.Says(t, err, "uses the pool in place of NewDB")
 }
 
 func TestIncompleteEndpoints(t *testing.T) {

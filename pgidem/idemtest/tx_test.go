@@ -3,6 +3,7 @@ package idemtest_test
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"testing"
@@ -11,6 +12,21 @@ import (
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 	"github.com/pgidem/idempotency/pgidem/idemtest"
 )
+
+func TestATransactionOnAnotherPoolIsLogged(t *testing.T) {
+	t.Parallel()
+	connString := testdb.URL(t)
+	s := onSQL(t, connString, 1)
+	var log testdb.Log
+	idempotent, err := s.middleware(idemhttp.Config{Scope: tenant, Logger: slog.New(slog.NewTextHandler(&log, nil))})
+	testdb.Must(t, err)
+	for warnings, owner := range []stack{s, onSQL(t, connString, 1)} {
+		tx := owner.begin(t.Context())
+		idempotent(creating(s.onDB(insertOrder))).ServeHTTP(httptest.NewRecorder(), post("acme", "tea")("k").WithContext(tx.within(t.Context())))
+		testdb.Must(t, tx.rollback(t.Context()))
+		testdb.Equal(t, "warnings", log.Count("commits for real"), warnings)
+	}
+}
 
 func TestInsideATestsTransaction(t *testing.T) {
 	onBoth(t, func(t *testing.T, connect func(*testing.T, int) stack) {
