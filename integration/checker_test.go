@@ -3,72 +3,17 @@
 package integration
 
 import (
-	"net/http"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/pgidem/idempotency/integration/server"
 	"github.com/pgidem/idempotency/internal/testdb"
 )
-
-// ledger is what the clients saw.
-type ledger struct {
-	mu sync.Mutex
-	// seen has every key, with the first success that came for it, if any.
-	seen      map[string]string
-	differing int
-	tally     counts
-}
-
-type counts struct{ Keys, Answered, Successes, Replays, InFlight, Unavailable, Other, Unanswered int }
-
-func (l *ledger) newKey() string {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	l.tally.Keys++
-	key := strconv.Itoa(l.tally.Keys)
-	l.seen[key] = ""
-	return key
-}
-
-func (l *ledger) enter(key string, got answer, body string) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	switch got.Status {
-	case 0:
-		l.tally.Unanswered++
-		return
-	case http.StatusCreated:
-		l.tally.Successes++
-		if got.Replayed {
-			l.tally.Replays++
-		}
-		if l.seen[key] == "" {
-			l.seen[key] = body
-		} else if l.seen[key] != body {
-			l.differing++
-		}
-	case http.StatusConflict:
-		l.tally.InFlight++
-	case http.StatusServiceUnavailable:
-		l.tally.Unavailable++
-	default:
-		l.tally.Other++
-	}
-	l.tally.Answered++
-}
-
-func (l *ledger) counts() counts {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	return l.tally
-}
 
 // findings are all zero if the guarantee held.
 type findings struct {
@@ -79,7 +24,9 @@ type findings struct {
 	// Stuck are keys that never succeeded.
 	Stuck int
 	// Differing are successes that are not their key's first, byte for byte.
-	Differing                              int
+	Differing int
+	// Unexpected are answers other than a success, "in flight" and "unavailable".
+	Unexpected                             int
 	RecordsWithNoOrder, OrdersWithNoRecord int
 	Leaks                                  leaks
 }
@@ -108,11 +55,11 @@ func (f *fleet) check() (found findings) {
 			found.Lost++
 		}
 	}
-	found.Differing = f.differing
+	found.Differing, found.Unexpected = f.differing, f.counts().Other
 
 	// Closing takes a moment, and pgx gives a broken connection up to 15 seconds.
 	f.client.CloseIdleConnections()
-	for deadline := time.Now().Add(20 * time.Second); ; time.Sleep(10 * time.Millisecond) {
+	for deadline := time.Now().Add(hopeless); ; time.Sleep(10 * time.Millisecond) {
 		if found.Leaks = f.leaks(); found.Leaks == (leaks{}) || time.Now().After(deadline) {
 			return found
 		}
@@ -139,7 +86,7 @@ func (f *fleet) leaks() (found leaks) {
 	found.Transactions = testdb.Value[int](f, f.admin, "SELECT count(*) "+serverBackends+" AND state <> 'idle'")
 	unpooled := testdb.Value[int](f, f.admin, "SELECT count(*) "+serverBackends)
 	for _, n := range f.nodes {
-		stats := f.stats(*n.addr.Load())
+		stats := f.stats(n.addr())
 		unpooled -= stats.Conns
 		found.Connections += stats.Acquired
 		found.Goroutines += max(0, stats.Goroutines-n.goroutines)
@@ -155,7 +102,7 @@ func (f *fleet) leaks() (found leaks) {
 func (f *fleet) verify() {
 	f.Helper()
 	found := f.check()
-	f.Logf("%+v\n%+v", f.counts(), found)
+	f.report(found)
 	testdb.Equal(f, "findings", found, findings{})
 }
 
@@ -164,7 +111,7 @@ func TestCheckerCatchesABrokenServer(t *testing.T) {
 	f := newFleet(t, testdb.URL(t), true)
 	f.retry(f.newKey(), f.nodes...)
 	testdb.Equal(t, "with no fault", f.check(), findings{})
-	f.killAt(f.nodes[0], inHandler, "middleware")
+	f.killAt(f.nodes[0], server.InHandler, "middleware")
 	testdb.Equal(t, "after a crash", f.check(), findings{Duplicates: 1})
 }
 
@@ -177,15 +124,15 @@ func TestCheckerCatchesEachDamage(t *testing.T) {
 	}
 	testdb.Exec(t, f.admin, "DELETE FROM orders WHERE item IN ('1', '3'); DELETE FROM pgidem.keys WHERE key IN ('2', '3')")
 	f.retry("3", f.nodes...)
-	f.newKey()
-	testdb.Equal(t, "findings", f.check(), findings{Lost: 3, Stuck: 1, Differing: 1, RecordsWithNoOrder: 1, OrdersWithNoRecord: 1})
+	f.post(f.nodes[0], f.newKey(), "Run", "X-SQL", "SELECT 1/0")
+	testdb.Equal(t, "findings", f.check(), findings{Lost: 3, Stuck: 1, Differing: 1, Unexpected: 1, RecordsWithNoOrder: 1, OrdersWithNoRecord: 1})
 
 	n := f.nodes[0]
 	testdb.Must(t, os.WriteFile(n.config.TempDir+"/left", nil, 0o600))
 	testdb.Eventually(t, "a paused request shows as every kind of leak", func() bool {
-		_, done := f.pauseAt(n, inHandler, "middleware")
+		_, done := f.pauseAt(n, server.InHandler, "middleware")
 		found := f.leaks()
-		f.get(*n.addr.Load(), "/resume")
+		f.get(n.addr(), "/resume")
 		<-done
 		t.Logf("%+v", found)
 		return min(found.Locks, found.Transactions, found.Connections, found.Goroutines, found.Files) > 0

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/pgidem/idempotency/integration/server"
 	"github.com/pgidem/idempotency/internal/pgproxy"
 	"github.com/pgidem/idempotency/internal/testdb"
 )
@@ -23,74 +24,84 @@ func slow(t *testing.T) {
 	}
 }
 
-func chaosSize() (rounds, requests int) {
-	if *long {
-		return 80, 1_000_000
+// checkTimeout keeps go test's default timeout from ending a long run midway.
+func checkTimeout(t *testing.T) {
+	t.Helper()
+	if deadline, ok := t.Deadline(); *long && ok && time.Until(deadline) < 20*time.Minute {
+		t.Fatal("the long form needs more time: pass -timeout 1h, and -v to see its figures")
 	}
-	return 1, 2000
 }
+
+const longRounds, longRequests = 6, 1_000_000
 
 // TestFleet is what a plain go test runs of the fleet.
 func TestFleet(t *testing.T) {
 	t.Parallel()
 	f := newFleet(t, testdb.URL(t), false)
+	ways := f.ways()
+	for i, way := range ways {
+		key := f.newKey()
+		f.retryBy(way, key, f.nodes[0])
+		f.retryBy(ways[(i+1)%len(ways)], key, f.nodes[0])
+	}
 	stop := f.load(2)
 	f.progress(20)
-	f.killAt(f.nodes[0], inHandler, anyEntry())
-	f.killAt(f.nodes[1], afterCommit, anyEntry())
-	f.cutOnce(f.nodes[2], pgproxy.Message.ConfirmsCommit)
+	f.killAt(f.nodes[0], server.InHandler, anyOf(ways))
+	f.killAt(f.nodes[1], server.AfterCommit, anyOf(ways))
+	f.cutAt(f.nodes[2], anyOf(ways), pgproxy.Message.ConfirmsCommit, true)
 	stop()
 	f.verify()
+	f.verifyWays()
 }
 
+// The short form leaves most pairs of a fault and a way in to TestUpgrade.
 func TestChaos(t *testing.T) {
 	t.Parallel()
-	rounds, requests := chaosSize()
+	checkTimeout(t)
 	cluster := newCluster(t)
-	newFleet(t, cluster.URL(), false).chaos(cluster, rounds, requests)
+	f := newFullFleet(t, cluster.URL())
+	if *long {
+		f.chaos(f.everyBlow(f.faults(cluster), longRounds), longRequests)
+	} else {
+		f.chaos(f.someBlows(f.faults(cluster)), 3000)
+	}
 }
 
 func TestWithoutTheAdvisoryLock(t *testing.T) {
 	slow(t)
 	t.Parallel()
-	f := newFleet(t, testdb.URL(t), false)
+	f := newFullFleet(t, testdb.URL(t))
 	// In this database, whatever asks for the lock wins it.
 	testdb.Exec(t, f.admin, `ALTER FUNCTION pg_catalog.pg_try_advisory_xact_lock(bigint) RENAME TO unused;
 		CREATE FUNCTION pg_catalog.pg_try_advisory_xact_lock(bigint) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN true; END'`)
-	f.chaos(nil, 1, 1000)
+	f.chaos(f.someBlows(f.faults(nil)), 3000)
 	testdb.Equal(t, "answers that only the lock gives", f.counts().InFlight, 0)
 }
 
 func TestKill(t *testing.T) {
 	slow(t)
 	t.Parallel()
-	f := newFleet(t, testdb.URL(t), false)
-	entries := entries
+	f := newFullFleet(t, testdb.URL(t))
+	ways := f.ways()
 	if *long {
-		entries = slices.Repeat(entries, 25)
+		ways = slices.Repeat(ways, 4)
 	}
-	for _, point := range []string{beforeClaim, inHandler, afterCommit} {
-		var times []time.Duration
-		for _, entry := range entries {
-			got, took := f.killAt(f.nodes[0], point, entry)
-			if want := (answer{http.StatusCreated, point == afterCommit}); got != want {
-				t.Errorf("%s, through %s: the retry got %+v, want %+v", point, entry, got, want)
-			}
-			times = append(times, took)
+	for _, point := range points {
+		for _, way := range ways {
+			testdb.Equal(t, point+", through "+way+": replayed", f.killAt(f.nodes[0], point, way).Replayed, point == server.AfterCommit)
 		}
-		slices.Sort(times)
-		t.Logf("%s: the retry succeeded after a median of %v, at most %v", point, times[len(times)/2], times[len(times)-1])
 	}
 	f.verify()
+	f.verifyWays()
 }
 
 func TestFrozenOrPartitioned(t *testing.T) {
 	slow(t)
 	t.Parallel()
-	f := newFleet(t, testdb.URL(t), false)
-	for _, entry := range entries {
-		f.freeze(f.nodes[0], entry)
-		f.partition(f.nodes[0], entry)
+	f := newFullFleet(t, testdb.URL(t))
+	for _, way := range f.ways() {
+		f.freeze(f.nodes[0], way)
+		f.partition(f.nodes[0], way)
 	}
 	f.verify()
 }
@@ -100,15 +111,15 @@ func TestFullTempFolder(t *testing.T) {
 	t.Parallel()
 	f := newFleet(t, testdb.URL(t), false)
 	n := f.nodes[0]
-	f.get(*n.addr.Load(), "/files/full")
+	f.get(n.addr(), "/files/full")
 	var refused []string
 	for range 10 {
-		if key := f.newKey(); f.post(n, key).Status == http.StatusServiceUnavailable {
+		if key := f.newKey(); f.post(n, key, "").Status == http.StatusServiceUnavailable {
 			refused = append(refused, key)
 		}
 	}
 	testdb.Equal(t, "refused: only the key with a large body", refused, []string{"10"})
-	f.get(*n.addr.Load(), "/files/free")
-	testdb.Equal(t, "the retry", f.post(n, "10").Status, http.StatusCreated)
+	f.get(n.addr(), "/files/free")
+	testdb.Equal(t, "the retry", f.post(n, "10", "").Status, http.StatusCreated)
 	f.verify()
 }

@@ -53,7 +53,7 @@ func (f *fleet) failOver(primary, standby *devdb.Cluster) {
 func TestSynchronousFailover(t *testing.T) {
 	t.Parallel()
 	primary, standby := newSynchronousPair(t)
-	f := newFleet(t, primary.URL(), false)
+	f := newFullFleet(t, primary.URL())
 	stop := f.load(6)
 	f.progress(200)
 
@@ -80,7 +80,7 @@ func TestAsynchronousFailover(t *testing.T) {
 	testdb.Eventually(t, "the standby has the order", func() bool { return testdb.Value[int](t, follower, "SELECT count(*) FROM orders") == 1 })
 
 	for _, try := range []attempt{throughRun, throughDo, throughMiddleware(t, idemhttp.Config{})} {
-		_, err := try(follower, "misdirected")
+		_, err := try(pools{pgx: follower}, "misdirected")
 		testdb.Says(t, err, "the server is a standby")
 	}
 

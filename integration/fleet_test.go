@@ -8,10 +8,10 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net/http"
 	"os"
 	"os/exec"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -20,6 +20,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pgidem/idempotency/integration/server"
 	"github.com/pgidem/idempotency/internal/pgproxy"
 	"github.com/pgidem/idempotency/internal/testdb"
 )
@@ -33,20 +34,44 @@ type fleet struct {
 	client *http.Client
 	// patience, if set, is the time after which a client hangs up.
 	patience atomic.Int64
+	// recoveries has the times from a kill at each point to the success of a retry.
+	recoveries map[string][]time.Duration
+	began      time.Time
 	ledger
 }
 
+// hopeless is how long the fleet waits for anything. Only a hang takes that long.
+const hopeless = 5 * time.Minute
+
+// await is testdb.Eventually for a run that one slow minute must not spoil.
+func (f *fleet) await(what string, condition func() bool) {
+	f.Helper()
+	for deadline := time.Now().Add(hopeless); !condition(); time.Sleep(2 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			f.Fatalf("gave up waiting until %s: %+v", what, f.counts())
+		}
+	}
+}
+
 type node struct {
-	// program is a test binary of this package: this one, or the release's.
+	// program is this test binary, the release's, or rpcserver.
 	program string
-	config  serverConfig
+	config  server.Config
 	proxy   *pgproxy.Proxy
-	addr    atomic.Pointer[string]
+	process atomic.Pointer[process]
 	cmd     *exec.Cmd
 	lines   chan string
 	// goroutines is the count of the process before its first request.
 	goroutines int
 }
+
+// A process is what clients know of a node.
+type process struct {
+	addr string
+	ways []string
+}
+
+func (n *node) addr() string { return n.process.Load().addr }
 
 func newFleet(t *testing.T, connString string, broken bool) *fleet {
 	return newFleetOf(t, os.Args[0], connString, broken)
@@ -54,11 +79,11 @@ func newFleet(t *testing.T, connString string, broken bool) *fleet {
 
 func newFleetOf(t *testing.T, program, connString string, broken bool) *fleet {
 	transport := &http.Transport{MaxIdleConnsPerHost: 64}
-	f := &fleet{T: t, admin: testdb.Connect(t, connString), client: &http.Client{Transport: transport, Timeout: 30 * time.Second}}
-	f.seen = map[string]string{}
+	f := &fleet{T: t, admin: testdb.Connect(t, connString), client: &http.Client{Transport: transport, Timeout: hopeless}}
+	f.ledger, f.recoveries, f.began = newLedger(), map[string][]time.Duration{}, time.Now()
 	for range 3 {
 		n := &node{program: program, proxy: newProxy(t, connString)}
-		n.config = serverConfig{URL: n.proxy.URL, TempDir: t.TempDir(), Broken: broken}
+		n.config = server.Config{URL: n.proxy.URL, TempDir: t.TempDir(), Broken: broken}
 		f.start(n)
 		t.Cleanup(n.kill)
 		f.nodes = append(f.nodes, n)
@@ -70,7 +95,7 @@ func (f *fleet) start(n *node) {
 	config, err := json.Marshal(n.config)
 	testdb.Must(f, err)
 	n.cmd = exec.Command(n.program)
-	n.cmd.Env, n.cmd.Stderr = append(os.Environ(), serverEnv+"="+string(config), "GORACE=halt_on_error=1"), os.Stderr
+	n.cmd.Env, n.cmd.Stderr = append(os.Environ(), server.Env+"="+string(config), "GORACE=halt_on_error=1", "GOGC=400"), os.Stderr
 	_, err = n.cmd.StdinPipe()
 	testdb.Must(f, err)
 	stdout, err := n.cmd.StdoutPipe()
@@ -85,8 +110,12 @@ func (f *fleet) start(n *node) {
 		}
 	}()
 	addr := <-lines
-	n.lines, n.goroutines = lines, f.stats(addr).Goroutines
-	n.addr.Store(&addr)
+	stats := f.stats(addr)
+	if stats.Ways == nil {
+		stats.Ways = releasedWays
+	}
+	n.lines, n.goroutines = lines, stats.Goroutines
+	n.process.Store(&process{addr, stats.Ways})
 }
 
 // deploy kills n, and starts another program in its place.
@@ -114,7 +143,7 @@ func (f *fleet) get(addr, path string) []byte {
 	return body
 }
 
-func (f *fleet) stats(addr string) (stats serverStats) {
+func (f *fleet) stats(addr string) (stats server.Stats) {
 	testdb.Must(f, json.Unmarshal(f.get(addr, "/stats"), &stats))
 	return stats
 }
@@ -125,11 +154,12 @@ type answer struct {
 	Replayed bool
 }
 
-// post makes one attempt and enters it in the ledger. header alternates names and values.
-func (f *fleet) post(n *node, key string, header ...string) answer {
-	body := key
-	if strings.HasSuffix(key, "0") { // large enough for a temporary file
-		body = strings.Repeat("x", 2*memoryBytes)
+// post makes one attempt and enters it in the ledger. Unless n has that way in, it takes
+// any that fits the key. header alternates names and values.
+func (f *fleet) post(n *node, key, way string, header ...string) answer {
+	to, body := n.process.Load(), server.Body(key)
+	if !slices.Contains(to.ways, way) {
+		way = anyOf(to.waysFor(key))
 	}
 	ctx := f.Context()
 	if patience := time.Duration(f.patience.Load()); patience > 0 {
@@ -138,35 +168,40 @@ func (f *fleet) post(n *node, key string, header ...string) answer {
 		defer cancel()
 	}
 	// With no GetBody, the transport never sends a request again by itself.
-	req, _ := http.NewRequestWithContext(ctx, http.MethodPost, "http://"+*n.addr.Load()+"/orders", io.NopCloser(strings.NewReader(body)))
+	req, _ := http.NewRequestWithContext(ctx, http.MethodPost, "http://"+to.addr+"/orders", io.NopCloser(strings.NewReader(body)))
 	req.ContentLength = int64(len(body))
 	req.Header.Set("Idempotency-Key", key)
+	req.Header.Set("X-Entry", strings.TrimSuffix(way, ofRelease))
+	if isBatch(way) {
+		req.Header.Set("X-Batch", shuffled(append(f.someLive(key), key)))
+	}
 	for i := 0; i < len(header); i += 2 {
 		req.Header.Set(header[i], header[i+1])
 	}
 	var (
-		got  answer
-		text []byte
+		got   answer
+		text  []byte
+		items []string
 	)
 	if response, err := f.client.Do(req); err == nil {
 		defer response.Body.Close()
 		if text, err = io.ReadAll(response.Body); err == nil {
-			got = answer{response.StatusCode, response.Header.Get("Idempotent-Replayed") != ""}
+			got, items = answer{response.StatusCode, response.Header.Get("Idempotent-Replayed") != ""}, response.Header["X-Item"]
 		}
 	}
-	f.enter(key, got, string(text))
+	f.enter(key, way, got, string(text), items)
 	return got
 }
 
-var entries = []string{"middleware", "Do"}
-
-func anyEntry() string { return entries[rand.N(len(entries))] }
-
 // retry is a client that tries the given nodes until it succeeds or gives up.
-func (f *fleet) retry(key string, nodes ...*node) (got answer) {
+func (f *fleet) retry(key string, nodes ...*node) answer { return f.retryBy("", key, nodes...) }
+
+// retryBy is retry through one way in, on the nodes that have it.
+func (f *fleet) retryBy(way, key string, nodes ...*node) (got answer) {
+	nodes = slices.DeleteFunc(slices.Clone(nodes), func(n *node) bool { return n.process.Load().waysFor(key) == nil })
 	pause := time.Millisecond
-	for deadline := time.Now().Add(time.Minute); time.Now().Before(deadline) && f.Context().Err() == nil; {
-		if got = f.post(nodes[rand.N(len(nodes))], key, "X-Entry", anyEntry()); got.Status == http.StatusCreated {
+	for deadline := time.Now().Add(hopeless); time.Now().Before(deadline) && f.Context().Err() == nil; {
+		if got = f.post(anyOf(nodes), key, way); got.Status == http.StatusCreated {
 			break
 		}
 		time.Sleep(pause)
@@ -186,12 +221,12 @@ func (f *fleet) others(n *node) (others []*node) {
 
 // pauseAt sends a new key to n and returns once that request has paused. Its answer
 // arrives on the channel.
-func (f *fleet) pauseAt(n *node, point, entry string) (key string, done chan answer) {
-	key = f.newKey()
+func (f *fleet) pauseAt(n *node, point, way string) (key string, done chan answer) {
+	key = f.newKeyFor(way)
 	// An earlier fault may have left dead connections in the pool.
 	done = make(chan answer, 1)
-	testdb.Eventually(f, "a request has paused "+point, func() bool {
-		go func() { done <- f.post(n, key, "X-Pause", point, "X-Entry", entry) }()
+	f.await("a request has paused "+point, func() bool {
+		go func() { done <- f.post(n, key, way, "X-Pause", point) }()
 		select {
 		case <-n.lines:
 			return true
@@ -210,12 +245,7 @@ func (f *fleet) load(keys int) (stop func()) {
 	for range keys {
 		workers.Go(func() {
 			for ctx.Err() == nil {
-				var clients sync.WaitGroup
-				key := f.newKey()
-				for range 3 {
-					clients.Go(func() { f.retry(key, f.nodes...) })
-				}
-				clients.Wait()
+				f.race(anyOf(f.ways()))
 			}
 		})
 	}
@@ -227,8 +257,29 @@ func (f *fleet) load(keys int) (stop func()) {
 	return stop
 }
 
+// race has three clients send a new key of that way's kind, by any ways. For a batch they
+// send three keys, and a client of each begins with all three in an order of its own.
+func (f *fleet) race(way string) {
+	keys := []string{f.newKeyFor(way)}
+	if isBatch(way) {
+		keys = append(keys, f.newKey(), f.newKey())
+	}
+	defer f.enliven(keys)()
+	var clients sync.WaitGroup
+	for _, key := range keys {
+		for i := range 3 {
+			clients.Go(func() {
+				if i > 0 || !isBatch(way) || f.post(f.nodeWith(way), key, way, "X-Batch", shuffled(keys)).Status != http.StatusCreated {
+					f.retry(key, f.nodes...)
+				}
+			})
+		}
+	}
+	clients.Wait()
+}
+
 // progress returns once the servers have sent that many more successes.
 func (f *fleet) progress(successes int) {
 	target := f.counts().Successes + successes
-	testdb.Eventually(f, fmt.Sprint(target, " requests have succeeded"), func() bool { return f.counts().Successes >= target })
+	f.await(fmt.Sprint(target, " requests have succeeded"), func() bool { return f.counts().Successes >= target })
 }

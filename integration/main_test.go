@@ -11,6 +11,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/pgidem/idempotency/integration/server"
 	"github.com/pgidem/idempotency/internal/devdb"
 	"github.com/pgidem/idempotency/internal/pgproxy"
 	"github.com/pgidem/idempotency/internal/testdb"
@@ -18,8 +19,12 @@ import (
 
 // TestMain doubles as the server process of the fault tests.
 func TestMain(m *testing.M) {
-	if config := os.Getenv(serverEnv); config != "" {
-		log.Fatal(serve(config))
+	if config := os.Getenv(server.Env); config != "" {
+		s, err := server.New(config)
+		if err == nil {
+			err = s.Serve()
+		}
+		log.Fatal(err)
 	}
 	// Defaults, which the command line overrides.
 	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": "25", "rapid.nofailfile": "true"} {

@@ -93,7 +93,7 @@ func TestMigrationsThroughPgBouncer(t *testing.T) {
 		behaviour.Together(8, func(int) { testdb.Is(t, migrations.Up(t.Context(), pool), nil) })
 		testdb.Must(t, pgidem.CheckSchema(t.Context(), pool))
 		testdb.Exec(t, pool, testdb.Orders)
-		_, err := throughMiddleware(t, idemhttp.Config{})(pool, "k")
+		_, err := throughMiddleware(t, idemhttp.Config{})(pools{pgx: pool}, "k")
 		testdb.Must(t, err)
 		testdb.Expire(t, pool)
 		testdb.Exec(t, pool, "CALL pgidem.purge()")

@@ -7,16 +7,16 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
-	"os"
 	"testing"
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pgidem/idempotency/integration/server"
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
+	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
 
 // A COMMIT that waits for a synchronous standby is already on the primary's disk. If the
@@ -27,7 +27,7 @@ import (
 func stallThenFailOver(t *testing.T, program string, meanwhile func(*fleet)) *fleet {
 	primary, standby := newSynchronousPair(t)
 	f := newFleetOf(t, program, primary.URL(), false)
-	stop := f.load(len(f.nodes)*serverConns + 2)
+	stop := f.load(len(f.nodes)*server.PoolSize + 2)
 	f.progress(100)
 
 	f.patience.Store(int64(500 * time.Millisecond))
@@ -44,13 +44,13 @@ func stallThenFailOver(t *testing.T, program string, meanwhile func(*fleet)) *fl
 
 func TestStalledStandby(t *testing.T) {
 	t.Parallel()
-	stallThenFailOver(t, os.Args[0], func(f *fleet) {
+	stallThenFailOver(t, fullServer(t), func(f *fleet) {
 		hangUps, most := f.counts().Unanswered+300, 0
 		testdb.Eventually(t, "many clients have hung up", func() bool {
 			most = max(most, stalled(t, f.admin))
 			return f.counts().Unanswered >= hangUps
 		})
-		if limit := len(f.nodes) * serverConns; most > limit {
+		if limit := len(f.nodes) * 2 * server.PoolSize; most > limit {
 			t.Errorf("%d commits waited at once, with %d connections in the pools", most, limit)
 		}
 	}).verify()
@@ -66,49 +66,54 @@ func TestCheckerCatchesACancelledCommit(t *testing.T) {
 }
 
 // An entry makes one call, and returns the library's error.
-type entry func(ctx context.Context, pool *pgxpool.Pool, key string) error
+type entry func(ctx context.Context, db pools, key string) error
 
-func callRun(ctx context.Context, pool *pgxpool.Pool, key string) error {
-	_, err := pgidem.Run(ctx, pool, pgidem.Key{Value: key}, nil, create)
+func callRun(ctx context.Context, db pools, key string) error {
+	_, err := pgidem.Run(ctx, db.pgx, pgidem.Key{Value: key}, nil, create)
 	return err
 }
 
-func callMiddleware(ctx context.Context, pool *pgxpool.Pool, key string) (problem error) {
-	middleware, err := idemhttp.Middleware(pool, idemhttp.Config{
-		Scope: idemhttp.SingleTenant, Logger: slog.New(slog.DiscardHandler),
-		WriteProblem: func(_ http.ResponseWriter, _ *http.Request, p idemhttp.Problem) { problem = p.Err },
-	})
-	if err != nil {
-		return err
+func callRunSQL(ctx context.Context, db pools, key string) error {
+	_, err := idemsql.Run(ctx, db.sql, pgidem.Key{Value: key}, nil, createSQL)
+	return err
+}
+
+func callHandler(build handlerBuilder) entry {
+	return func(ctx context.Context, db pools, key string) (problem error) {
+		handler, err := build(db, idemhttp.Config{
+			Scope: idemhttp.SingleTenant, Logger: slog.New(slog.DiscardHandler),
+			WriteProblem: func(_ http.ResponseWriter, _ *http.Request, p idemhttp.Problem) { problem = p.Err },
+		})
+		if err != nil {
+			return err
+		}
+		r := httptest.NewRequestWithContext(ctx, http.MethodPost, "/", nil)
+		r.Header.Set("Idempotency-Key", key)
+		handler.ServeHTTP(httptest.NewRecorder(), r)
+		return problem
 	}
-	r := httptest.NewRequestWithContext(ctx, http.MethodPost, "/", nil)
-	r.Header.Set("Idempotency-Key", key)
-	middleware(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		_, _ = create(r.Context(), idemhttp.Tx(r.Context()))
-		w.WriteHeader(http.StatusCreated)
-	})).ServeHTTP(httptest.NewRecorder(), r)
-	return problem
 }
 
 func TestStalledCommitIsNeverCancelled(t *testing.T) {
 	t.Parallel()
 	primary, standby := newSynchronousPair(t)
 	admin, proxy := testdb.Connect(t, primary.URL()), newProxy(t, primary.URL())
+	direct := connectBoth(t, primary.URL(), "retry")
 	testdb.Must(t, standby.Stop(t.Context(), "immediate"))
 
 	// stall returns once call's COMMIT waits.
-	stall := func(ctx context.Context, call entry, key string) (*pgxpool.Pool, chan error) {
-		pool, done := testdb.Connect(t, proxy.URL, testdb.Conns(1), testdb.Setting("application_name", key)), make(chan error, 1)
-		go func() { done <- call(ctx, pool, key) }()
+	stall := func(ctx context.Context, call entry, key string) (pools, chan error) {
+		db, done := connectBoth(t, proxy.URL, key), make(chan error, 1)
+		go func() { done <- call(ctx, db, key) }()
 		testdb.Eventually(t, "the commit waits for the standby", func() bool {
 			return testdb.Value[bool](t, admin, "SELECT count(*) = 1 FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND application_name = $1", key)
 		})
-		return pool, done
+		return db, done
 	}
 
 	// pgx sends a cancel request for a connection that breaks, and the proxy passes it on.
-	_, done := stall(t.Context(), func(ctx context.Context, pool *pgxpool.Pool, _ string) error {
-		return pgx.BeginFunc(ctx, pool, func(tx pgx.Tx) error { _, err := create(ctx, tx); return err })
+	_, done := stall(t.Context(), func(ctx context.Context, db pools, _ string) error {
+		return pgx.BeginFunc(ctx, db.pgx, func(tx pgx.Tx) error { _, err := create(ctx, tx); return err })
 	}, "plain")
 	proxy.Cut()
 	if err := <-done; err == nil {
@@ -116,20 +121,22 @@ func TestStalledCommitIsNeverCancelled(t *testing.T) {
 	}
 	testdb.Eventually(t, "a plain transaction has stopped waiting", func() bool { return stalled(t, admin) == 0 })
 
-	calls := map[string]entry{"Run": callRun, "middleware": callMiddleware}
+	calls := map[string]entry{
+		"Run": callRun, "middleware": callHandler(behindMiddleware),
+		"idemsql.Run": callRunSQL, "MiddlewareSQL": callHandler(behindMiddlewareSQL),
+	}
 	for name, call := range calls {
-		pool, done := stall(t.Context(), call, name+"-cut")
+		db, done := stall(t.Context(), call, name+"-cut")
 		proxy.Cut()
 		testdb.Is(t, <-done, pgidem.ErrOutcomeUnknown)
-		// The pool counts a connection until pgx has done all that it does to close it.
-		testdb.Eventually(t, "the connection has gone", func() bool { return pool.Stat().TotalConns() == 0 })
+		db.awaitClosed(t)
 	}
 	for name, call := range calls {
 		ctx, cancel := context.WithCancel(t.Context())
-		pool, done := stall(ctx, call, name+"-cancelled")
+		db, done := stall(ctx, call, name+"-cancelled")
 		cancel()
 		testdb.Is(t, <-done, pgidem.ErrOutcomeUnknown)
-		testdb.Equal(t, name+": connections in use", pool.Stat().AcquiredConns(), 1)
+		testdb.Equal(t, name+": connections in use", int(db.pgx.Stat().AcquiredConns())+db.sql.Stats().InUse, 1)
 	}
 	retryAll := func(retry func(call entry, key string)) {
 		for name, call := range calls {
@@ -137,12 +144,12 @@ func TestStalledCommitIsNeverCancelled(t *testing.T) {
 			retry(call, name+"-cancelled")
 		}
 	}
-	retryAll(func(call entry, key string) { testdb.Is(t, call(t.Context(), admin, key), pgidem.ErrInFlight) })
-	testdb.Equal(t, "commits that still wait", stalled(t, admin), 4)
+	retryAll(func(call entry, key string) { testdb.Is(t, call(t.Context(), direct, key), pgidem.ErrInFlight) })
+	testdb.Equal(t, "commits that still wait", stalled(t, admin), 2*len(calls))
 
 	testdb.Must(t, standby.Start(t.Context()))
 	retryAll(func(call entry, key string) {
-		testdb.Eventually(t, key+" replays", func() bool { return call(t.Context(), admin, key) == nil })
+		testdb.Eventually(t, key+" replays", func() bool { return call(t.Context(), direct, key) == nil })
 	})
-	testdb.Rows(t, admin, 5, 4)
+	testdb.Rows(t, admin, 2*len(calls)+1, 2*len(calls))
 }

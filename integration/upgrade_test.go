@@ -5,11 +5,11 @@ package integration
 import (
 	"errors"
 	"net/http"
-	"os"
 	"os/exec"
 	"path/filepath"
 	"testing"
 
+	"github.com/pgidem/idempotency/integration/server"
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/migrations"
 	"github.com/pgidem/idempotency/pgidem"
@@ -37,10 +37,11 @@ func releasedServer(t *testing.T) (program string) {
 }
 
 // TestUpgrade is a deploy under load: the migration, then two of the three servers. The
-// mixed fleet then goes through every fault.
+// mixed fleet then goes through every fault, aimed at every way in.
 func TestUpgrade(t *testing.T) {
 	t.Parallel()
-	release, cluster := releasedServer(t), newEmptyCluster(t)
+	checkTimeout(t)
+	release, program, cluster := releasedServer(t), fullServer(t), newEmptyCluster(t)
 	f := newFleetOf(t, release, cluster.URL(), false)
 	migrateTo(t, f.admin, 1)
 	testdb.Exec(t, f.admin, testdb.Orders)
@@ -56,30 +57,39 @@ func TestUpgrade(t *testing.T) {
 	testdb.Equal(t, "requests that got no answer", f.counts().Unanswered, 0)
 	t.Logf("after the migration: %+v", f.counts())
 	for _, n := range f.others(old) {
-		f.deploy(n, os.Args[0])
+		f.deploy(n, program)
 		f.progress(100)
 	}
 
 	testdb.Equal(t, "a key from before the migration", f.retry(early, current), answer{http.StatusCreated, true})
-	for _, entry := range entries {
-		f.handOver(old, current, entry)
-		f.handOver(current, old, entry)
+	for _, way := range current.process.Load().ways {
+		if isRPC(way) {
+			f.handOver(current, way, f.nodes[2], "")
+			continue
+		}
+		f.handOver(old, anyOf(releasedWays), current, way)
+		f.handOver(current, way, old, anyOf(releasedWays))
 	}
 	stop()
-	testdb.Equal(t, "answers other than 201, 409 and 503", f.counts().Other, 0)
 
-	rounds, requests := chaosSize()
-	f.chaos(cluster, rounds, requests)
+	rounds, requests := 1, 5000
+	if *long {
+		rounds, requests = longRounds, longRequests
+	}
+	f.chaos(f.everyBlow(f.faults(cluster), rounds), requests)
 }
 
 // handOver has second find a key in flight on first, and then replay it.
-func (f *fleet) handOver(first, second *node, entry string) {
+func (f *fleet) handOver(first *node, firstWay string, second *node, secondWay string) {
 	// A paused request may run into its idle timeout, on a busy machine.
-	testdb.Eventually(f, "a key is in flight on one server and replays on the other", func() bool {
-		key, done := f.pauseAt(first, inHandler, entry)
-		during := f.post(second, key, "X-Entry", anyEntry())
-		f.get(*first.addr.Load(), "/resume")
-		got := [...]answer{during, <-done, f.retry(key, second)}
-		return got == [...]answer{{http.StatusConflict, false}, {http.StatusCreated, false}, {http.StatusCreated, true}}
+	f.await("a key is in flight through "+firstWay+", and replays on another server through "+secondWay, func() bool {
+		key, done := f.pauseAt(first, server.InHandler, firstWay)
+		during, refusal := f.post(second, key, secondWay), http.StatusConflict
+		f.get(first.addr(), "/resume")
+		if isBatch(firstWay) || isBatch(secondWay) { // it waits, until the lock timeout
+			refusal = http.StatusServiceUnavailable
+		}
+		got := [...]answer{during, <-done, f.retryBy(secondWay, key, second)}
+		return got == [...]answer{{refusal, false}, {http.StatusCreated, false}, {http.StatusCreated, true}}
 	})
 }

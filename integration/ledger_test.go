@@ -1,0 +1,153 @@
+//go:build unix
+
+package integration
+
+import (
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+)
+
+// ledger is what the clients saw.
+type ledger struct {
+	mu sync.Mutex
+	// seen has every key, with the first success that came for it, if any.
+	seen      map[string]string
+	differing int
+	tally     counts
+	// live has the keys that the load is sending, which any batch may take along.
+	live []string
+	// firstRuns and replays count results, so each item of a batch.
+	firstRuns map[string]int
+	replays   map[replay]int
+	batches   batchCounts
+	// unexpected counts the answers behind counts.Other, by way, status and text.
+	unexpected map[string]int
+}
+
+// counts are of requests, Keys apart.
+type counts struct{ Keys, Answered, Successes, Replays, InFlight, Unavailable, Other, Unanswered int }
+
+// A replay is of a result that one way in stored, by the same or another.
+type replay struct{ of, by string }
+
+// theRelease is replay.of for either of its ways, whose results do not say which.
+const theRelease = "the release"
+
+type batchCounts struct {
+	Committed, Items int
+	// RanSeveral ran more than one key. RanAndReplayed did some of each.
+	RanSeveral, RanAndReplayed int
+}
+
+func newLedger() ledger {
+	return ledger{seen: map[string]string{}, firstRuns: map[string]int{}, replays: map[replay]int{}, unexpected: map[string]int{}}
+}
+
+func (l *ledger) newKey() string { return l.newKeyFor("") }
+
+func (l *ledger) newKeyFor(way string) string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.tally.Keys++
+	key := strconv.Itoa(l.tally.Keys)
+	if isRPC(way) {
+		key = rpcPrefix + key
+	}
+	l.seen[key] = ""
+	return key
+}
+
+// enliven makes keys live until the function that it returns is called.
+func (l *ledger) enliven(keys []string) (end func()) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.live = append(l.live, keys...)
+	return func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.live = slices.DeleteFunc(l.live, func(key string) bool { return slices.Contains(keys, key) })
+	}
+}
+
+// someLive returns up to three live keys that can share a batch with own.
+func (l *ledger) someLive(own string) []string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	keys := map[string]bool{}
+	for range min(3, len(l.live)) {
+		if key := anyOf(l.live); key != own && !strings.HasPrefix(key, rpcPrefix) {
+			keys[key] = true
+		}
+	}
+	return slices.Collect(maps.Keys(keys))
+}
+
+// enter records an attempt. items are the X-Item headers of a batch.
+func (l *ledger) enter(key, way string, got answer, body string, items []string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	switch {
+	case got.Status == 0:
+		l.tally.Unanswered++
+		return
+	case got.Status == http.StatusCreated:
+		l.tally.Successes++
+		if got.Replayed {
+			l.tally.Replays++
+		}
+		before := l.firstRuns[way]
+		l.enterResult(key, way, got.Replayed, body)
+		for _, item := range items {
+			fields := strings.SplitN(item, " ", 3)
+			l.enterResult(fields[0], way, fields[1] == "true", fields[2])
+		}
+		if isBatch(way) {
+			l.batches.add(len(items)+1, l.firstRuns[way]-before)
+		}
+	case got.Status == http.StatusConflict && strings.Contains(body, "idempotency_key_in_flight"):
+		l.tally.InFlight++
+	case got.Status == http.StatusServiceUnavailable:
+		l.tally.Unavailable++
+	default:
+		l.tally.Other++
+		l.unexpected[fmt.Sprintf("%s: %d %s", way, got.Status, strings.TrimSpace(body))]++
+	}
+	l.tally.Answered++
+}
+
+func (l *ledger) enterResult(key, way string, replayed bool, body string) {
+	if l.seen[key] == "" {
+		l.seen[key] = body
+	} else if l.seen[key] != body {
+		l.differing++
+	}
+	if !replayed {
+		l.firstRuns[way]++
+	} else if fields := strings.SplitN(body, " ", 3); len(fields) == 3 {
+		l.replays[replay{fields[2], way}]++
+	} else {
+		l.replays[replay{theRelease, way}]++
+	}
+}
+
+func (c *batchCounts) add(items, ran int) {
+	c.Committed++
+	c.Items += items
+	if ran > 1 {
+		c.RanSeveral++
+	}
+	if 0 < ran && ran < items {
+		c.RanAndReplayed++
+	}
+}
+
+func (l *ledger) counts() counts {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.tally
+}

@@ -1,0 +1,80 @@
+//go:build unix
+
+package integration
+
+import (
+	"math/rand/v2"
+	"os/exec"
+	"path/filepath"
+	"runtime/debug"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/pgidem/idempotency/internal/testdb"
+)
+
+// A way in is known by the name that its server gives it. The interceptors share the keys
+// that begin with rpcPrefix, and all other ways share the rest.
+
+const (
+	rpcPrefix = "rpc"
+	ofRelease = " (release)"
+)
+
+var releasedWays = []string{"Do" + ofRelease, "middleware" + ofRelease}
+
+func isRPC(way string) bool   { return strings.HasPrefix(way, "RPC") }
+func isBatch(way string) bool { return strings.HasSuffix(way, "DoBatch") }
+
+func (p *process) waysFor(key string) (ways []string) {
+	for _, way := range p.ways {
+		if isRPC(way) == strings.HasPrefix(key, rpcPrefix) {
+			ways = append(ways, way)
+		}
+	}
+	return ways
+}
+
+// ways returns those that any node has.
+func (f *fleet) ways() (ways []string) {
+	for _, n := range f.nodes {
+		ways = append(ways, n.process.Load().ways...)
+	}
+	slices.Sort(ways)
+	return slices.Compact(ways)
+}
+
+func (f *fleet) nodeWith(way string) *node {
+	return anyOf(slices.DeleteFunc(slices.Clone(f.nodes), func(n *node) bool { return !slices.Contains(n.process.Load().ways, way) }))
+}
+
+func anyOf[T any](values []T) T { return values[rand.N(len(values))] }
+
+// shuffled makes an X-Batch header.
+func shuffled(keys []string) string {
+	keys = slices.Clone(keys)
+	rand.Shuffle(len(keys), func(i, j int) { keys[i], keys[j] = keys[j], keys[i] })
+	return strings.Join(keys, " ")
+}
+
+// fullServer builds the server process that has every way in.
+func fullServer(t *testing.T) (program string) {
+	t.Helper()
+	slow(t)
+	program = filepath.Join(t.TempDir(), "rpcserver")
+	args := []string{"build", "-buildvcs=false", "-o", program}
+	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+		args = append(args, "-race")
+	}
+	build := exec.CommandContext(t.Context(), "go", args...)
+	build.Dir = filepath.Join(testdb.Root(t), "integration", "rpcserver")
+	if output, err := build.CombinedOutput(); err != nil {
+		t.Fatalf("build rpcserver: %v\n%s", err, output)
+	}
+	return program
+}
+
+func newFullFleet(t *testing.T, connString string) *fleet {
+	return newFleetOf(t, fullServer(t), connString, false)
+}
