@@ -50,10 +50,12 @@ func waitedOut(err error, deadline time.Time) bool {
 	return err != nil && !deadline.IsZero() && SQLState(err) == lockTimedOut && time.Until(deadline) < time.Millisecond
 }
 
+func nothing() {}
+
 // outlive returns a context that ends Grace after ctx does.
 func (c *call[T]) outlive(ctx context.Context) (context.Context, context.CancelFunc) {
 	if c.Grace == 0 || ctx.Done() == nil {
-		return ctx, func() {}
+		return ctx, nothing
 	}
 	longer, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	grace := c.Grace

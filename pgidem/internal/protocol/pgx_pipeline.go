@@ -14,11 +14,33 @@ const (
 	txAborted = 'E'
 )
 
-// queue adds statements to batch.
-func queue(batch *pgx.Batch, statements ...Statement) {
-	for _, s := range statements {
-		batch.Queue(s.SQL, s.Args...)
+// A pipeline is a batch with room for the few statements that the library sends at once.
+type pipeline struct {
+	pgx.Batch
+	queries  [4]pgx.QueuedQuery
+	pointers [4]*pgx.QueuedQuery
+}
+
+func newPipeline() *pipeline {
+	p := &pipeline{}
+	p.QueuedQueries = p.pointers[:0]
+	return p
+}
+
+// with adds statements, and then the commands in ending.
+func (p *pipeline) with(statements []Statement, ending ...string) *pgx.Batch {
+	add := func(sql string, args []any) {
+		query := &p.queries[p.Len()]
+		query.SQL, query.Arguments = sql, args
+		p.QueuedQueries = append(p.QueuedQueries, query)
 	}
+	for _, s := range statements {
+		add(s.SQL, s.Args)
+	}
+	for _, sql := range ending {
+		add(sql, nil)
+	}
+	return &p.Batch
 }
 
 // collect reads the answers to a batch and closes it. The batch has skip statements
@@ -57,12 +79,7 @@ func collectOne(results pgx.BatchResults, s *Statement) error {
 
 // send runs statements in tx, and then the commands in ending, in one round trip.
 func send(ctx context.Context, tx pgx.Tx, statements []Statement, ending ...string) (done int, err error) {
-	batch := &pgx.Batch{QueuedQueries: make([]*pgx.QueuedQuery, 0, len(statements)+len(ending))}
-	queue(batch, statements...)
-	for _, sql := range ending {
-		batch.Queue(sql)
-	}
-	return collect(tx.SendBatch(ctx, batch), 0, statements, len(ending))
+	return collect(tx.SendBatch(ctx, newPipeline().with(statements, ending...)), 0, statements, len(ending))
 }
 
 // txStatus returns the state of tx.

@@ -49,10 +49,9 @@ func (t *transaction) Open(ctx context.Context, set *Settings, first []Statement
 	if err := t.acquire(ctx, set); err != nil {
 		return err
 	}
-	batch := &pgx.Batch{QueuedQueries: make([]*pgx.QueuedQuery, 0, 1+len(first))}
+	batch := newPipeline()
 	batch.BeginTx(pgx.TxOptions{IsoLevel: set.Isolation})
-	queue(batch, first...)
-	results := t.pooled.SendBatch(ctx, batch)
+	results := t.pooled.SendBatch(ctx, batch.with(first))
 	t.tx = results.Tx()
 	if _, err := collect(results, 1, first, 0); err != nil {
 		return errors.Join(err, t.Undo(ctx))

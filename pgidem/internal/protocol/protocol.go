@@ -50,6 +50,7 @@ type single[T any] struct {
 	record
 	answer
 	shortcut
+	args params
 }
 
 // Execute runs work at most once for key, in a unit that it opens on session.
@@ -99,17 +100,18 @@ func (c *single[T]) limitIdle() []Statement {
 // claim asks for the key until the answer is final. It leaves the session open
 // only if the answer is claimed.
 func (c *single[T]) claim(ctx context.Context) error {
-	args, deadline := c.claimArgs(c.TTL, c.idleMs()), c.deadline()
+	c.bind()
+	deadline := c.deadline()
 	// A plain INSERT can neither bound its wait nor escape text.
 	mayBePlain := deadline.IsZero() && c.isASCII()
 	pause, restarts := firstPause, 0
 	for {
 		var err error
 		if c.verdict = ""; mayBePlain {
-			err = c.claimPlainly(ctx, args)
+			err = c.claimPlainly(ctx)
 		}
 		if err == nil && c.verdict == "" {
-			if err = c.open(ctx, c.record.claim(args, deadline, &c.answer)); err == nil && c.verdict != claimed {
+			if err = c.open(ctx, c.claimStatement(deadline)); err == nil && c.verdict != claimed {
 				// Undoing frees the lock and, in Run, the connection. That is why waiting
 				// polls: a waiter blocked on the lock would keep its connection.
 				err = c.session.Undo(ctx)
@@ -143,9 +145,9 @@ func (c *single[T]) claim(ctx context.Context) error {
 }
 
 func (c *single[T]) open(ctx context.Context, claim Statement) error {
-	first := []Statement{claim, {SQL: db.MarkWork}}
-	if !c.MayRewind {
-		first = first[:1]
+	first := append(c.args.statements[:0], claim)
+	if c.MayRewind {
+		first = append(first, Statement{SQL: db.MarkWork})
 	}
 	return c.session.Open(ctx, &c.Settings, first)
 }
@@ -198,7 +200,7 @@ func (c *single[T]) run(ctx context.Context, work func(*Attempt) (T, error)) (_ 
 	open = false
 	var last []Statement
 	if !c.Keyless {
-		last = []Statement{c.complete(c.plain, stored, c.TTL, &c.created)}
+		last = c.complete(stored)
 	}
 	if err := c.session.Keep(ctx, last); err != nil {
 		if errors.Is(err, ErrOutcomeUnknown) {
@@ -219,7 +221,7 @@ func (c *single[T]) abandon(ctx context.Context, holdKey bool) error {
 		ctx, cancel := cleanupContext(ctx)
 		defer cancel()
 		if a.rewind(ctx) == nil {
-			return c.session.Keep(ctx, []Statement{c.complete(c.plain, []byte{}, c.TTL, &c.created)})
+			return c.session.Keep(ctx, c.complete([]byte{}))
 		}
 	}
 	return c.session.Undo(ctx)

@@ -31,12 +31,12 @@ type shortcut struct {
 	plain    bool
 	inserted int64
 	locked   bool
-	rows int
+	rows     int
 }
 
 // claimPlainly settles a new key, a replay and a key in flight. In any other case it
 // leaves the verdict empty and nothing open, for pgidem.claim.
-func (c *single[T]) claimPlainly(ctx context.Context, args []any) (err error) {
+func (c *single[T]) claimPlainly(ctx context.Context) (err error) {
 	session, ok := c.session.(pipelined)
 	if !ok {
 		return nil
@@ -44,6 +44,7 @@ func (c *single[T]) claimPlainly(ctx context.Context, args []any) (err error) {
 	if c.plain, err = session.takesPlain(ctx, &c.Settings); !c.plain {
 		return err
 	}
+	args := c.args.claimArgs[:]
 	if err := c.open(ctx, Statement{SQL: db.InsertClaim, Args: args, Affected: &c.inserted}); err != nil {
 		return err
 	}
@@ -52,11 +53,11 @@ func (c *single[T]) claimPlainly(ctx context.Context, args []any) (err error) {
 		return nil
 	}
 
-	scope, id, lock, fingerprint := args[0], args[1], args[2], args[5]
+	scope, id, lock, fingerprint := args[0], args[1], args[2:3], args[5]
 	c.rows = 0
 	err = session.undoAfter(ctx, []Statement{
-		{SQL: db.PrepareRead, Args: []any{lock}, Dest: []any{&c.locked}},
-		{SQL: db.Read, Args: []any{scope, id, fingerprint}, Dest: []any{&c.result, &c.created, &c.expires}, Row: func() error {
+		{SQL: db.PrepareRead, Args: lock, Dest: []any{&c.locked}},
+		{SQL: db.Read, Args: []any{scope, id, fingerprint}, Dest: c.args.dest[1:], Row: func() error {
 			c.rows++
 			return nil
 		}},

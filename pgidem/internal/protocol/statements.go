@@ -2,7 +2,6 @@ package protocol
 
 import (
 	"crypto/sha256"
-	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -58,17 +57,37 @@ func claimedFor(ttl time.Duration) pgtype.Interval {
 	return pgtype.Interval{Microseconds: ttl.Microseconds() + min(time.Second, ttl/100).Microseconds(), Valid: true}
 }
 
-// claimArgs are those of InsertClaim and of Claim.
-func (r *record) claimArgs(ttl time.Duration, idleMs int32) []any {
-	return []any{r.scope, r.id, LockID(r.scope, r.id.Bytes), r.operation, r.key, r.fingerprint, claimedFor(ttl), idleMs}
+// params are the arguments of one key's statements. Drivers get pointers to them, and
+// slices of these arrays, so that none is allocated by itself.
+type params struct {
+	scope, operation, key pgtype.Text
+	lock, idleMs          pgtype.Int8
+	claimedFor, ttl       pgtype.Interval
+
+	claimArgs    [8]any
+	completeArgs [4]any
+	dest         [4]any
+	statements   [2]Statement
 }
 
-// claim calls pgidem.claim. With a deadline, it waits no longer on the primary key.
-func (r *record) claim(args []any, deadline time.Time, a *answer) Statement {
-	s := Statement{SQL: db.Claim, Args: args, Dest: []any{&a.verdict, &a.result, &a.created, &a.expires}}
-	if !deadline.IsZero() || !r.isASCII() {
-		s.SQL, s.Args = db.ClaimWithin, append(slices.Clip(args), until(deadline))
-		s.Args[3], s.Args[4] = []byte(r.operation), []byte(r.key)
+// bind fills in c.args, and the destinations of an answer.
+func (c *single[T]) bind() {
+	text := func(s string) pgtype.Text { return pgtype.Text{String: s, Valid: true} }
+	number := func(n int64) pgtype.Int8 { return pgtype.Int8{Int64: n, Valid: true} }
+	p := &c.args
+	p.scope, p.operation, p.key = text(c.scope), text(c.operation), text(c.key)
+	p.lock, p.idleMs = number(LockID(c.scope, c.id.Bytes)), number(int64(c.idleMs()))
+	p.claimedFor, p.ttl = claimedFor(c.TTL), interval(c.TTL)
+	p.claimArgs = [...]any{&p.scope, &c.id, &p.lock, &p.operation, &p.key, c.fingerprint, &p.claimedFor, &p.idleMs}
+	p.dest = [...]any{&c.verdict, &c.result, &c.created, &c.expires}
+}
+
+// claimStatement calls pgidem.claim. With a deadline, it waits no longer on the primary key.
+func (c *single[T]) claimStatement(deadline time.Time) Statement {
+	s := Statement{SQL: db.Claim, Args: c.args.claimArgs[:], Dest: c.args.dest[:]}
+	if !deadline.IsZero() || !c.isASCII() {
+		s.SQL, s.Args = db.ClaimWithin, append(s.Args, until(deadline)) // in a copy
+		s.Args[3], s.Args[4] = []byte(c.operation), []byte(c.key)
 	}
 	return s
 }
@@ -82,12 +101,14 @@ func until(deadline time.Time) pgtype.Interval {
 }
 
 // complete stores a result in the row that this transaction claimed.
-func (r *record) complete(plain bool, stored []byte, ttl time.Duration, created *int64) Statement {
-	s := Statement{SQL: db.Complete, Args: []any{r.scope, r.id, stored, interval(ttl)}, Dest: []any{created}}
-	if plain {
-		s.SQL = db.UpsertResult
+func (c *single[T]) complete(stored []byte) []Statement {
+	p := &c.args
+	p.completeArgs = [...]any{&p.scope, &c.id, stored, &p.ttl}
+	p.statements[0] = Statement{SQL: db.Complete, Args: p.completeArgs[:], Dest: p.dest[2:3]}
+	if c.plain {
+		p.statements[0].SQL = db.UpsertResult
 	}
-	return s
+	return p.statements[:1]
 }
 
 // scan reads the rows of either driver.
