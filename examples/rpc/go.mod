@@ -6,8 +6,8 @@ require (
 	connectrpc.com/connect v1.19.1
 	github.com/jackc/pgx/v5 v5.13.0
 	github.com/pgidem/idempotency v0.0.0-20261220055227-417947c938c7
-	github.com/pgidem/idempotency/pgidem/idemconnect v0.0.0-20261220054258-f3fbf54a9ff6
-	github.com/pgidem/idempotency/pgidem/idemgrpc v0.0.0-20261220054258-f3fbf54a9ff6
+	github.com/pgidem/idempotency/pgidem/idemconnect v0.0.0
+	github.com/pgidem/idempotency/pgidem/idemgrpc v0.0.0
 	google.golang.org/genproto/googleapis/rpc v0.0.0-20261110000943-09e21b237f2c
 	google.golang.org/grpc v1.85.0
 	google.golang.org/protobuf v1.36.12
