@@ -95,7 +95,8 @@ func (f *fleet) start(n *node) {
 	config, err := json.Marshal(n.config)
 	testdb.Must(f, err)
 	n.cmd = exec.Command(n.program)
-	n.cmd.Env, n.cmd.Stderr = append(os.Environ(), server.Env+"="+string(config), "GORACE=halt_on_error=1", "GOGC=400"), os.Stderr
+	// The servers share few cores, and idle threads and the collector would waste them.
+	n.cmd.Env, n.cmd.Stderr = append(os.Environ(), server.Env+"="+string(config), "GORACE=halt_on_error=1", "GOGC=400", "GOMAXPROCS=1"), os.Stderr
 	_, err = n.cmd.StdinPipe()
 	testdb.Must(f, err)
 	stdout, err := n.cmd.StdoutPipe()
@@ -159,7 +160,7 @@ type answer struct {
 func (f *fleet) post(n *node, key, way string, header ...string) answer {
 	to, body := n.process.Load(), server.Body(key)
 	if !slices.Contains(to.ways, way) {
-		way = anyOf(to.waysFor(key))
+		way = anyWay(to.waysFor(key))
 	}
 	ctx := f.Context()
 	if patience := time.Duration(f.patience.Load()); patience > 0 {
@@ -245,7 +246,7 @@ func (f *fleet) load(keys int) (stop func()) {
 	for range keys {
 		workers.Go(func() {
 			for ctx.Err() == nil {
-				f.race(anyOf(f.ways()))
+				f.race(anyWay(f.ways()))
 			}
 		})
 	}

@@ -49,6 +49,17 @@ func (f *fleet) nodeWith(way string) *node {
 	return anyOf(slices.DeleteFunc(slices.Clone(f.nodes), func(n *node) bool { return !slices.Contains(n.process.Load().ways, way) }))
 }
 
+// anyWay favours the ways with the fewest round trips, at under half the cost of the others,
+// so that the long run fits in half an hour on two cores.
+func anyWay(ways []string) string {
+	for {
+		way := anyOf(ways)
+		if !isRPC(way) && !isBatch(way) && !strings.Contains(strings.ToLower(way), "sql") || rand.N(4) == 0 {
+			return way
+		}
+	}
+}
+
 func anyOf[T any](values []T) T { return values[rand.N(len(values))] }
 
 // shuffled makes an X-Batch header.
