@@ -14,7 +14,7 @@ import (
 )
 
 func partition(t *testing.T, pool *pgxpool.Pool) {
-	testdb.Exec(t, pool, testdb.Snippet(t, "docs/scaling.md", "PARTITION BY HASH"))
+	testdb.Exec(t, pool, testdb.File(t, "docs/partition.sql"))
 }
 
 func TestPartitioned(t *testing.T) {
@@ -51,6 +51,12 @@ func TestDocumentedOperations(t *testing.T) {
 		testdb.Must(t, pool.QueryRow(ctx, documented("AS live")).Scan(&created, &expires, &live, &bytes))
 		if !created.Equal(stored.CreatedAt) || !expires.Equal(stored.ExpiresAt) || !live || bytes != 2 {
 			t.Errorf("the lookup gave %v %v %v %v", created, expires, live, bytes)
+		}
+		// The lookup that was documented for schema 1 is never early, and at most a second late.
+		testdb.Must(t, pool.QueryRow(ctx, `SELECT created_at, expires_at, expires_at > now() AS live, length(result) AS bytes
+			FROM pgidem.keys WHERE scope = 'acme' AND id = pgidem.key_id('POST /orders', '8e03978e')`).Scan(&created, &expires, &live, &bytes))
+		if late := expires.Sub(stored.ExpiresAt); !created.Equal(stored.CreatedAt) || late < 0 || late > time.Second || !live {
+			t.Errorf("the older lookup gave %v %v %v", created, expires, live)
 		}
 		testdb.Must(t, pool.QueryRow(ctx, documented("AS backlog")).Scan(&size, &backlog, nil))
 		if size == "0 bytes" || backlog != 1 {

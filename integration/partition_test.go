@@ -67,7 +67,7 @@ func TestPartitioningUnderLoad(t *testing.T) {
 	testdb.Exec(t, old, "SELECT")
 
 	// The commit is held back until calls wait for it.
-	recipe, _, _ := strings.Cut(testdb.Snippet(t, "docs/scaling.md", "PARTITION BY HASH"), "COMMIT;")
+	recipe, _, _ := strings.Cut(testdb.File(t, "docs/partition.sql"), "COMMIT;")
 	testdb.Must(t, admin.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
 		if _, err := conn.Exec(ctx, recipe); err != nil {
 			return err
@@ -131,7 +131,7 @@ func TestPartitioningKeepsTheTablesSettings(t *testing.T) {
 		},
 	} {
 		testdb.Exec(t, pool, c.obstacle)
-		_, err := pool.Exec(t.Context(), testdb.Snippet(t, "docs/scaling.md", "PARTITION BY HASH"))
+		_, err := pool.Exec(t.Context(), testdb.File(t, "docs/partition.sql"))
 		testdb.Says(t, err, c.says)
 		testdb.Exec(t, pool, c.removal)
 	}
@@ -183,7 +183,7 @@ func TestPurgeThatWaitsForPartitioning(t *testing.T) {
 	_, err := pgidem.Run(ctx, pool, pgidem.Key{Value: "k"}, nil, create, pgidem.WithTTL(1))
 	testdb.Must(t, err)
 	testdb.Expire(t, pool)
-	recipe, _, _ := strings.Cut(testdb.Snippet(t, "docs/scaling.md", "PARTITION BY HASH"), "COMMIT;")
+	recipe, _, _ := strings.Cut(testdb.File(t, "docs/partition.sql"), "COMMIT;")
 	done := make(chan error, 1)
 	testdb.Must(t, pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
 		testdb.Exec(t, conn, recipe)

@@ -44,10 +44,10 @@ func TestDocumentedCronJobs(t *testing.T) {
 
 	pools := map[string]*pgxpool.Pool{}
 	for _, database := range []string{"postgres", "app", "billing"} {
-		job := testdb.Snippet(t, "docs/purge.md", "cron.schedule(")
+		job := testdb.Snippet(t, "docs/operations.md", "cron.schedule(")
 		if database != "postgres" {
 			testdb.Exec(t, cron, "CREATE DATABASE "+database)
-			job = strings.ReplaceAll(testdb.Snippet(t, "docs/purge.md", "cron.schedule_in_database("), "'app'", "'"+database+"'")
+			job = strings.ReplaceAll(testdb.Snippet(t, "docs/operations.md", "cron.schedule_in_database("), "'app'", "'"+database+"'")
 		}
 		pool := testdb.Connect(t, testdb.WithParam(cluster.URL(), "dbname", database))
 		pools[database] = pool

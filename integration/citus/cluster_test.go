@@ -97,7 +97,7 @@ func newCluster(t testing.TB, upgrade bool) *cluster {
 	} else {
 		testdb.Must(t, migrations.Up(t.Context(), pool))
 	}
-	testdb.Exec(t, pool, testdb.Snippet(t, "docs/scaling.md", "create_distributed_table"))
+	testdb.Exec(t, pool, testdb.Snippet(t, "docs/operations.md", "create_distributed_table"))
 	testdb.Must(t, migrations.Up(t.Context(), pool))
 	pool.Reset()
 	return c

@@ -21,8 +21,16 @@ func Root(t testing.TB) string {
 	return ""
 }
 
+// File returns the text of a file. The path is relative to Root.
+func File(t testing.TB, path string) string {
+	t.Helper()
+	text, err := os.ReadFile(filepath.Join(Root(t), path))
+	Must(t, err)
+	return string(text)
+}
+
 // Snippet returns the first fenced block of a Markdown file that has marker in it, so
-// that a test runs what the docs say. The path is relative to Root.
+// that a test runs what the docs say.
 func Snippet(t testing.TB, path, marker string) string {
 	t.Helper()
 	for _, block := range Snippets(t, path, "") {
@@ -37,9 +45,7 @@ func Snippet(t testing.TB, path, marker string) string {
 // Snippets returns the fenced blocks in a language, or in any if that is empty.
 func Snippets(t testing.TB, path, language string) (blocks []string) {
 	t.Helper()
-	text, err := os.ReadFile(filepath.Join(Root(t), path))
-	Must(t, err)
-	for i, part := range strings.Split(string(text), "```") {
+	for i, part := range strings.Split(File(t, path), "```") {
 		if label, block, _ := strings.Cut(part, "\n"); i%2 == 1 && (language == "" || label == language) {
 			blocks = append(blocks, block)
 		}

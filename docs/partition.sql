@@ -1,31 +1,4 @@
-# Scaling
-
-The primary key starts with `scope`, and every statement of a call names one scope. So the table shards
-with its tenant's data. If each shard is a database of its own, migrate and purge each one.
-
-## Sizing
-
-From the [measured cost](performance.md#cost-of-one-request-first--replay) of `Run` with a 300-byte result,
-and a TTL of 24 hours. The rows are multiplied out, not measured. Add a byte for each further byte of
-result, room for the purge's backlog, and the full-page writes that follow each checkpoint.
-
-| Keys a day | Keys a second | Table and indexes | Added WAL a day |
-|---|---|---|---|
-| 1 million | 12 | 0.7 GB | 1.2 GB |
-| 10 million | 116 | 7 GB | 12 GB |
-| 100 million | 1,160 | 68 GB | 117 GB |
-| 1 billion | 11,600 | 680 GB | 1.2 TB |
-
-The primary key is written at random, so keep it in memory. When it no longer fits, shorten the TTL or shard.
-
-## Hash partitions
-
-This rebuilds the table as 8 partitions, which vacuum works on separately. Run it on schema 2, as the
-owner of the table and of its publications. Calls wait while the rows are copied, so purge first. It is
-one transaction: after an error, nothing has changed. `TestPartitioningUnderLoad` runs it beside calls,
-and `TestPartitioned` runs the behaviour tests on the result.
-
-```sql
+-- Rebuilds pgidem.keys as 8 hash partitions. Read "Partitions" in operations.md first.
 BEGIN ISOLATION LEVEL READ COMMITTED;
 SET LOCAL search_path = pg_catalog, pg_temp;
 SET LOCAL row_security = off; -- fail rather than copy only some rows
@@ -103,38 +76,3 @@ BEGIN
 END
 $$;
 COMMIT;
-```
-
-| Of the old table | Afterwards |
-|---|---|
-| Owner, grants, indexes, constraints, vacuum and TOAST options, tablespace, triggers, row security, comments, `REPLICA IDENTITY FULL` | Kept. Indexes of your own get generated names. The partitions need no grants. |
-| Publications, with their column lists and row filters | Kept, and set to `publish_via_partition_root`. The recipe stops if that would rename the changes of other partitions. |
-| A view or foreign key that refers to it | The recipe stops. Drop it first, and create it again. |
-| Security labels, statistics targets | Set them again. |
-
-A call at `REPEATABLE READ` or `SERIALIZABLE` whose snapshot predates the commit cannot see the copied rows.
-For such a key it gets a serialization failure, and its retry replays.
-
-One tenant's keys all land in one partition, so this does nothing for a single scope.
-
-## Citus
-
-Tested on Citus 13.2.2 with PostgreSQL 15, a coordinator and two workers. Distribute the table by `scope`,
-colocated with your own, here `accounts`, and make `Key.Scope` exactly the tenant's value in them.
-Colocation needs the same type and collation, so the tenant column must be `text`:
-
-```sql
-ALTER TABLE pgidem.keys ALTER scope TYPE text COLLATE "default";
-SELECT create_distributed_table('pgidem.keys', 'scope', colocate_with => 'accounts');
-```
-
-Calls, batches, purges and migrations then work as usual, with these differences:
-
-| | On Citus |
-|---|---|
-| Tables that fn writes | **Each must be known to Citus**: distributed, reference, or added with `citus_add_local_table_to_metadata`. A plain table on the coordinator commits apart from the record. |
-| Commit | On one worker if the writes are colocated with the key. Otherwise, and in a batch, in two phases. Losing a worker during it is `ErrOutcomeUnknown`. |
-| A duplicate through another node | The advisory lock is on the node that you connect to. So this one waits for the first attempt, rather than getting `ErrInFlight`; `WithWait` bounds the wait. |
-| Isolation | Workers run at READ COMMITTED, so a call with an old snapshot replays rather than failing with 40001. |
-| `DoBatch`, purge | One statement for each scope in the batch. |
-| `SET ROLE` in fn | Citus refuses it. Set the role before the call. |
