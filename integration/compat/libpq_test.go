@@ -5,12 +5,9 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"fmt"
-	"net"
 	"net/http"
-	"net/url"
 	"testing"
 
-	"github.com/lib/pq"
 
 	"github.com/pgidem/idempotency/internal/behaviour"
 	"github.com/pgidem/idempotency/internal/pgproxy"
@@ -19,20 +16,6 @@ import (
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
-
-// proxiedPQ is lib/pq for the URL of a pgproxy, which has the proxy's address in its query.
-// Given two ports, lib/pq takes whichever sorts last, and so may go past the proxy.
-type proxiedPQ struct{ pq.Driver }
-
-func init() { sql.Register("proxied-pq", proxiedPQ{}) }
-
-func (proxiedPQ) OpenConnector(connString string) (driver.Connector, error) {
-	if u, err := url.Parse(connString); err == nil && u.Query().Has("port") {
-		u.Host = net.JoinHostPort(u.Query().Get("host"), u.Query().Get("port"))
-		connString = u.String()
-	}
-	return pq.NewConnector(connString)
-}
 
 func copyOrders(ctx context.Context, tx *sql.Tx, items ...string) error {
 	statement, err := tx.PrepareContext(ctx, "COPY orders (item) FROM STDIN")
@@ -116,7 +99,7 @@ func TestLibPQLostConnectionIsA503(t *testing.T) {
 	proxy, err := pgproxy.Start(connString, 0)
 	testdb.Must(t, err)
 	t.Cleanup(proxy.Close)
-	db := idemsql.NewDB(behaviour.OpenSQL(t, "proxied-pq", proxy.URL))
+	db := idemsql.NewDB(behaviour.OpenSQL(t, "postgres", proxy.URL))
 
 	var work func(context.Context) error
 	insert := func(ctx context.Context) error {

@@ -25,7 +25,7 @@ func TestLibPQ(t *testing.T) {
 	t.Run("Do", func(t *testing.T) { behaviour.Test(t, behaviour.SQL("postgres")) })
 	t.Run("Run", func(t *testing.T) { behaviour.Test(t, behaviour.RunSQL("postgres")) })
 	t.Run("DB", func(t *testing.T) { behaviour.TestDB(t, behaviour.SQLService("postgres")) })
-	t.Run("driver", func(t *testing.T) { behaviour.TestDriver(t, "proxied-pq") })
+	t.Run("driver", func(t *testing.T) { behaviour.TestDriver(t, "postgres") })
 }
 
 func sqlTxOf(tx *gorm.DB) *sql.Tx {

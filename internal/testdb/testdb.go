@@ -3,9 +3,11 @@
 package testdb
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
+	"net"
 	"net/url"
 	"os"
 	"strings"
@@ -93,10 +95,15 @@ func WithParam(connString, name, value string) string {
 		return connString + " " + name + "=" + value
 	}
 	query := u.Query()
-	if name == "dbname" {
+	// Given a part of the URL and a parameter for the same thing, drivers differ on which wins.
+	switch query.Del(name); name {
+	case "dbname":
 		u.Path = "/" + value
-		query.Del(name)
-	} else {
+	case "host":
+		u.Host = net.JoinHostPort(value, cmp.Or(u.Port(), "5432"))
+	case "port":
+		u.Host = net.JoinHostPort(u.Hostname(), value)
+	default:
 		query.Set(name, value)
 	}
 	u.RawQuery = query.Encode()
