@@ -71,6 +71,6 @@ func Run[T any](ctx context.Context, pool *pgxpool.Pool, key Key, fingerprint []
 	if pool == nil {
 		return Result[T]{}, protocol.ErrNilPool
 	}
-	result, err := protocol.Execute(ctx, protocol.Database{Pool: pool}.Session(ctx), protocol.Key(key), fingerprint, protocol.OnPgx(fn), opts)
+	result, err := protocol.Execute(ctx, protocol.Database{Pool: pool}.Session(ctx, nil), protocol.Key(key), fingerprint, protocol.OnPgx(fn), opts)
 	return Result[T](result), err
 }

@@ -39,7 +39,7 @@ func Run[T any](ctx context.Context, db *sql.DB, key pgidem.Key, fingerprint []b
 	if db == nil {
 		return pgidem.Result[T]{}, protocol.ErrNilPool
 	}
-	result, err := protocol.Execute(ctx, protocol.SQLDatabase(db).Session(ctx), protocol.Key(key), fingerprint, protocol.OnSQL(fn), opts)
+	result, err := protocol.Execute(ctx, protocol.SQLDatabase(db).Session(ctx, nil), protocol.Key(key), fingerprint, protocol.OnSQL(fn), opts)
 	return pgidem.Result[T](result), err
 }
 

@@ -55,6 +55,9 @@ func (a *Attempt) Value(key any) any {
 	return a.Context.Value(key)
 }
 
+// String keeps the key and the connection out of a log that prints a context.
+func (*Attempt) String() string { return "pgidem.attempt" }
+
 func (a *Attempt) attempt() *Attempt { return a }
 
 func attemptIn(ctx context.Context) *Attempt {

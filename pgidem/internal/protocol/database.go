@@ -1,10 +1,12 @@
 package protocol
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"log/slog"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -44,10 +46,15 @@ func (d Database) usage() (used, size int) {
 }
 
 // Session returns a transaction of its own on d or, under idemtest, a savepoint in
-// the test's transaction.
-func (d Database) Session(ctx context.Context) Session {
-	if innermost := attemptIn(ctx); innermost.find(func(a *Attempt) bool { return a.test && a.isOn(d) }) != nil {
+// the test's transaction. A nil logger stands for slog.Default.
+func (d Database) Session(ctx context.Context, logger *slog.Logger) Session {
+	innermost := attemptIn(ctx)
+	if innermost.find(func(a *Attempt) bool { return a.test && a.isOn(d) }) != nil {
 		return innermost.on(d).nested(d)
+	}
+	if innermost.find(func(a *Attempt) bool { return a.test }) != nil {
+		cmp.Or(logger, slog.Default()).WarnContext(ctx, "pgidem: the test's transaction is on another pool, so this call "+
+			"commits for real; begin the transaction that idemtest is given on the service's own pool")
 	}
 	return d.transaction()
 }

@@ -90,14 +90,10 @@ func Serve[T any, O ~func(*Settings) error](
 	if outer != nil {
 		session = outer.nested(s.db)
 	} else {
-		session = s.db.Session(ctx)
+		session = s.db.Session(ctx, s.logger)
 	}
 	a := session.attempt()
 	a.served, a.gate = true, s.gate
-	if !a.standsIn && Served(ctx) != nil {
-		cmp.Or(s.logger, slog.Default()).WarnContext(ctx, "pgidem: the test's transaction is on another pool, so this request "+
-			"commits for real; begin the transaction that idemtest is given on the service's own pool")
-	}
 	result, err := Execute(ctx, session, key, fingerprint, handle, opts)
 	if a.committed && !a.Used() {
 		if _, seen := s.unused.LoadOrStore(a.Route, true); !seen {

@@ -86,7 +86,8 @@ func (c *single[T]) bind() {
 func (c *single[T]) claimStatement(deadline time.Time) Statement {
 	s := Statement{SQL: db.Claim, Args: c.args.claimArgs[:], Dest: c.args.dest[:]}
 	if !deadline.IsZero() || !c.isASCII() {
-		s.SQL, s.Args = db.ClaimWithin, append(s.Args, until(deadline)) // in a copy
+		s.SQL = db.ClaimWithin
+		s.Args = append(s.Args, until(deadline)) // in a copy
 		s.Args[3], s.Args[4] = []byte(c.operation), []byte(c.key)
 	}
 	return s
