@@ -1,7 +1,7 @@
 // Package pgidem makes retries safe for services on Postgres.
 //
 // For one key, the business writes and the stored result commit together, once, or
-// not at all. There is no lease, no second commit and no recovery job: when a
+// not at all. There is no second commit and no recovery job: when a
 // process dies, Postgres rolls both back and the key is free.
 //
 // # Use
@@ -17,17 +17,22 @@
 //   - Another attempt is running: [ErrInFlight], at once or after [WithWait].
 //   - fn fails or panics: its writes are undone, and the key is free.
 //
+// [DoBatch] is Do for many keys at once. A [DB] lets code that holds a pool join the
+// transaction through its context. Packages idemhttp, idemgrpc and idemconnect wrap
+// handlers, idemsql is all this for database/sql, and idemtest checks the result.
+//
 // Expired rows count as absent. Delete them with [Purge], [PurgeEvery] or pg_cron.
 //
 // # Results
 //
 // A []byte is stored as it is, and any other type as JSON unless [WithCodec] says
 // otherwise. The first call returns the result as read back from those bytes, so
-// it sees exactly what a retry will.
+// it sees exactly what a retry will. If JSON loses part of it, that is logged, or an
+// error under [WithStrictResults].
 //
 // # What is not covered
 //
-// Only writes through the transaction given to fn are covered. An email or an API
+// Only writes through the transaction given to fn, or through a DB, are covered. An email or an API
 // call made by fn is not undone by a rollback, and happens again on a retry. Enqueue
 // such work in the same transaction instead, and give it a key from [Key.Derive].
 package pgidem

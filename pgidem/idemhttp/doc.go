@@ -1,10 +1,10 @@
 // Package idemhttp serves the Idempotency-Key header with net/http.
 //
-// [Middleware] opens a transaction and hands it to the handler through [Tx]. It holds
-// the response back, stores it in that transaction, commits, and only then sends it.
+// [Middleware] opens a transaction and hands it to the handler through a pgidem.DB or [Tx].
+// It holds the response back, stores it in that transaction, commits, and only then sends it.
 // So a client never sees a success that is not committed, and its retry gets the same
 // response without the handler running again. It takes no more round trips than the
-// transaction would alone.
+// transaction would alone. [MiddlewareSQL] is the same on database/sql.
 //
 // A handler that opens its own transaction and calls pgidem.Do gets the same answers
 // from a [Helper].
