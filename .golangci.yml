@@ -46,7 +46,7 @@ linters:
         migrations:
           list-mode: strict
           files: ["**/migrations/*.go", "**/migrations/internal/**", "!$test"]
-          allow: [$gostd, github.com/jackc/pgx/v5, github.com/pressly/goose/v3, github.com/pgidem/idempotency/migrations]
+          allow: [$gostd, github.com/jackc/pgx/v5, github.com/pgidem/idempotency/migrations]
     errcheck:
       exclude-functions:
         # Deferred after a commit, where it only ever says that the transaction is closed.

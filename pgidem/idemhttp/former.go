@@ -6,17 +6,18 @@ import (
 	"slices"
 
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/internal/keyheader"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 )
 
 var errNotStored = errors.New("idemhttp: nothing is stored under the folded key")
 
-// answerFromFormerKey serves the retry of a request that the first release stored, or is
+// answerFromFormerKey serves the retry of a request that a server built for schema 1 stored, or is
 // running, under a folded header taken whole. Were only the unfolded key looked up, that
 // retry would do the work again. It stores nothing, and reports whether it has answered.
 func (m *middleware) answerFromFormerKey(ctx context.Context, req *Request) bool {
 	key := req.Key
-	if key.Value = formerKey(req.r.Header.Values(m.cfg.KeyHeader), key.Value); key.Value == "" || m.cfg.Key != nil {
+	if key.Value = keyheader.Former(req.r.Header.Values(m.cfg.KeyHeader), key.Value); key.Value == "" || m.cfg.Key != nil {
 		return false
 	}
 	absent := func(*protocol.Attempt) (Response, error) { return Response{}, errNotStored }

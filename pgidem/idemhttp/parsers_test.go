@@ -18,7 +18,6 @@ import (
 
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem/internal/digest"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 )
 
 func fingerprintOf(t testing.TB, fingerprint func(*http.Request) ([]byte, error), query, contentType string, body io.Reader) string {
@@ -218,30 +217,6 @@ func TestUnparsedQueries(t *testing.T) {
 			t.Errorf("%q and %q share a fingerprint", a, b)
 		}
 	}
-}
-
-func FuzzKey(f *testing.F) {
-	for _, seed := range []string{"k", `"a\"b\\"`, `"`, `"\`, ` "a" `, "\xff", "a, b", "a,a", "a,", `"a";v="b", a`} {
-		f.Add(seed)
-	}
-	f.Fuzz(func(t *testing.T, line string) {
-		key, err := parseKey([]string{line})
-		if err != nil || protocol.CheckValue(key) != nil || len(line) > 4000 {
-			return
-		}
-		spelling := key
-		if line = strings.Trim(line, " \t"); line[0] == '"' {
-			spelling = `"` + strings.NewReplacer(`\`, `\\`, `"`, `\"`).Replace(key) + `"`
-		}
-		if !strings.HasPrefix(line, spelling) || line != spelling && !strings.ContainsAny(line[len(spelling):], ",;") {
-			t.Errorf("%q does not spell %q", line, key)
-		}
-		for _, lines := range [][]string{{line, line}, {line + ", " + line}, {line + "," + line, line}} {
-			if again, err := parseKey(lines); err != nil || again != key {
-				t.Errorf("%q is %q, but %q is %q: %v", line, key, lines, again, err)
-			}
-		}
-	})
 }
 
 var goldenResponse = Response{

@@ -4,12 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/internal/keyheader"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 )
 
@@ -78,35 +78,13 @@ func (s *Server) fieldKey(ctx context.Context, method string, request proto.Mess
 
 // headerKey returns the one key that all values of the metadata spell, or "" if there
 // are no values.
-func headerKey(values []string) (key string, err error) {
-	for i, value := range values {
-		value = unfold(value)
-		if i > 0 && value != key {
-			return "", errors.New("it was sent twice with different keys")
-		}
-		if key, err = value, protocol.CheckValue(value); err != nil {
-			return "", err
-		}
+func headerKey(values []string) (string, error) {
+	if len(values) == 0 {
+		return "", nil
 	}
-	return key, nil
-}
-
-// unfold undoes what HTTP may do to a key: a proxy joins repeated values with commas, and
-// a client may put it in quotes. Any other value with commas is one opaque key.
-func unfold(value string) string {
-	first, _, _ := strings.Cut(value, ",")
-	for part := range strings.SplitSeq(value, ",") {
-		if bare(part) != bare(first) {
-			return bare(value)
-		}
+	key, err := keyheader.Parse(values)
+	if err != nil {
+		return "", err
 	}
-	return bare(first)
-}
-
-func bare(value string) string {
-	value = strings.Trim(value, " \t")
-	if n := len(value); n >= 2 && value[0] == '"' && strings.IndexByte(value[1:], '"') == n-2 {
-		return value[1 : n-1]
-	}
-	return value
+	return key, protocol.CheckValue(key)
 }

@@ -74,7 +74,7 @@ func TestARequestIDThatIsNoKey(t *testing.T) {
 
 func TestHowMetadataSpellsAKey(t *testing.T) {
 	for value, want := range map[string]string{
-		"k": "k", "k, k": "k", `"k",k`: "k", "a, b": "a, b", `"a,b"`: "a,b", `"a", "b"`: `"a", "b"`, `"`: `"`, `""`: "", ",": "",
+		"k": "k", "k, k": "k", `"k",k`: "k", "a, b": "a, b", `"a,b"`: "a,b", `"a", "b"`: "", `"`: "", `""`: "", `"k";v=1`: "k",
 	} {
 		if got, err := headerKey([]string{value}); got != want || (err != nil) != (want == "") {
 			t.Errorf("%s: got %q, %v; want %q", value, got, err, want)
