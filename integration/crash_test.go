@@ -63,7 +63,7 @@ func TestChaos(t *testing.T) {
 	if *long {
 		f.chaos(f.everyBlow(f.faults(cluster), longRounds), longRequests)
 	} else {
-		f.chaos(f.someBlows(f.faults(cluster)), 5000)
+		f.chaos(f.someBlows(f.faults(cluster)), 10_000)
 	}
 }
 
@@ -74,7 +74,7 @@ func TestWithoutTheAdvisoryLock(t *testing.T) {
 	// In this database, whatever asks for the lock wins it.
 	testdb.Exec(t, f.admin, `ALTER FUNCTION pg_catalog.pg_try_advisory_xact_lock(bigint) RENAME TO unused;
 		CREATE FUNCTION pg_catalog.pg_try_advisory_xact_lock(bigint) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN true; END'`)
-	f.chaos(f.someBlows(f.faults(nil)), 5000)
+	f.chaos(f.someBlows(f.faults(nil)), 10_000)
 	testdb.Equal(t, "answers that only the lock gives", f.counts().InFlight, 0)
 }
 

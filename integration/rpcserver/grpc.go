@@ -35,7 +35,7 @@ func addGRPC(s *server.Server) error {
 }
 
 func serveGRPC(s *server.Server, way string, interceptor grpc.UnaryServerInterceptor, query server.Query) error {
-	create := func(_ any, ctx context.Context, decode func(any) error, intercept grpc.UnaryServerInterceptor) (any, error) { //nolint:revive // gRPC's order of parameters
+	create := func(_ any, ctx context.Context, decode func(any) error, intercept grpc.UnaryServerInterceptor) (any, error) {
 		request, header := &message{}, http.Header{}
 		if err := decode(request); err != nil {
 			return nil, err
