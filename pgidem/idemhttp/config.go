@@ -95,7 +95,7 @@ type Config struct {
 	MaxResponseBytes int64
 
 	// LockOnlyBytes puts requests with a larger body in lock-only mode, which keeps no
-	// fingerprint and no response. A success or a 5xx holds the key for LockOnlyTTL,
+	// fingerprint and no response. A success, a panic or a 5xx holds the key for LockOnlyTTL,
 	// during which a retry is told that it is in flight. A 4xx frees it. By default no
 	// request is lock-only.
 	LockOnlyBytes int64
