@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -27,7 +28,7 @@ func createOrder(ctx context.Context, pool *pgxpool.Pool, tenant, idemKey, item 
 	if err != nil {
 		return 0, err // pgidem.ErrInFlight, pgidem.ErrMismatch, or your own
 	}
-	return res.Value, tx.Commit(ctx) // the order and its record commit together
+	return res.Value, tx.Commit(context.WithoutCancel(ctx)) // the order and its record commit together
 }
 
 func ExampleDo() {
@@ -52,7 +53,7 @@ func ExampleRun() {
 
 	key := pgidem.Key{Scope: "acme", Operation: "create order", Value: "8e03978e"}
 	for range 2 {
-		res, err := pgidem.Run(ctx, pool, key, nil, func(ctx context.Context, tx pgx.Tx) (id int64, err error) {
+		res, err := pgidem.Run(ctx, pool, key, []byte("tea"), func(ctx context.Context, tx pgx.Tx) (id int64, err error) {
 			err = tx.QueryRow(ctx, "INSERT INTO orders (item) VALUES ('tea') RETURNING id").Scan(&id)
 			return id, err
 		}, pgidem.WithIsolation(pgx.Serializable))
@@ -69,9 +70,128 @@ func ExamplePurge() {
 	defer done()
 
 	nothing := func(context.Context, pgx.Tx) ([]byte, error) { return nil, nil }
-	if _, err := pgidem.Run(ctx, pool, pgidem.Key{Value: "brief"}, nil, nothing, pgidem.WithTTL(1)); err != nil {
+	if _, err := pgidem.Run(ctx, pool, pgidem.Key{Value: "brief"}, []byte("tea"), nothing, pgidem.WithTTL(1)); err != nil {
 		panic(err)
 	}
 	fmt.Println(pgidem.Purge(ctx, pool))
 	// Output: 1 <nil>
+}
+
+func ExampleNewDB() {
+	ctx := context.Background()
+	pool, done := testdb.ForExample()
+	defer done()
+
+	db := pgidem.NewDB(pool) // what the repository holds
+	key := pgidem.Key{Scope: "acme", Operation: "create order", Value: "8e03978e"}
+	for _, failure := range []error{errors.New("card declined"), nil, nil} {
+		res, err := pgidem.Run(ctx, pool, key, []byte("tea"), func(ctx context.Context, _ pgx.Tx) (string, error) {
+			// ctx leads db to the transaction, so a failure undoes the INSERT.
+			_, err := db.Exec(ctx, "INSERT INTO orders (item) VALUES ('tea')")
+			return "created", errors.Join(err, failure)
+		})
+		fmt.Println(res.Replayed, err, items(pool))
+	}
+	// Output:
+	// false card declined []
+	// false <nil> [tea]
+	// true <nil> [tea]
+}
+
+func ExampleDetach() {
+	ctx := context.Background()
+	pool, done := testdb.ForExample()
+	defer done()
+
+	db := pgidem.NewDB(pool)
+	key := pgidem.Key{Scope: "acme", Operation: "create order", Value: "8e03978e"}
+	_, err := pgidem.Run(ctx, pool, key, []byte("tea"), func(ctx context.Context, _ pgx.Tx) (string, error) {
+		_, undone := db.Exec(ctx, "INSERT INTO orders (item) VALUES ('tea')")
+		_, kept := db.Exec(pgidem.Detach(ctx), "INSERT INTO orders (item) VALUES ('audit')")
+		return "", errors.Join(undone, kept, errors.New("card declined"))
+	})
+	fmt.Println(err, items(pool))
+	// Output: card declined [audit]
+}
+
+func ExampleDoBatch() {
+	ctx := context.Background()
+	pool, done := testdb.ForExample()
+	defer done()
+
+	message := func(id, body string) pgidem.Item {
+		return pgidem.Item{Key: pgidem.Key{Operation: "order queue", Value: id}, Fingerprint: []byte(body)}
+	}
+	batch := []pgidem.Item{message("m1", "tea"), message("m2", "cake"), message("m1", "tea"), message("m2", "scone")}
+	err := pgx.BeginFunc(ctx, pool, func(tx pgx.Tx) error {
+		results, err := pgidem.DoBatch(ctx, tx, batch, func(ctx context.Context, tx pgx.Tx, fresh []int) ([]int64, error) {
+			ids := make([]int64, len(fresh))
+			for n, i := range fresh {
+				row := tx.QueryRow(ctx, "INSERT INTO orders (item) VALUES ($1) RETURNING id", string(batch[i].Fingerprint))
+				if err := row.Scan(&ids[n]); err != nil {
+					return nil, err
+				}
+			}
+			return ids, nil
+		})
+		for _, res := range results {
+			fmt.Println(res.Value, res.Replayed, res.Err)
+		}
+		return err
+	})
+	fmt.Println(err, items(pool))
+	// Output:
+	// 1 false <nil>
+	// 2 false <nil>
+	// 1 true <nil>
+	// 0 false pgidem: this key was used with a different fingerprint
+	// <nil> [tea cake]
+}
+
+func ExampleWithGracePeriod() {
+	pool, done := testdb.ForExample()
+	defer done()
+
+	ctx, hangUp := context.WithCancel(context.Background())
+	defer hangUp()
+	create := func(ctx context.Context, tx pgx.Tx) (id int64, err error) {
+		hangUp() // the client gives up, and the work goes on
+		err = tx.QueryRow(ctx, "INSERT INTO orders (item) VALUES ('tea') RETURNING id").Scan(&id)
+		return id, err
+	}
+	key := pgidem.Key{Scope: "acme", Operation: "create order", Value: "8e03978e"}
+	first, err := pgidem.Run(ctx, pool, key, []byte("tea"), create, pgidem.WithGracePeriod(time.Minute))
+	fmt.Println(first.Value, first.Replayed, err)
+
+	retry, err := pgidem.Run(context.Background(), pool, key, []byte("tea"), create)
+	fmt.Println(retry.Value, retry.Replayed, err)
+	// Output:
+	// 1 false <nil>
+	// 1 true <nil>
+}
+
+func ExampleWithStrictResults() {
+	ctx := context.Background()
+	pool, done := testdb.ForExample()
+	defer done()
+
+	type receipt struct{ id int64 } // JSON drops the field, so a replay would have id 0
+	key := pgidem.Key{Scope: "acme", Operation: "create order", Value: "8e03978e"}
+	_, err := pgidem.Run(ctx, pool, key, []byte("tea"), func(ctx context.Context, tx pgx.Tx) (r receipt, err error) {
+		err = tx.QueryRow(ctx, "INSERT INTO orders (item) VALUES ('tea') RETURNING id").Scan(&r.id)
+		return r, err
+	}, pgidem.WithStrictResults())
+	fmt.Println(err)
+	fmt.Println(items(pool))
+	// Output:
+	// pgidem: the result does not survive storage: pgidem_test.receipt: result.id: the field is unexported, so JSON leaves it out
+	// []
+}
+
+// items lists the committed orders.
+func items(pool *pgxpool.Pool) (all []string) {
+	if err := pool.QueryRow(context.Background(), "SELECT array_agg(item ORDER BY id) FROM orders").Scan(&all); err != nil {
+		panic(err)
+	}
+	return all
 }

@@ -12,10 +12,12 @@ import (
 	"strings"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
+	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
 
 const insertOrder = "INSERT INTO orders (item) VALUES ('tea') RETURNING id"
@@ -49,6 +51,30 @@ func ExampleMiddleware() {
 	})))
 
 	postTwice(mux)
+	// Output:
+	// 201 {"id":1} []
+	// 201 {"id":1} [true]
+}
+
+func ExampleMiddlewareSQL() {
+	pool, done := testdb.ForExample()
+	defer done()
+	db := idemsql.NewDB(stdlib.OpenDBFromPool(pool))
+	defer db.Close()
+
+	idempotent, err := idemhttp.MiddlewareSQL(db, idemhttp.Config{Scope: tenant})
+	if err != nil {
+		log.Panic(err)
+	}
+	postTwice(idempotent(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		var id int64
+		if err := db.QueryRowContext(r.Context(), insertOrder).Scan(&id); err != nil {
+			http.Error(w, "could not create the order", http.StatusInternalServerError)
+			return
+		}
+		w.WriteHeader(http.StatusCreated)
+		fmt.Fprintf(w, `{"id":%d}`, id)
+	})))
 	// Output:
 	// 201 {"id":1} []
 	// 201 {"id":1} [true]

@@ -4,10 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"errors"
-	"fmt"
 	"testing"
-
-	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/pgidem/idempotency/internal/behaviour"
 	"github.com/pgidem/idempotency/internal/testdb"
@@ -48,30 +45,4 @@ func TestWorkThatCannotBeUndoneCannotCommit(t *testing.T) {
 	testdb.Is(t, err, failed)
 	testdb.Is(t, tx.Commit(), sql.ErrTxDone)
 	testdb.Rows(t, testdb.Connect(t, connString), 0, 0)
-}
-
-func ExampleDo() {
-	ctx := context.Background()
-	pool, done := testdb.ForExample()
-	defer done()
-	db := stdlib.OpenDBFromPool(pool)
-	defer db.Close()
-
-	createOrder := func(key pgidem.Key) (int64, error) {
-		tx, err := db.BeginTx(ctx, nil)
-		if err != nil {
-			return 0, err
-		}
-		defer tx.Rollback()
-		res, err := idemsql.Do(ctx, tx, key, nil, create)
-		if err != nil {
-			return 0, err
-		}
-		return res.Value, tx.Commit()
-	}
-	fmt.Println(createOrder(pgidem.Key{Value: "8e03978e"}))
-	fmt.Println(createOrder(pgidem.Key{Value: "8e03978e"}))
-	// Output:
-	// 1 <nil>
-	// 1 <nil>
 }
