@@ -63,7 +63,7 @@ func newEmptyCluster(t *testing.T) *devdb.Cluster {
 
 func newProxy(t *testing.T, connString string) *pgproxy.Proxy {
 	t.Helper()
-	proxy, err := pgproxy.Start(connString, 0)
+	proxy, err := pgproxy.Start(connString)
 	testdb.Must(t, err)
 	t.Cleanup(proxy.Close)
 	return proxy

@@ -29,7 +29,7 @@ func indexes(_ context.Context, _ pgx.Tx, fresh []int) ([]int, error) { return f
 
 func TestBatchCostsTheSameAtAnySize(t *testing.T) {
 	t.Parallel()
-	proxy, err := pgproxy.Start(testdb.URL(t), 0)
+	proxy, err := pgproxy.Start(testdb.URL(t))
 	testdb.Must(t, err)
 	t.Cleanup(proxy.Close)
 	tx := begin(t, testdb.Connect(t, proxy.URL))

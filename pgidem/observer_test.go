@@ -14,7 +14,7 @@ import (
 
 func TestObserver(t *testing.T) {
 	t.Parallel()
-	proxy, err := pgproxy.Start(testdb.URL(t), 0)
+	proxy, err := pgproxy.Start(testdb.URL(t))
 	testdb.Must(t, err)
 	t.Cleanup(proxy.Close)
 	ctx, pool := t.Context(), testdb.Connect(t, proxy.URL)

@@ -18,7 +18,7 @@ import (
 
 func TestRoundTripsAndCommits(t *testing.T) {
 	t.Parallel()
-	proxy, err := pgproxy.Start(testdb.URL(t), 0)
+	proxy, err := pgproxy.Start(testdb.URL(t))
 	testdb.Must(t, err)
 	t.Cleanup(proxy.Close)
 	pool := testdb.Connect(t, proxy.URL, testdb.Conns(1), testdb.NoPing)

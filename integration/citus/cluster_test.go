@@ -72,7 +72,7 @@ func newCluster(t testing.TB, upgrade bool) *cluster {
 	c := &cluster{}
 	for _, node := range nodes {
 		worker := create(node)
-		proxy, err := pgproxy.Start(worker, 0)
+		proxy, err := pgproxy.Start(worker)
 		testdb.Must(t, err)
 		t.Cleanup(proxy.Close)
 		c.workers, c.proxies = append(c.workers, worker), append(c.proxies, proxy)

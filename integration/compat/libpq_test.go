@@ -96,7 +96,7 @@ func TestLibPQLostConnectionIsA503(t *testing.T) {
 	t.Parallel()
 	connString := testdb.URL(t)
 	admin := testdb.Connect(t, connString)
-	proxy, err := pgproxy.Start(connString, 0)
+	proxy, err := pgproxy.Start(connString)
 	testdb.Must(t, err)
 	t.Cleanup(proxy.Close)
 	db := idemsql.NewDB(behaviour.OpenSQL(t, "postgres", proxy.URL))

@@ -149,7 +149,7 @@ func TestPlainSQLJoins(t *testing.T) {
 
 func TestRoundTripsOfTheMiddleware(t *testing.T) {
 	t.Parallel()
-	proxy, err := pgproxy.Start(testdb.URL(t), 0)
+	proxy, err := pgproxy.Start(testdb.URL(t))
 	testdb.Must(t, err)
 	t.Cleanup(proxy.Close)
 	// A driver may check an idle connection first, so the fewest of a few tries count.

@@ -20,7 +20,7 @@ func TestDriver(t *testing.T, driver string) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			connString := testdb.URL(t)
-			proxy, err := pgproxy.Start(connString, 0)
+			proxy, err := pgproxy.Start(connString)
 			testdb.Must(t, err)
 			t.Cleanup(proxy.Close)
 			test(&driverSuite{t, OpenSQL(t, driver, proxy.URL), proxy, testdb.Connect(t, connString)})

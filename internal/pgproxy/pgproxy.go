@@ -1,5 +1,5 @@
 // Package pgproxy is a loopback proxy for the Postgres protocol. It counts round
-// trips, adds latency, cuts connections at a chosen message, and falls silent.
+// trips, cuts connections at a chosen message, and falls silent.
 package pgproxy
 
 import (
@@ -10,7 +10,6 @@ import (
 	"strconv"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -46,7 +45,6 @@ type Proxy struct {
 	listener       net.Listener
 	network        string
 	address        atomic.Pointer[string]
-	delay          time.Duration
 	trips, commits atomic.Int64
 	filter         atomic.Pointer[func(Message) Action]
 	running        sync.WaitGroup
@@ -67,13 +65,13 @@ func (l *link) close() {
 	_ = l.server.Close()
 }
 
-// Start proxies the server of connString, adding delay to every round trip.
-func Start(connString string, delay time.Duration) (*Proxy, error) {
+// Start proxies the server of connString.
+func Start(connString string) (*Proxy, error) {
 	config, err := pgconn.ParseConfig(connString)
 	if err != nil {
 		return nil, err
 	}
-	p := &Proxy{delay: delay, links: map[*link]bool{}}
+	p := &Proxy{links: map[*link]bool{}}
 	network, address := pgconn.NetworkAddress(config.Host, config.Port)
 	p.network = network
 	p.Redirect(address)
@@ -169,7 +167,6 @@ func (p *Proxy) forward(l *link, fromClient bool, from, to net.Conn) {
 		}
 		if wasAwaited := l.awaited.Swap(fromClient); fromClient && !wasAwaited {
 			p.trips.Add(1)
-			time.Sleep(p.delay)
 		}
 		if (Message{fromClient, message}).ConfirmsCommit() {
 			p.commits.Add(1)

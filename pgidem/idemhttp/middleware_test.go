@@ -184,7 +184,7 @@ func TestDatabaseErrors(t *testing.T) {
 
 func TestRoundTripsThenDatabaseAway(t *testing.T) {
 	onBoth(t, func(t *testing.T) {
-		proxy, err := pgproxy.Start(testdb.URL(t), 0)
+		proxy, err := pgproxy.Start(testdb.URL(t))
 		testdb.Must(t, err)
 		t.Cleanup(proxy.Close)
 		s := newService(t, testdb.Connect(t, proxy.URL, testdb.Conns(1), testdb.NoPing))

@@ -138,7 +138,7 @@ func TestADuplicateInFlight(t *testing.T) {
 
 func TestTheDatabaseFails(t *testing.T) {
 	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
-		proxy, err := pgproxy.Start(pool.Config().ConnString(), 0)
+		proxy, err := pgproxy.Start(pool.Config().ConnString())
 		testdb.Must(t, err)
 		defer proxy.Close()
 		r := &rig{pool: testdb.Connect(t, proxy.URL)}
