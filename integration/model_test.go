@@ -60,6 +60,7 @@ func TestModel(t *testing.T) {
 			t.Parallel()
 			// A wait that the model does not expect would otherwise never end.
 			pool, outcomes := testdb.New(t, testdb.Setting("lock_timeout", "10s")), map[string]int{}
+			testdb.Enlarge(t, pool)
 			rapid.Check(t, func(rt *rapid.T) {
 				testdb.Exec(t, pool, "DELETE FROM orders; DELETE FROM pgidem.keys")
 				m := &model{pool: pool, level: level, committed: map[string]record{}, outcomes: outcomes}

@@ -59,6 +59,9 @@ func TestBehaviour(t *testing.T) {
 		for name, entry := range map[string]behaviour.Entry{"Do": behaviour.Do(testdb.Mode(mode)), "Run": behaviour.Run(testdb.Mode(mode))} {
 			// The three others send the same pipelines as the first of these.
 			entry.NoRaces = mode != pgx.QueryExecModeCacheStatement && mode != pgx.QueryExecModeSimpleProtocol
+			if mode == pgx.QueryExecModeCacheStatement { // the only one that goes by the table's size
+				entry.Prepare = func(t *testing.T, pool *pgxpool.Pool) { testdb.Enlarge(t, pool) }
+			}
 			t.Run(name, func(t *testing.T) { behaviour.Test(t, entry) })
 		}
 	})

@@ -16,6 +16,7 @@ func TestNoScanThroughAPlanCachedOnAnEmptyTable(t *testing.T) {
 	// Each statement of the claim runs often enough for its plan to be cached.
 	for range 10 {
 		run(t, pool, key, pgidem.WithTTL(time.Nanosecond))
+		run(t, pool, pgidem.Key{Value: testdb.Name()})
 	}
 	fill(t, pool, 5000, time.Hour)
 	fill(t, pool, 5000, 0)
@@ -34,5 +35,31 @@ func TestNoScanThroughAPlanCachedOnAnEmptyTable(t *testing.T) {
 	// Each statement walks the dead versions of the key. A scan would read 10,000 rows.
 	if n := read() - before; n == 0 || n > 500 {
 		t.Errorf("%d rows and index entries were read", n)
+	}
+}
+
+func TestCompletionWritesToNoIndex(t *testing.T) {
+	t.Parallel()
+	pool := testdb.New(t, testdb.Conns(1), testdb.Setting("track_functions", "pl"))
+	for _, large := range []bool{false, true} {
+		if large {
+			testdb.Enlarge(t, pool)
+		}
+		tx := begin(t, pool)
+		// The counts may include earlier transactions of the connection.
+		count := func() []int {
+			return testdb.Value[[]int](t, tx, `SELECT ARRAY[pg_stat_get_xact_tuples_hot_updated('pgidem.keys'::regclass),
+				coalesce(pg_stat_get_xact_function_calls('pgidem.complete'::regproc), 0)]`)
+		}
+		before := count()
+		for range 20 {
+			_, err := pgidem.Do(t.Context(), tx, pgidem.Key{Value: testdb.Name()}, nil, create)
+			testdb.Must(t, err)
+		}
+		after := count()
+		if hot, calls := after[0]-before[0], after[1]-before[1]; hot < 18 || (calls == 0) != large {
+			t.Errorf("large is %v: %d of 20 updates were HOT, with %d calls of pgidem.complete", large, hot, calls)
+		}
+		testdb.Must(t, tx.Commit(t.Context()))
 	}
 }

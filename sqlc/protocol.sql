@@ -1,12 +1,13 @@
 -- Everything is named in full, so that search_path does not matter. Times come back as
 -- microseconds, and results as hex, whatever DateStyle and bytea_output say.
 
--- name: InsertClaim :execrows
+-- name: InsertClaim :one
 INSERT INTO pgidem.keys (scope, id, operation, key, fingerprint, created_at, expires_at)
 SELECT $1::pg_catalog.text, $2::pg_catalog.uuid, $4::pg_catalog.text, $5::pg_catalog.text,
     $6::pg_catalog.bytea, pg_catalog.now(), pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $7::interval
 WHERE pgidem.may_write($3::bigint, $8::integer)
-ON CONFLICT (scope, id) DO NOTHING;
+ON CONFLICT (scope, id) DO NOTHING
+RETURNING CASE WHEN tableoid OPERATOR(pg_catalog.=) 'pgidem.keys'::pg_catalog.regclass::pg_catalog.oid THEN ctid END::pg_catalog.tid AS place;
 
 -- name: PrepareRead :one
 SELECT pg_catalog.pg_try_advisory_xact_lock($1::bigint)
@@ -43,21 +44,19 @@ WHERE CASE WHEN result IS NULL THEN true ELSE pg_catalog.set_config('bytea_outpu
 SELECT (EXTRACT(epoch FROM pgidem.complete($1::pg_catalog.text, $2::pg_catalog.uuid, $3::pg_catalog.bytea, $4::interval))
     OPERATOR(pg_catalog.*) 1000000)::bigint AS created;
 
--- name: UpsertResult :one
-INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at, slack)
-VALUES ($1::pg_catalog.text, $2::pg_catalog.uuid, '', '', '', $3::pg_catalog.bytea, pg_catalog.statement_timestamp(),
-    pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $4::interval,
-    pg_catalog.statement_timestamp() OPERATOR(pg_catalog.-) pg_catalog.now())
-ON CONFLICT (scope, id) DO UPDATE SET
-    key = CASE WHEN k.result IS NULL AND (excluded.created_at OPERATOR(pg_catalog.-) k.created_at) OPERATOR(pg_catalog.=) excluded.slack
-        THEN k.key ELSE '' END,
-    result = excluded.result,
-    created_at = excluded.created_at,
-    expires_at = greatest(k.expires_at, excluded.expires_at),
-    slack = greatest(k.expires_at OPERATOR(pg_catalog.-) excluded.expires_at, '0')
-RETURNING CASE WHEN k.key OPERATOR(pg_catalog.<>) ''
-    THEN (EXTRACT(epoch FROM k.created_at OPERATOR(pg_catalog.-) 'epoch') OPERATOR(pg_catalog.*) 1000000)::bigint
-    ELSE ('pgidem: the claim is gone' OPERATOR(pg_catalog.||) k.key)::bigint END::bigint AS created;
+-- name: CompleteAt :one
+WITH completed AS (
+    UPDATE pgidem.keys SET
+        result = $3::pg_catalog.bytea,
+        created_at = pg_catalog.statement_timestamp(),
+        slack = expires_at OPERATOR(pg_catalog.-) (pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $4::interval)
+    WHERE ctid OPERATOR(pg_catalog.=) $5::pg_catalog.tid AND (
+        result IS NULL AND created_at OPERATOR(pg_catalog.=) pg_catalog.now() AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid
+        AND expires_at OPERATOR(pg_catalog.>=) (pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $4::interval)) IS TRUE
+    RETURNING created_at)
+SELECT (EXTRACT(epoch FROM coalesce((SELECT created_at FROM completed),
+    pgidem.complete($1::pg_catalog.text, $2::pg_catalog.uuid, $3::pg_catalog.bytea, $4::interval)))
+    OPERATOR(pg_catalog.*) 1000000)::bigint AS created;
 
 -- name: ClaimBatch :many
 SELECT item::bigint, outcome::pg_catalog.text, coalesce(pg_catalog.encode(result, 'hex'), '')::pg_catalog.text AS result,
@@ -89,8 +88,10 @@ FROM completed;
 -- name: LimitIdle :exec
 SELECT pgidem.limit_idle($1::integer);
 
--- name: WithoutCitus :one
-SELECT (pg_catalog.current_setting('citus.version', true) IS NULL)::boolean;
+-- name: PlainPays :one
+SELECT (pg_catalog.current_setting('citus.version', true) IS NULL AND pg_catalog.current_setting('enable_tidscan')::boolean
+    AND pg_catalog.current_setting('random_page_cost')::real OPERATOR(pg_catalog.<)
+        (pg_catalog.current_setting('seq_page_cost')::real OPERATOR(pg_catalog.*) 32::real))::boolean;
 
 -- name: Isolation :one
 SELECT pg_catalog.current_setting('transaction_isolation')::pg_catalog.text;

@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"testing"
 
-
 	"github.com/pgidem/idempotency/internal/behaviour"
 	"github.com/pgidem/idempotency/internal/pgproxy"
 	"github.com/pgidem/idempotency/internal/testdb"
@@ -164,7 +163,7 @@ func TestLibPQInLATIN1(t *testing.T) {
 	db := behaviour.OpenSQL(t, "postgres", connString)
 	const text = "café ☕ 🎉 ' \\ $1"
 	runs := 0
-	fn := func(context.Context, *sql.Tx) (string, error) { runs++; return text, nil }
+	fn := func(ctx context.Context, _ *sql.Tx) (string, error) { runs++; return text, ctx.Err() }
 	run := func(key pgidem.Key) (pgidem.Result[string], error) {
 		return idemsql.Run(t.Context(), db, key, []byte(text), fn)
 	}

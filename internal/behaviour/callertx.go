@@ -188,6 +188,15 @@ var callerTxCases = map[string]func(*suite){
 		s.runs(key)
 	},
 
+	"fn updates its own claim": func(s *suite) {
+		first, err := s.call(key, func(ctx context.Context, tx Tx) (Order, error) {
+			_, err := tx.Int(ctx, "UPDATE pgidem.keys SET operation = 'moved' RETURNING 1")
+			return Order{1}, err
+		})
+		testdb.Must(s, err)
+		s.replays(key, first)
+	},
+
 	"fn removes its own claim": func(s *suite) {
 		tx := s.open("")
 		testdb.Says(s, s.do(tx, key, func(ctx context.Context, tx Tx) (Order, error) {

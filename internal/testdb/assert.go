@@ -90,6 +90,16 @@ func AwaitBlocked(t testing.TB, db DB) {
 	})
 }
 
+// Enlarge fills the first 70 pages of the keys with dead rows, so that calls complete their
+// claims as on a large table.
+func Enlarge(t testing.TB, db DB) {
+	t.Helper()
+	Exec(t, db, `ALTER TABLE pgidem.keys SET (autovacuum_enabled = false);
+		INSERT INTO pgidem.keys (scope, id, operation, key, fingerprint, created_at, expires_at)
+		SELECT 'filler', gen_random_uuid(), '', '', '', now(), now() FROM generate_series(1, 7000);
+		DELETE FROM pgidem.keys WHERE scope = 'filler'`)
+}
+
 // Expire makes every key expire.
 func Expire(t testing.TB, db DB) {
 	t.Helper()

@@ -213,6 +213,42 @@ func (q *Queries) Complete(ctx context.Context, arg CompleteParams) (int64, erro
 	return created, err
 }
 
+const CompleteAt = `-- name: CompleteAt :one
+WITH completed AS (
+    UPDATE pgidem.keys SET
+        result = $3::pg_catalog.bytea,
+        created_at = pg_catalog.statement_timestamp(),
+        slack = expires_at OPERATOR(pg_catalog.-) (pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $4::interval)
+    WHERE ctid OPERATOR(pg_catalog.=) $5::pg_catalog.tid AND (
+        result IS NULL AND created_at OPERATOR(pg_catalog.=) pg_catalog.now() AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid
+        AND expires_at OPERATOR(pg_catalog.>=) (pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $4::interval)) IS TRUE
+    RETURNING created_at)
+SELECT (EXTRACT(epoch FROM coalesce((SELECT created_at FROM completed),
+    pgidem.complete($1::pg_catalog.text, $2::pg_catalog.uuid, $3::pg_catalog.bytea, $4::interval)))
+    OPERATOR(pg_catalog.*) 1000000)::bigint AS created
+`
+
+type CompleteAtParams struct {
+	Column1 interface{}
+	Column2 interface{}
+	Column3 []byte
+	Column4 pgtype.Interval
+	Column5 interface{}
+}
+
+func (q *Queries) CompleteAt(ctx context.Context, arg CompleteAtParams) (int64, error) {
+	row := q.db.QueryRow(ctx, CompleteAt,
+		arg.Column1,
+		arg.Column2,
+		arg.Column3,
+		arg.Column4,
+		arg.Column5,
+	)
+	var created int64
+	err := row.Scan(&created)
+	return created, err
+}
+
 const CompleteBatch = `-- name: CompleteBatch :one
 WITH completed AS (
     INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at, slack)
@@ -253,13 +289,14 @@ func (q *Queries) CompleteBatch(ctx context.Context, arg CompleteBatchParams) (i
 	return created, err
 }
 
-const InsertClaim = `-- name: InsertClaim :execrows
+const InsertClaim = `-- name: InsertClaim :one
 
 INSERT INTO pgidem.keys (scope, id, operation, key, fingerprint, created_at, expires_at)
 SELECT $1::pg_catalog.text, $2::pg_catalog.uuid, $4::pg_catalog.text, $5::pg_catalog.text,
     $6::pg_catalog.bytea, pg_catalog.now(), pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $7::interval
 WHERE pgidem.may_write($3::bigint, $8::integer)
 ON CONFLICT (scope, id) DO NOTHING
+RETURNING CASE WHEN tableoid OPERATOR(pg_catalog.=) 'pgidem.keys'::pg_catalog.regclass::pg_catalog.oid THEN ctid END::pg_catalog.tid AS place
 `
 
 type InsertClaimParams struct {
@@ -275,8 +312,8 @@ type InsertClaimParams struct {
 
 // Everything is named in full, so that search_path does not matter. Times come back as
 // microseconds, and results as hex, whatever DateStyle and bytea_output say.
-func (q *Queries) InsertClaim(ctx context.Context, arg InsertClaimParams) (int64, error) {
-	result, err := q.db.Exec(ctx, InsertClaim,
+func (q *Queries) InsertClaim(ctx context.Context, arg InsertClaimParams) (interface{}, error) {
+	row := q.db.QueryRow(ctx, InsertClaim,
 		arg.Column1,
 		arg.Column2,
 		arg.Column3,
@@ -286,10 +323,9 @@ func (q *Queries) InsertClaim(ctx context.Context, arg InsertClaimParams) (int64
 		arg.Column7,
 		arg.Column8,
 	)
-	if err != nil {
-		return 0, err
-	}
-	return result.RowsAffected(), nil
+	var place interface{}
+	err := row.Scan(&place)
+	return place, err
 }
 
 const Isolation = `-- name: Isolation :one
@@ -328,6 +364,19 @@ SELECT 1
 func (q *Queries) Ping(ctx context.Context) error {
 	_, err := q.db.Exec(ctx, Ping)
 	return err
+}
+
+const PlainPays = `-- name: PlainPays :one
+SELECT (pg_catalog.current_setting('citus.version', true) IS NULL AND pg_catalog.current_setting('enable_tidscan')::boolean
+    AND pg_catalog.current_setting('random_page_cost')::real OPERATOR(pg_catalog.<)
+        (pg_catalog.current_setting('seq_page_cost')::real OPERATOR(pg_catalog.*) 32::real))::boolean
+`
+
+func (q *Queries) PlainPays(ctx context.Context) (bool, error) {
+	row := q.db.QueryRow(ctx, PlainPays)
+	var column_1 bool
+	err := row.Scan(&column_1)
+	return column_1, err
 }
 
 const PrepareRead = `-- name: PrepareRead :one
@@ -456,51 +505,4 @@ SAVEPOINT pgidem
 func (q *Queries) Savepoint(ctx context.Context) error {
 	_, err := q.db.Exec(ctx, Savepoint)
 	return err
-}
-
-const UpsertResult = `-- name: UpsertResult :one
-INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, created_at, expires_at, slack)
-VALUES ($1::pg_catalog.text, $2::pg_catalog.uuid, '', '', '', $3::pg_catalog.bytea, pg_catalog.statement_timestamp(),
-    pg_catalog.statement_timestamp() OPERATOR(pg_catalog.+) $4::interval,
-    pg_catalog.statement_timestamp() OPERATOR(pg_catalog.-) pg_catalog.now())
-ON CONFLICT (scope, id) DO UPDATE SET
-    key = CASE WHEN k.result IS NULL AND (excluded.created_at OPERATOR(pg_catalog.-) k.created_at) OPERATOR(pg_catalog.=) excluded.slack
-        THEN k.key ELSE '' END,
-    result = excluded.result,
-    created_at = excluded.created_at,
-    expires_at = greatest(k.expires_at, excluded.expires_at),
-    slack = greatest(k.expires_at OPERATOR(pg_catalog.-) excluded.expires_at, '0')
-RETURNING CASE WHEN k.key OPERATOR(pg_catalog.<>) ''
-    THEN (EXTRACT(epoch FROM k.created_at OPERATOR(pg_catalog.-) 'epoch') OPERATOR(pg_catalog.*) 1000000)::bigint
-    ELSE ('pgidem: the claim is gone' OPERATOR(pg_catalog.||) k.key)::bigint END::bigint AS created
-`
-
-type UpsertResultParams struct {
-	Column1 interface{}
-	Column2 interface{}
-	Column3 []byte
-	Column4 pgtype.Interval
-}
-
-func (q *Queries) UpsertResult(ctx context.Context, arg UpsertResultParams) (int64, error) {
-	row := q.db.QueryRow(ctx, UpsertResult,
-		arg.Column1,
-		arg.Column2,
-		arg.Column3,
-		arg.Column4,
-	)
-	var created int64
-	err := row.Scan(&created)
-	return created, err
-}
-
-const WithoutCitus = `-- name: WithoutCitus :one
-SELECT (pg_catalog.current_setting('citus.version', true) IS NULL)::boolean
-`
-
-func (q *Queries) WithoutCitus(ctx context.Context) (bool, error) {
-	row := q.db.QueryRow(ctx, WithoutCitus)
-	var column_1 bool
-	err := row.Scan(&column_1)
-	return column_1, err
 }

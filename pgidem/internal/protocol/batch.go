@@ -139,7 +139,8 @@ func (b *batch[T]) arrange(n int, item func(int) (Key, []byte)) {
 	b.leaders, b.asked = len(b.asked), append(b.asked, others...)
 }
 
-func column[V any](entries []*entry, value func(*entry) V) []V {
+// column is an array that pgx encodes without reflection.
+func column[V any](entries []*entry, value func(*entry) V) pgtype.FlatArray[V] {
 	values := make([]V, len(entries))
 	for i, e := range entries {
 		values[i] = value(e)
@@ -235,7 +236,9 @@ func (b *batch[T]) run(ctx context.Context, work func(*Attempt, []int) ([]T, err
 
 	open = false
 	var created int64
-	// In the order of the claim, the rows are met page by page.
+	// This is pgidem.complete for many rows, met in the order of the claim. Citus allows only
+	// immutable calls in DO UPDATE, so the transaction's age, which tells its own claims,
+	// travels in excluded.slack. A key that ends up empty fails a cast.
 	stored := slices.DeleteFunc(b.asked, func(e *entry) bool { return e.verdict != claimed })
 	if err := b.session.Keep(ctx, []Statement{{
 		SQL: db.CompleteBatch,

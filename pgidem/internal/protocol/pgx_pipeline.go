@@ -63,10 +63,7 @@ func collect(results pgx.BatchResults, skip int, statements []Statement, extra i
 
 func collectOne(results pgx.BatchResults, s *Statement) error {
 	if s.Dest == nil {
-		tag, err := results.Exec()
-		if s.Affected != nil {
-			*s.Affected = tag.RowsAffected()
-		}
+		_, err := results.Exec()
 		return err
 	}
 	rows, err := results.Query()

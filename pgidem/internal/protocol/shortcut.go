@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 )
@@ -14,9 +15,13 @@ import (
 //   - InsertClaim is the lock and the INSERT of pgidem.claim.
 //   - PrepareRead and Read are its SELECT, in a snapshot newer than the lock. They travel
 //     with the rollback, which also ends the settings that keep their plan from being a scan.
-//   - UpsertResult is pgidem.complete. Citus allows only immutable calls in DO UPDATE, so in
-//     it and in CompleteBatch the transaction's age, which tells its own claim, travels in
-//     excluded.slack. A key that ends up empty fails a cast, which stops the COMMIT behind it.
+//   - CompleteAt updates the claim by its ctid. If that finds nothing, or expires_at has to
+//     move, it calls pgidem.complete.
+
+// tooLargeToScan is the page of the table from which on CompleteAt is used. On a small table
+// its plan could be a scan, and would stay one as the table grew. This way it is never planned
+// there. PlainPays checks that the planner's costs are such that a ctid wins at this size.
+const tooLargeToScan = 64
 
 // A pipelined Session can take the shortcut.
 type pipelined interface {
@@ -28,10 +33,15 @@ type pipelined interface {
 
 // shortcut is the state of a call that takes it.
 type shortcut struct {
-	plain    bool
-	inserted int64
-	locked   bool
-	rows     int
+	// place is the claim's ctid, unless the table is partitioned.
+	place  pgtype.TID
+	locked bool
+	rows   int
+}
+
+func (s *shortcut) countRow() error {
+	s.rows++
+	return nil
 }
 
 // claimPlainly settles a new key, a replay and a key in flight. In any other case it
@@ -41,26 +51,23 @@ func (c *single[T]) claimPlainly(ctx context.Context) (err error) {
 	if !ok {
 		return nil
 	}
-	if c.plain, err = session.takesPlain(ctx, &c.Settings); !c.plain {
+	if pays, err := session.takesPlain(ctx, &c.Settings); !pays {
 		return err
 	}
-	args := c.args.claimArgs[:]
-	if err := c.open(ctx, Statement{SQL: db.InsertClaim, Args: args, Affected: &c.inserted}); err != nil {
+	args, count := c.args.claimArgs[:], c.countRow
+	c.rows = 0
+	if err := c.open(ctx, Statement{SQL: db.InsertClaim, Args: args, Dest: c.args.dest[4:], Row: count}); err != nil {
 		return err
 	}
-	if c.inserted == 1 {
+	if c.rows == 1 {
 		c.verdict = claimed
 		return nil
 	}
 
 	scope, id, lock, fingerprint := args[0], args[1], args[2:3], args[5]
-	c.rows = 0
 	err = session.undoAfter(ctx, []Statement{
 		{SQL: db.PrepareRead, Args: lock, Dest: []any{&c.locked}},
-		{SQL: db.Read, Args: []any{scope, id, fingerprint}, Dest: c.args.dest[1:], Row: func() error {
-			c.rows++
-			return nil
-		}},
+		{SQL: db.Read, Args: []any{scope, id, fingerprint}, Dest: c.args.dest[1:4], Row: count},
 	})
 	switch { // an old snapshot can show two rows
 	case c.rows == 1 && len(c.result) > 0:
@@ -86,7 +93,7 @@ func plainPays(ctx context.Context, conn *pgx.Conn, via interface {
 	}
 	pays := conn.Config().DefaultQueryExecMode == pgx.QueryExecModeCacheStatement
 	if pays {
-		if err := via.QueryRow(ctx, db.WithoutCitus, pgx.QueryExecModeExec).Scan(&pays); err != nil {
+		if err := via.QueryRow(ctx, db.PlainPays, pgx.QueryExecModeExec).Scan(&pays); err != nil {
 			return false, err
 		}
 	}

@@ -64,11 +64,11 @@ var arrayEscaper = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
 // portable turns an array, which drivers take in different ways or not at all, into text.
 func portable(arg any) any {
 	switch items := arg.(type) {
-	case []string:
+	case pgtype.FlatArray[string]:
 		return arrayText(items, arrayEscaper.Replace)
-	case []pgtype.UUID:
+	case pgtype.FlatArray[pgtype.UUID]:
 		return arrayText(items, pgtype.UUID.String)
-	case [][]byte:
+	case pgtype.FlatArray[[]byte]:
 		return arrayText(items, func(b []byte) string { return `\\x` + hex.EncodeToString(b) })
 	}
 	return arg

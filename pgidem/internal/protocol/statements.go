@@ -18,8 +18,6 @@ type Statement struct {
 	// Dest receives each row in turn, and then Row is called, if it is set.
 	Dest []any
 	Row  func() error
-	// Affected receives the number of rows written. Only a pipelined session sets it.
-	Affected *int64
 }
 
 // A record is a key as its row has it.
@@ -65,8 +63,8 @@ type params struct {
 	claimedFor, ttl       pgtype.Interval
 
 	claimArgs    [8]any
-	completeArgs [4]any
-	dest         [4]any
+	completeArgs [5]any
+	dest         [5]any
 	statements   [2]Statement
 }
 
@@ -79,12 +77,12 @@ func (c *single[T]) bind() {
 	p.lock, p.idleMs = number(LockID(c.scope, c.id.Bytes)), number(int64(c.idleMs()))
 	p.claimedFor, p.ttl = claimedFor(c.TTL), interval(c.TTL)
 	p.claimArgs = [...]any{&p.scope, &c.id, &p.lock, &p.operation, &p.key, c.fingerprint, &p.claimedFor, &p.idleMs}
-	p.dest = [...]any{&c.verdict, &c.result, &c.created, &c.expires}
+	p.dest = [...]any{&c.verdict, &c.result, &c.created, &c.expires, &c.place}
 }
 
 // claimStatement calls pgidem.claim. With a deadline, it waits no longer on the primary key.
 func (c *single[T]) claimStatement(deadline time.Time) Statement {
-	s := Statement{SQL: db.Claim, Args: c.args.claimArgs[:], Dest: c.args.dest[:]}
+	s := Statement{SQL: db.Claim, Args: c.args.claimArgs[:], Dest: c.args.dest[:4]}
 	if !deadline.IsZero() || !c.isASCII() {
 		s.SQL = db.ClaimWithin
 		s.Args = append(s.Args, until(deadline)) // in a copy
@@ -104,10 +102,10 @@ func until(deadline time.Time) pgtype.Interval {
 // complete stores a result in the row that this transaction claimed.
 func (c *single[T]) complete(stored []byte) []Statement {
 	p := &c.args
-	p.completeArgs = [...]any{&p.scope, &c.id, stored, &p.ttl}
-	p.statements[0] = Statement{SQL: db.Complete, Args: p.completeArgs[:], Dest: p.dest[2:3]}
-	if c.plain {
-		p.statements[0].SQL = db.UpsertResult
+	p.completeArgs = [...]any{&p.scope, &c.id, stored, &p.ttl, &c.place}
+	p.statements[0] = Statement{SQL: db.Complete, Args: p.completeArgs[:4], Dest: p.dest[2:3]}
+	if c.place.Valid && c.place.BlockNumber >= tooLargeToScan {
+		p.statements[0].SQL, p.statements[0].Args = db.CompleteAt, p.completeArgs[:]
 	}
 	return p.statements[:1]
 }
