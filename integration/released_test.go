@@ -35,6 +35,7 @@ func TestReleasedMigrationsAreUnchanged(t *testing.T) {
 	t.Parallel()
 	for name, want := range map[string]string{
 		"00001_pgidem.sql": "141fae9decc2e2e1c271b9f3f2acbc4370f8c98d8e6c89e550eb11dce0fb1d80",
+		"00002_pgidem.sql": "db1a6f850f97dbba1166856ad00db71f1aed27039d33bfb82a432da14f81834e",
 	} {
 		text, err := fs.ReadFile(migrations.FS, name)
 		testdb.Must(t, err)
@@ -117,7 +118,7 @@ func TestReleasedRowsReplay(t *testing.T) {
 		})
 	}
 
-	for version, path := range map[int64]string{1: "testdata/rows_v1.csv"} {
+	for version, path := range map[int64]string{1: "testdata/rows_v1.csv", 2: "testdata/rows_v2.csv"} {
 		pool := testdb.Connect(t, testdb.EmptyURL(t))
 		migrateTo(t, pool, version)
 		withCopy(t, pool, path, os.O_RDONLY, func(conn *pgxpool.Conn, file *os.File) error {
