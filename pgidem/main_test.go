@@ -56,9 +56,13 @@ func eachMode(t *testing.T, test func(t *testing.T, mode pgx.QueryExecMode)) {
 func TestBehaviour(t *testing.T) {
 	t.Parallel()
 	eachMode(t, func(t *testing.T, mode pgx.QueryExecMode) {
+		// The three others send what the second of these does, in pipelines like the first's.
+		distinct := mode == pgx.QueryExecModeCacheStatement || mode == pgx.QueryExecModeSimpleProtocol
+		if !distinct {
+			testdb.Slow(t)
+		}
 		for name, entry := range map[string]behaviour.Entry{"Do": behaviour.Do(testdb.Mode(mode)), "Run": behaviour.Run(testdb.Mode(mode))} {
-			// The three others send the same pipelines as the first of these.
-			entry.NoRaces = mode != pgx.QueryExecModeCacheStatement && mode != pgx.QueryExecModeSimpleProtocol
+			entry.NoRaces = !distinct
 			if mode == pgx.QueryExecModeCacheStatement { // the only one that goes by the table's size
 				entry.Prepare = func(t *testing.T, pool *pgxpool.Pool) { testdb.Enlarge(t, pool) }
 			}
