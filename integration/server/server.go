@@ -17,8 +17,9 @@ import (
 	"net"
 	"net/http"
 	"os"
-	"runtime"
+	"runtime/pprof"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -135,9 +136,10 @@ func (s *Server) Serve() error {
 		s.Client.CloseIdleConnections()
 		pool, db := s.Pool.Stat(), s.SQL.Stats()
 		_ = json.NewEncoder(w).Encode(Stats{
-			runtime.NumGoroutine(), int(pool.AcquiredConns()) + db.InUse, int(pool.TotalConns()) + db.OpenConnections, slices.Sorted(maps.Keys(s.Ways)),
+			goroutines(), int(pool.AcquiredConns()) + db.InUse, int(pool.TotalConns()) + db.OpenConnections, slices.Sorted(maps.Keys(s.Ways)),
 		})
 	})
+	mux.HandleFunc("GET /stacks", func(w http.ResponseWriter, _ *http.Request) { _, _ = io.WriteString(w, stacks()) })
 	mux.HandleFunc("GET /resume", func(http.ResponseWriter, *http.Request) { s.resume <- struct{}{} })
 	mux.HandleFunc("GET /files/{state}", limitFiles)
 
@@ -151,6 +153,20 @@ func (s *Server) Serve() error {
 	}()
 	fmt.Println(listener.Addr())
 	return http.Serve(listener, mux)
+}
+
+// stacks has a paragraph for each goroutine.
+func stacks() string {
+	var all strings.Builder
+	_ = pprof.Lookup("goroutine").WriteTo(&all, 2) // a Builder cannot fail
+	return all.String()
+}
+
+// goroutines leaves out the readers that pgx starts when a write is slow, as on a busy
+// machine. One can stay with an idle connection until that is next used.
+func goroutines() int {
+	all := stacks()
+	return strings.Count(all, "\n\n") + 1 - strings.Count(all, "(*BGReader).bgRead(")
 }
 
 // limitFiles makes writes to files fail, as on a full disk, or work again.
