@@ -22,6 +22,99 @@ linters:
           list-mode: strict
           files: ["**/pgidem/*.go", "**/pgidem/internal/**", "**/pgidem/idemhttp/**", "**/pgidem/idemsql/**", "**/pgidem/idemtest/**", "!**/pgidem/internal/rpc/**", "!$test"]
           allow: [$gostd, github.com/jackc/pgx/v5, github.com/pgidem/idempotency/pgidem]
+        # The layers, lowest first, as in CONTRIBUTING.md.
+        fault:
+          list-mode: strict
+          files: ["**/pgidem/internal/fault/*.go", "**/pgidem/internal/db/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/jackc/pgx/v5
+        finish:
+          list-mode: strict
+          files: ["**/pgidem/internal/finish/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/jackc/pgx/v5
+            - github.com/pgidem/idempotency/pgidem/internal/fault
+        admit:
+          list-mode: strict
+          files: ["**/pgidem/internal/admit/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/pgidem/idempotency/pgidem/internal/fault
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
+        record:
+          list-mode: strict
+          files: ["**/pgidem/internal/record/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/pgidem/idempotency/pgidem/internal/fault
+            - github.com/pgidem/idempotency/pgidem/internal/jsonresult
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
+        claim:
+          list-mode: strict
+          files: ["**/pgidem/internal/claim/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/pgidem/idempotency/pgidem/internal/db
+            - github.com/pgidem/idempotency/pgidem/internal/fault
+            - github.com/pgidem/idempotency/pgidem/internal/finish
+            - github.com/pgidem/idempotency/pgidem/internal/record
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
+        lend:
+          list-mode: strict
+          files: ["**/pgidem/internal/lend/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/pgidem/idempotency/pgidem/internal/db
+            - github.com/pgidem/idempotency/pgidem/internal/fault
+            - github.com/pgidem/idempotency/pgidem/internal/finish
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
+        drivers:
+          list-mode: strict
+          files: ["**/pgidem/internal/onpgx/*.go", "**/pgidem/internal/onsql/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/jackc/pgx/v5
+            - github.com/pgidem/idempotency/pgidem/internal/admit
+            - github.com/pgidem/idempotency/pgidem/internal/claim
+            - github.com/pgidem/idempotency/pgidem/internal/db
+            - github.com/pgidem/idempotency/pgidem/internal/fault
+            - github.com/pgidem/idempotency/pgidem/internal/finish
+            - github.com/pgidem/idempotency/pgidem/internal/lend
+        serve:
+          list-mode: strict
+          files: ["**/pgidem/internal/serve/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/pgidem/idempotency/pgidem/internal/admit
+            - github.com/pgidem/idempotency/pgidem/internal/claim
+            - github.com/pgidem/idempotency/pgidem/internal/lend
+            - github.com/pgidem/idempotency/pgidem/internal/record
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
+        upkeep:
+          list-mode: strict
+          files: ["**/pgidem/internal/upkeep/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/pgidem/idempotency/pgidem/internal/admit
+            - github.com/pgidem/idempotency/pgidem/internal/claim
+            - github.com/pgidem/idempotency/pgidem/internal/db
+            - github.com/pgidem/idempotency/pgidem/internal/fault
+            - github.com/pgidem/idempotency/pgidem/internal/serve
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
+        protocol:
+          list-mode: strict
+          files: ["**/pgidem/internal/protocol/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/jackc/pgx/v5
+            - github.com/pgidem/idempotency/pgidem/internal/claim
+            - github.com/pgidem/idempotency/pgidem/internal/fault
+            - github.com/pgidem/idempotency/pgidem/internal/onpgx
+            - github.com/pgidem/idempotency/pgidem/internal/onsql
+            - github.com/pgidem/idempotency/pgidem/internal/record
+            - github.com/pgidem/idempotency/pgidem/internal/serve
         idemotel:
           list-mode: strict
           files: ["**/pgidem/idemotel/**", "!$test"]

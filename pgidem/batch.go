@@ -5,7 +5,11 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
 // An Item is one piece of work in a batch: what [Do] takes as key and fingerprint.
@@ -41,9 +45,9 @@ func DoBatch[T any](ctx context.Context, tx pgx.Tx, items []Item,
 	fn func(ctx context.Context, tx pgx.Tx, fresh []int) ([]T, error), opts ...Option,
 ) ([]ItemResult[T], error) {
 	if tx == nil {
-		return nil, protocol.ErrNilTx
+		return nil, fault.ErrNilTx
 	}
-	item := func(i int) (protocol.Key, []byte) { return protocol.Key(items[i].Key), items[i].Fingerprint }
-	results, err := protocol.ExecuteBatch(ctx, protocol.InTx(tx), len(items), item, protocol.ForBatch(fn, (*protocol.Attempt).Tx), opts)
-	return protocol.Export(results, func(r protocol.Result[T], err error) ItemResult[T] { return ItemResult[T]{Result[T](r), err} }), err
+	item := func(i int) (record.Key, []byte) { return record.Key(items[i].Key), items[i].Fingerprint }
+	results, err := claim.Many(ctx, onpgx.Savepoint(tx), onpgx.TxIn, len(items), item, fn, protocol.Options(opts))
+	return claim.Export(results, func(r claim.Result[T], err error) ItemResult[T] { return ItemResult[T]{Result[T](r), err} }), err
 }

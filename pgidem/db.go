@@ -7,7 +7,9 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // DB stands in for a pool in code that should not have to know about pgidem. Given the
@@ -23,20 +25,20 @@ import (
 //
 // An attempt that connects to another database, or as another role, is not DB's to join.
 // There it uses its own pool, and logs that once. See also [Detach].
-type DB struct{ joiner protocol.Joiner }
+type DB struct{ standIn onpgx.StandIn }
 
 // NewDB returns a DB that stands in for pool, which must not be nil.
 func NewDB(pool *pgxpool.Pool) *DB {
 	if pool == nil {
-		panic(protocol.ErrNilPool)
+		panic(fault.ErrNilPool)
 	}
-	return &DB{protocol.Joiner{Database: protocol.Database{Pool: pool}}}
+	return &DB{onpgx.StandIn{Pool: onpgx.Pool{Pgx: pool}}}
 }
 
 // Detach returns ctx without its attempt, so that a [DB] uses its pool. That is for a
 // write that must outlive a rollback, such as an audit row, and for work that goes on
 // in the background. A retry may repeat such a write.
-func Detach(ctx context.Context) context.Context { return protocol.Detach(ctx) }
+func Detach(ctx context.Context) context.Context { return serve.Detach(ctx) }
 
 type querier interface {
 	Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error)
@@ -47,10 +49,10 @@ type querier interface {
 }
 
 func (db *DB) under(ctx context.Context) querier {
-	if tx := db.joiner.Tx(ctx); tx != nil {
+	if tx := db.standIn.Tx(ctx); tx != nil {
 		return tx
 	}
-	return db.joiner.Pool
+	return db.standIn.Pgx
 }
 
 // Exec is [pgxpool.Pool.Exec].
@@ -90,5 +92,5 @@ func (db *DB) Begin(ctx context.Context) (pgx.Tx, error) { return db.BeginTx(ctx
 // db goes inside the savepoint; if a rollback undoes more of that than SELECTs, the attempt
 // cannot commit. Nor can it if the transaction is left open.
 func (db *DB) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, error) {
-	return db.joiner.BeginTx(ctx, options)
+	return db.standIn.BeginTx(ctx, options)
 }

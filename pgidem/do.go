@@ -7,7 +7,12 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // A Result is what fn returned, in this call or an earlier one.
@@ -49,9 +54,9 @@ func Do[T any](ctx context.Context, tx pgx.Tx, key Key, fingerprint []byte,
 	fn func(context.Context, pgx.Tx) (T, error), opts ...Option,
 ) (Result[T], error) {
 	if tx == nil {
-		return Result[T]{}, protocol.ErrNilTx
+		return Result[T]{}, fault.ErrNilTx
 	}
-	result, err := protocol.Execute(ctx, protocol.InTx(tx), protocol.Key(key), fingerprint, protocol.OnPgx(fn), opts)
+	result, err := claim.One(ctx, onpgx.Savepoint(tx), onpgx.TxIn, record.Key(key), fingerprint, fn, protocol.Options(opts))
 	return Result[T](result), err
 }
 
@@ -68,9 +73,6 @@ func Do[T any](ctx context.Context, tx pgx.Tx, key Key, fingerprint []byte,
 func Run[T any](ctx context.Context, pool *pgxpool.Pool, key Key, fingerprint []byte,
 	fn func(context.Context, pgx.Tx) (T, error), opts ...Option,
 ) (Result[T], error) {
-	if pool == nil {
-		return Result[T]{}, protocol.ErrNilPool
-	}
-	result, err := protocol.Execute(ctx, protocol.Database{Pool: pool}.Session(ctx, nil), protocol.Key(key), fingerprint, protocol.OnPgx(fn), opts)
+	result, err := serve.Run(ctx, onpgx.Pool{Pgx: pool}, onpgx.TxIn, record.Key(key), fingerprint, fn, protocol.Options(opts))
 	return Result[T](result), err
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/pgidem/idempotency/internal/behaviour"
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
 )
 
 func TestDoInRolledBackNestedTx(t *testing.T) {
@@ -202,7 +202,7 @@ func TestEndedTxLeavesItsConnectionAlone(t *testing.T) {
 			next = begin(t, pool)
 			return 0, fnErr
 		})
-		testdb.Is(t, err, cmp.Or(fnErr, protocol.ErrTxEnded))
+		testdb.Is(t, err, cmp.Or(fnErr, fault.ErrTxEnded))
 		_, err = pgidem.Do(t.Context(), tx, key, nil, create)
 		testdb.Is(t, err, pgx.ErrTxClosed)
 		testdb.Is(t, next.Commit(t.Context()), nil)
@@ -218,6 +218,6 @@ func TestTxThatHidesItsConn(t *testing.T) {
 	tx := begin(t, testdb.New(t))
 	_, err := pgidem.Do(t.Context(), withoutConn{tx}, key, nil, create)
 	testdb.Says(t, err, "tx.Conn() is nil")
-	testdb.Equal(t, "worth a retry", protocol.Transient(err), false)
+	testdb.Equal(t, "worth a retry", fault.Transient(err), false)
 	testdb.Is(t, tx.Commit(t.Context()), nil)
 }

@@ -1,6 +1,6 @@
 package pgidem
 
-import "github.com/pgidem/idempotency/pgidem/internal/protocol"
+import "github.com/pgidem/idempotency/pgidem/internal/record"
 
 // A Key names one piece of work. Two keys are the same only if all three fields are.
 type Key struct {
@@ -19,4 +19,4 @@ type Key struct {
 // API, or the Value of a later call. It is a UUID that depends on all of k and on label
 // and on nothing else, so it is the same in every process and release, and also after k
 // has expired.
-func (k Key) Derive(label string) string { return protocol.Key(k).Derive(label) }
+func (k Key) Derive(label string) string { return record.Key(k).Derive(label) }

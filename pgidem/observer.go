@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 )
 
@@ -46,14 +47,11 @@ type Event struct {
 // WithObserver calls observe at the end of each call or purge, on the same goroutine
 // and with the same context. HTTP requests that have no key are not reported.
 func WithObserver(observe func(context.Context, Event)) Option {
-	forward := func(ctx context.Context, e protocol.Event) {
+	if observe == nil {
+		return invalid(errors.New("pgidem: WithObserver: the function is nil"))
+	}
+	forward := func(ctx context.Context, e claim.Event) {
 		observe(ctx, Event{Outcome(e.Outcome), e.Operation, e.Route, e.Duration, e.Deleted, e.Err})
 	}
-	return func(s *protocol.Settings) error {
-		if observe == nil {
-			return errors.New("pgidem: WithObserver: the function is nil")
-		}
-		s.Observer = forward
-		return nil
-	}
+	return func(s *protocol.Settings) error { s.Observer = forward; return nil }
 }

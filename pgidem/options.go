@@ -11,22 +11,22 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
 // An Option changes one call. A later option overrides an earlier one of its kind,
 // and an invalid one fails the call before any SQL is sent.
 type Option func(*protocol.Settings) error
 
+func invalid(err error) Option { return func(*protocol.Settings) error { return err } }
+
 // WithTTL sets how long a result is kept, counted from when fn completes. It must be
 // positive. The default is 24 hours.
 func WithTTL(ttl time.Duration) Option {
-	return func(s *protocol.Settings) error {
-		if ttl <= 0 {
-			return fmt.Errorf("pgidem: WithTTL(%v): the TTL must be positive", ttl)
-		}
-		s.TTL = ttl
-		return nil
+	if ttl <= 0 {
+		return invalid(fmt.Errorf("pgidem: WithTTL(%v): the TTL must be positive", ttl))
 	}
+	return func(s *protocol.Settings) error { s.TTL = ttl; return nil }
 }
 
 // WithWait waits up to limit for an attempt in flight, then replays its result or, if
@@ -37,39 +37,29 @@ func WithTTL(ttl time.Duration) Option {
 // by a batch or past the 32nd key of a transaction: a call waits for that on its
 // connection, as [DoBatch] waits for any key, and only WithWait sets a limit.
 func WithWait(limit time.Duration) Option {
-	return func(s *protocol.Settings) error {
-		if limit < 0 {
-			return fmt.Errorf("pgidem: WithWait(%v): the limit must not be negative", limit)
-		}
-		s.Wait = limit
-		return nil
+	if limit < 0 {
+		return invalid(fmt.Errorf("pgidem: WithWait(%v): the limit must not be negative", limit))
 	}
+	return func(s *protocol.Settings) error { s.Wait = limit; return nil }
 }
 
 // WithGracePeriod lets an attempt that has begun go on for up to that long after its
 // context has ended, so that the retry of a client that gave up finds a result. fn's
 // context has the values of the caller's, but not its deadline. The default is none.
 func WithGracePeriod(grace time.Duration) Option {
-	return func(s *protocol.Settings) error {
-		if grace < 0 {
-			return fmt.Errorf("pgidem: WithGracePeriod(%v): the period must not be negative", grace)
-		}
-		s.Grace = grace
-		return nil
+	if grace < 0 {
+		return invalid(fmt.Errorf("pgidem: WithGracePeriod(%v): the period must not be negative", grace))
 	}
+	return func(s *protocol.Settings) error { s.Grace = grace; return nil }
 }
 
 // WithIsolation sets the isolation level of the transaction that [Run] opens. [Do]
 // refuses it. The default is the server's.
 func WithIsolation(level pgx.TxIsoLevel) Option {
-	return func(s *protocol.Settings) error {
-		switch level {
-		case "", pgx.ReadUncommitted, pgx.ReadCommitted, pgx.RepeatableRead, pgx.Serializable:
-			s.Isolation, s.RunOnly = level, "WithIsolation"
-			return nil
-		}
-		return fmt.Errorf("pgidem: WithIsolation(%q): not an isolation level", level)
+	if !slices.Contains([]pgx.TxIsoLevel{"", pgx.ReadUncommitted, pgx.ReadCommitted, pgx.RepeatableRead, pgx.Serializable}, level) {
+		return invalid(fmt.Errorf("pgidem: WithIsolation(%q): not an isolation level", level))
 	}
+	return func(s *protocol.Settings) error { s.Isolation, s.RunOnly = string(level), "WithIsolation"; return nil }
 }
 
 // WithIdleTimeout has Postgres end the transaction that [Run] opens if fn sends no
@@ -77,24 +67,21 @@ func WithIsolation(level pgx.TxIsoLevel) Option {
 // A stricter idle_in_transaction_session_timeout on the server stays in force, and
 // zero leaves the server's setting alone. [Do] refuses it. The default is 60 seconds.
 func WithIdleTimeout(timeout time.Duration) Option {
-	return func(s *protocol.Settings) error {
-		if timeout < 0 || timeout > math.MaxInt32*time.Millisecond {
-			return fmt.Errorf("pgidem: WithIdleTimeout(%v): the timeout must be between zero and 24 days", timeout)
-		}
-		s.IdleTimeout, s.RunOnly = timeout, "WithIdleTimeout"
-		return nil
+	if timeout < 0 || timeout > math.MaxInt32*time.Millisecond {
+		return invalid(fmt.Errorf("pgidem: WithIdleTimeout(%v): the timeout must be between zero and 24 days", timeout))
 	}
+	return func(s *protocol.Settings) error { s.IdleTimeout, s.RunOnly = timeout, "WithIdleTimeout"; return nil }
 }
 
 // WithCodec stores results with encode and reads them with decode. T must be the
 // result type of the call. An encoded result may be up to 256 MiB. The default stores
 // a []byte as it is and other types as JSON.
 func WithCodec[T any](encode func(T) ([]byte, error), decode func([]byte) (T, error)) Option {
+	if encode == nil || decode == nil {
+		return invalid(errors.New("pgidem: WithCodec needs both encode and decode"))
+	}
 	return func(s *protocol.Settings) error {
-		if encode == nil || decode == nil {
-			return errors.New("pgidem: WithCodec needs both encode and decode")
-		}
-		s.Codec = protocol.Codec[T]{Encode: encode, Decode: decode}
+		s.Codec = record.Codec[T]{Encode: encode, Decode: decode}
 		return nil
 	}
 }
@@ -104,10 +91,7 @@ func WithCodec[T any](encode func(T) ([]byte, error), decode func([]byte) (T, er
 // before the commit. A stored one with a member that its type no longer has is
 // [ErrUnreadableResult]. The default is to log one warning for each type.
 func WithStrictResults() Option {
-	return func(s *protocol.Settings) error {
-		s.Strict = true
-		return nil
-	}
+	return func(s *protocol.Settings) error { s.Strict = true; return nil }
 }
 
 // WithEncryption encrypts new results with aead, under a random nonce, and decrypts
@@ -115,36 +99,27 @@ func WithStrictResults() Option {
 // unencrypted still replay. The key, operation and scope stay readable. The default is
 // not to encrypt.
 func WithEncryption(aead cipher.AEAD) Option {
-	return func(s *protocol.Settings) error {
-		if aead == nil {
-			return errors.New("pgidem: WithEncryption: the cipher is nil")
-		}
-		s.Encrypt = aead
-		return nil
+	if aead == nil {
+		return invalid(errors.New("pgidem: WithEncryption: the cipher is nil"))
 	}
+	return func(s *protocol.Settings) error { s.Encrypt = aead; return nil }
 }
 
 // WithDecryption gives further ciphers to try on stored results: the one before a
 // rotation, or the one after it. A result that none opens is [ErrUnreadableResult].
 func WithDecryption(aeads ...cipher.AEAD) Option {
 	aeads = slices.Clone(aeads)
-	return func(s *protocol.Settings) error {
-		if slices.Contains(aeads, nil) {
-			return errors.New("pgidem: WithDecryption: a cipher is nil")
-		}
-		s.Decrypt = aeads
-		return nil
+	if slices.Contains(aeads, nil) {
+		return invalid(errors.New("pgidem: WithDecryption: a cipher is nil"))
 	}
+	return func(s *protocol.Settings) error { s.Decrypt = aeads; return nil }
 }
 
 // WithBatchSize sets how many rows [Purge] and [PurgeEvery] delete in one transaction.
 // Other calls ignore it. The default is 1000.
 func WithBatchSize(rows int) Option {
-	return func(s *protocol.Settings) error {
-		if rows < 1 || rows > math.MaxInt32 {
-			return fmt.Errorf("pgidem: WithBatchSize(%d): the size must be between 1 and %d", rows, math.MaxInt32)
-		}
-		s.BatchSize = int32(rows)
-		return nil
+	if rows < 1 || rows > math.MaxInt32 {
+		return invalid(fmt.Errorf("pgidem: WithBatchSize(%d): the size must be between 1 and %d", rows, math.MaxInt32))
 	}
+	return func(s *protocol.Settings) error { s.BatchSize = int32(rows); return nil }
 }

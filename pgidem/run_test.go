@@ -13,7 +13,7 @@ import (
 	"github.com/pgidem/idempotency/internal/pgproxy"
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
 func TestRoundTripsAndCommits(t *testing.T) {
@@ -123,7 +123,8 @@ func TestWaitersLeaveThePoolFree(t *testing.T) {
 func TestTwoKeysOnOneLock(t *testing.T) {
 	t.Parallel()
 	pool := testdb.New(t)
-	lock := protocol.LockID(key.Scope, protocol.Key(key).ID())
+	row := record.Key(key).Row(nil)
+	lock := row.LockID()
 	// Another key's attempt, with this key's lock id.
 	collide := func() pgx.Tx {
 		tx := begin(t, pool)

@@ -9,6 +9,8 @@ sql:
         out: ../pgidem/internal/db
         sql_package: pgx/v5
         emit_exported_queries: true
+        # Only the texts are used, so no structs of parameters are needed.
+        query_parameter_limit: 16
         omit_unused_structs: true
   - engine: postgresql
     # migrate.sql creates the version table that it queries.

@@ -12,6 +12,7 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
 // Config holds the settings of [Middleware] and [NewHelper]. Only Scope is required.
@@ -227,7 +228,7 @@ func (c *Config) check(settings *protocol.Settings) error {
 		return fmt.Errorf("Config.KeyHeader: %q is not a header name", c.KeyHeader)
 	case c.ReplayHeader != "" && !isToken(c.ReplayHeader):
 		return fmt.Errorf("Config.ReplayHeader: %q is not a header name", c.ReplayHeader)
-	case c.MaxResponseBytes > protocol.MaxResultBytes-1<<20:
+	case c.MaxResponseBytes > record.MaxResultBytes-1<<20:
 		return errors.New("Config.MaxResponseBytes is over 255 MiB")
 	case c.LockOnlyTTL != 0 && c.LockOnlyBytes == 0:
 		return errors.New("Config.LockOnlyTTL has no effect without LockOnlyBytes")

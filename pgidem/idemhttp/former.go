@@ -6,8 +6,11 @@ import (
 	"slices"
 
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/keyheader"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 var errNotStored = errors.New("idemhttp: nothing is stored under the folded key")
@@ -20,11 +23,11 @@ func (m *middleware) answerFromFormerKey(ctx context.Context, req *Request) bool
 	if key.Value = keyheader.Former(req.r.Header.Values(m.cfg.KeyHeader), key.Value); key.Value == "" || m.cfg.Key != nil {
 		return false
 	}
-	absent := func(*protocol.Attempt) (Response, error) { return Response{}, errNotStored }
+	absent := func(context.Context, *serve.Request) (Response, error) { return Response{}, errNotStored }
 	opts := append(slices.Clip(req.Options), func(s *protocol.Settings) error {
 		s.LockOnly = false // in which a failure would hold the key
 		if observe := s.Observer; observe != nil {
-			s.Observer = func(ctx context.Context, event protocol.Event) {
+			s.Observer = func(ctx context.Context, event claim.Event) {
 				if !errors.Is(event.Err, errNotStored) { // the real attempt reports
 					observe(ctx, event)
 				}
@@ -32,7 +35,7 @@ func (m *middleware) answerFromFormerKey(ctx context.Context, req *Request) bool
 		}
 		return nil
 	})
-	result, err := protocol.Serve(ctx, m.server, protocol.Key(key), req.Fingerprint, absent, opts)
+	result, err := serve.Handle(ctx, m.server, record.Key(key), req.Fingerprint, absent, protocol.Options(opts))
 	if errors.Is(err, errNotStored) {
 		return false
 	}

@@ -13,7 +13,9 @@ import (
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
@@ -70,9 +72,9 @@ func (h *Helper) read(w http.ResponseWriter, r *http.Request, body *spool.Spool)
 	start, settings := time.Now(), h.settings
 	settings.Route = route(r)
 	if err := req.read(settings); err != nil {
-		p, outcome := problemFor(err), protocol.Invalid
+		p, outcome := problemFor(err), claim.Invalid
 		if p.Status >= http.StatusInternalServerError {
-			outcome = protocol.Error
+			outcome = claim.Error
 		}
 		if h.covers(r) {
 			settings.Report(r.Context(), start, h.cfg.Operation(r), outcome, cmp.Or(p.Err, err))
@@ -89,7 +91,7 @@ func (q *Request) read(settings protocol.Settings) (err error) {
 		return err
 	}
 	if q.Key.Scope, err = cfg.Scope(r); err == nil {
-		err = protocol.CheckScope(q.Key.Scope)
+		err = record.CheckScope(q.Key.Scope)
 	}
 	if err != nil {
 		return &problemError{internalError(fmt.Errorf("idemhttp: Config.Scope: %w", err))}
@@ -117,13 +119,13 @@ func (q *Request) read(settings protocol.Settings) (err error) {
 		negotiated = offerOnlyGzip(r)
 	}
 	offerReadableFrames(r)
-	settings.Replies = protocol.Replies[Response]{
-		Codec: protocol.Codec[Response]{
+	settings.Replies = claim.Replies[Response]{
+		Codec: record.Codec[Response]{
 			Encode: func(response Response) ([]byte, error) { return encodeResponse(response, negotiated), nil },
 			Decode: decodeResponse,
 		},
-		Judge: func(a *protocol.Attempt, response Response) (protocol.Fate, error) {
-			return q.judge(a, response, &settings)
+		Judge: func(loan claim.Loan, response Response) (claim.Fate, error) {
+			return q.judge(loan, response, &settings)
 		},
 	}
 	q.Options = []pgidem.Option{func(s *protocol.Settings) error {
@@ -165,19 +167,19 @@ func (q *Request) ttl(otherwise time.Duration) (ttl time.Duration, err error) {
 	return cmp.Or(ttl, otherwise), err
 }
 
-func (q *Request) judge(a *protocol.Attempt, response Response, settings *protocol.Settings) (protocol.Fate, error) {
+func (q *Request) judge(loan claim.Loan, response Response, settings *protocol.Settings) (claim.Fate, error) {
 	if err := response.check(q.r.Method, q.helper.cfg.MaxResponseBytes); err != nil {
 		return 0, err
 	}
 	status := q.helper.statusOf(q.r, q.w.Header(), response)
 	if status >= http.StatusInternalServerError {
-		if err := a.Interrupted(); err != nil {
+		if err := loan.Interrupted(); err != nil {
 			return 0, err
 		}
 	}
-	if (status == http.StatusTemporaryRedirect || status == http.StatusPermanentRedirect) && !a.Used() {
+	if (status == http.StatusTemporaryRedirect || status == http.StatusPermanentRedirect) && !loan.Used() {
 		// A router has said where to send this same request, which still needs its key.
-		return protocol.RollBack, nil
+		return claim.RollBack, nil
 	}
 	fate := q.helper.cfg.Fate(status)
 	store := fate == RollBackAndStore && !settings.Keyless
@@ -186,13 +188,13 @@ func (q *Request) judge(a *protocol.Attempt, response Response, settings *protoc
 	}
 	switch {
 	case fate == Commit:
-		return protocol.Commit, nil
+		return claim.Commit, nil
 	case fate != RollBack && fate != RollBackAndStore:
 		return 0, fmt.Errorf("idemhttp: Config.Fate returned %d for status %d, which is no Fate", fate, status)
 	case store:
-		return protocol.RollBackAndStore, nil
+		return claim.RollBackAndStore, nil
 	}
-	return protocol.RollBack, nil
+	return claim.RollBack, nil
 }
 
 // Write answers the request with the result, or with the problem that err stands for.

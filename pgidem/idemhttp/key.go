@@ -5,7 +5,7 @@ import (
 	"net/http"
 
 	"github.com/pgidem/idempotency/pgidem/internal/keyheader"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
@@ -36,7 +36,7 @@ func (h *Helper) keyValue(r *http.Request, body *spool.Spool) (value string, err
 
 	cause := err
 	if err == nil {
-		err = protocol.CheckValue(value)
+		err = record.CheckValue(value)
 	}
 	if limit := h.cfg.MaxKeyBytes; err == nil && limit > 0 && len(value) > limit {
 		err = fmt.Errorf("the key is longer than %d bytes", limit)

@@ -11,7 +11,11 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
+	"github.com/pgidem/idempotency/pgidem/internal/onsql"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // Middleware returns a middleware that runs each covered request in a transaction on
@@ -21,43 +25,43 @@ import (
 // If a request passes through it twice, the outer one's transaction and settings hold,
 // and the inner one only checks the key, unless it finds a key that the outer did not.
 func Middleware(pool *pgxpool.Pool, cfg Config) (func(http.Handler) http.Handler, error) {
-	return newMiddleware(protocol.Database{Pool: pool}, cfg)
+	return newMiddleware(onpgx.Pool{Pgx: pool}, cfg)
 }
 
 // MiddlewareSQL is [Middleware] for database/sql. Handlers reach the transaction through
 // idemsql.NewDB or idemsql.Tx. It adds two round trips to that transaction.
 func MiddlewareSQL(db *sql.DB, cfg Config) (func(http.Handler) http.Handler, error) {
-	return newMiddleware(protocol.SQLDatabase(db), cfg)
+	return newMiddleware(onsql.PoolOf(db), cfg)
 }
 
-func newMiddleware(db protocol.Database, cfg Config) (func(http.Handler) http.Handler, error) {
-	if db.Check() != nil {
+func newMiddleware(pool serve.Pool, cfg Config) (func(http.Handler) http.Handler, error) {
+	if pool.Check() != nil {
 		return nil, errors.New("idemhttp: pool is nil")
 	}
 	helper, err := NewHelper(cfg)
 	if err != nil {
 		return nil, err
 	}
-	server := protocol.NewServer(db, cfg.WholePool, cfg.Logger)
+	server := serve.NewServer(pool, cfg.WholePool, cfg.Logger)
 	return func(next http.Handler) http.Handler { return &middleware{helper, server, next} }, nil
 }
 
 // Tx returns the transaction of the request that ctx belongs to, or nil if [Middleware]
 // does not cover that request. It is like the one that [pgidem.Do] gives to fn: do not
 // commit it, and do not use it once the handler has returned.
-func Tx(ctx context.Context) pgx.Tx { return protocol.Served(ctx).Tx() }
+func Tx(ctx context.Context) pgx.Tx { return onpgx.TxOf(serve.In(ctx).Loan()) }
 
 // Key returns the key of the request that ctx belongs to, if a middleware found one.
 func Key(ctx context.Context) (key pgidem.Key, ok bool) {
-	if a := protocol.Served(ctx); a != nil {
-		key = pgidem.Key(a.Key)
+	if served := serve.In(ctx); served != nil {
+		key = pgidem.Key(served.Key)
 	}
 	return key, key.Value != ""
 }
 
 type middleware struct {
 	*Helper
-	server *protocol.Server
+	server *serve.Server
 	next   http.Handler
 }
 
@@ -89,15 +93,17 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 
-	handle := func(a *protocol.Attempt) (Response, error) { return m.record(w, r.WithContext(a), a) }
-	result, err := protocol.Serve(ctx, m.server, protocol.Key(req.Key), req.Fingerprint, handle, req.Options)
+	handle := func(ctx context.Context, served *serve.Request) (Response, error) {
+		return m.record(w, r.WithContext(ctx), served)
+	}
+	result, err := serve.Handle(ctx, m.server, record.Key(req.Key), req.Fingerprint, handle, protocol.Options(req.Options))
 	req.Write(pgidem.Result[Response](result), err)
 }
 
 // record runs the handler and returns the response that it would have sent.
-func (m *middleware) record(w http.ResponseWriter, r *http.Request, a *protocol.Attempt) (Response, error) {
+func (m *middleware) record(w http.ResponseWriter, r *http.Request, served *serve.Request) (Response, error) {
 	defer removeForm(r, r.MultipartForm)
 	response, err := newRecorder(w, &m.cfg).serve(m.next, r)
-	a.Route = route(r) // a router inside the middleware has set the pattern by now
+	served.Route = route(r) // a router inside the middleware has set the pattern by now
 	return response, err
 }

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
 )
 
 // A Code says what kind of [Problem] it is. Later versions may add codes.
@@ -86,7 +86,7 @@ func problemFor(err error) Problem {
 		return Problem{http.StatusConflict, CodeKeyReused, "This idempotency key was already used for a different request.", err}
 	case errors.Is(err, pgidem.ErrInFlight), errors.Is(err, pgidem.ErrNoResult):
 		return Problem{http.StatusConflict, CodeKeyInFlight, "A request with this idempotency key is in progress. Retry it later.", err}
-	case protocol.Transient(err) && !errors.Is(err, pgidem.ErrUnreadableResult):
+	case fault.Transient(err) && !errors.Is(err, pgidem.ErrUnreadableResult):
 		return unavailable(err)
 	}
 	return internalError(err)

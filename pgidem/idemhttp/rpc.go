@@ -16,7 +16,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
 // gRPC, gRPC-Web and Connect's streams answer 200 however a call ends, and say the rest
@@ -189,7 +189,7 @@ func decompress(coding string, data []byte) (_ []byte, err error) {
 	if err != nil {
 		return nil, err
 	}
-	return io.ReadAll(io.LimitReader(plain, protocol.MaxResultBytes))
+	return io.ReadAll(io.LimitReader(plain, record.MaxResultBytes))
 }
 
 // offerReadableFrames narrows the codings that r accepts to gzip, if the status of its

@@ -12,7 +12,13 @@ import (
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/onsql"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
+	"github.com/pgidem/idempotency/pgidem/internal/upkeep"
 )
 
 // Do is [pgidem.Do] on a *sql.Tx, with three differences:
@@ -24,10 +30,11 @@ import (
 func Do[T any](ctx context.Context, tx *sql.Tx, key pgidem.Key, fingerprint []byte,
 	fn func(context.Context, *sql.Tx) (T, error), opts ...pgidem.Option,
 ) (pgidem.Result[T], error) {
-	if tx == nil {
-		return pgidem.Result[T]{}, protocol.ErrNilTx
+	session, err := onsql.Savepoint(tx)
+	if err != nil {
+		return pgidem.Result[T]{}, err
 	}
-	result, err := protocol.Execute(ctx, protocol.InSQLTx(tx), protocol.Key(key), fingerprint, protocol.OnSQL(fn), opts)
+	result, err := claim.One(ctx, session, onsql.TxIn, record.Key(key), fingerprint, fn, protocol.Options(opts))
 	return pgidem.Result[T](result), err
 }
 
@@ -36,10 +43,7 @@ func Do[T any](ctx context.Context, tx *sql.Tx, key pgidem.Key, fingerprint []by
 func Run[T any](ctx context.Context, db *sql.DB, key pgidem.Key, fingerprint []byte,
 	fn func(context.Context, *sql.Tx) (T, error), opts ...pgidem.Option,
 ) (pgidem.Result[T], error) {
-	if db == nil {
-		return pgidem.Result[T]{}, protocol.ErrNilPool
-	}
-	result, err := protocol.Execute(ctx, protocol.SQLDatabase(db).Session(ctx, nil), protocol.Key(key), fingerprint, protocol.OnSQL(fn), opts)
+	result, err := serve.Run(ctx, onsql.PoolOf(db), onsql.TxIn, record.Key(key), fingerprint, fn, protocol.Options(opts))
 	return pgidem.Result[T](result), err
 }
 
@@ -47,12 +51,13 @@ func Run[T any](ctx context.Context, db *sql.DB, key pgidem.Key, fingerprint []b
 func DoBatch[T any](ctx context.Context, tx *sql.Tx, items []pgidem.Item,
 	fn func(ctx context.Context, tx *sql.Tx, fresh []int) ([]T, error), opts ...pgidem.Option,
 ) ([]pgidem.ItemResult[T], error) {
-	if tx == nil {
-		return nil, protocol.ErrNilTx
+	session, err := onsql.Savepoint(tx)
+	if err != nil {
+		return nil, err
 	}
-	item := func(i int) (protocol.Key, []byte) { return protocol.Key(items[i].Key), items[i].Fingerprint }
-	results, err := protocol.ExecuteBatch(ctx, protocol.InSQLTx(tx), len(items), item, protocol.ForBatch(fn, (*protocol.Attempt).RawSQLTx), opts)
-	return protocol.Export(results, func(r protocol.Result[T], err error) pgidem.ItemResult[T] {
+	item := func(i int) (record.Key, []byte) { return record.Key(items[i].Key), items[i].Fingerprint }
+	results, err := claim.Many(ctx, session, onsql.TxIn, len(items), item, fn, protocol.Options(opts))
+	return claim.Export(results, func(r claim.Result[T], err error) pgidem.ItemResult[T] {
 		return pgidem.ItemResult[T]{Result: pgidem.Result[T](r), Err: err}
 	}), err
 }
@@ -67,27 +72,27 @@ func DoBatch[T any](ctx context.Context, tx *sql.Tx, items []pgidem.Item,
 // statement, so its errors show when it first runs, and Conn.Raw does not reach the driver.
 func NewDB(db *sql.DB) *sql.DB {
 	if db == nil {
-		panic(protocol.ErrNilPool)
+		panic(fault.ErrNilPool)
 	}
-	return protocol.StandIn(protocol.SQLDatabase(db))
+	return onsql.PoolOf(db).StandIn()
 }
 
 // Tx returns the transaction of the request that ctx belongs to, or nil unless a middleware
 // or an interceptor on a *sql.DB covers that request. Its Commit is refused, its Rollback
 // makes the request fail, and it stops working when the handler returns.
-func Tx(ctx context.Context) *sql.Tx { return protocol.Served(ctx).SQLTx() }
+func Tx(ctx context.Context) *sql.Tx { return onsql.TxOf(serve.In(ctx).Loan()) }
 
 // CheckSchema is [pgidem.CheckSchema] on a *sql.DB.
 func CheckSchema(ctx context.Context, db *sql.DB) error {
-	return protocol.CheckSchema(ctx, protocol.SQLDatabase(db))
+	return upkeep.CheckSchema(ctx, onsql.PoolOf(db))
 }
 
 // Purge is [pgidem.Purge] on a *sql.DB.
 func Purge(ctx context.Context, db *sql.DB, opts ...pgidem.Option) (deleted int64, err error) {
-	return protocol.Purge(ctx, protocol.SQLDatabase(db), opts)
+	return upkeep.Purge(ctx, onsql.PoolOf(db), protocol.Options(opts))
 }
 
 // PurgeEvery is [pgidem.PurgeEvery] on a *sql.DB.
 func PurgeEvery(ctx context.Context, db *sql.DB, interval time.Duration, opts ...pgidem.Option) error {
-	return protocol.PurgeEvery(ctx, protocol.SQLDatabase(db), interval, opts)
+	return upkeep.PurgeEvery(ctx, onsql.PoolOf(db), interval, protocol.Options(opts))
 }

@@ -8,7 +8,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // An Endpoint is what [Check] needs to know of a route.
@@ -55,7 +55,7 @@ func Check(ctx context.Context, endpoint Endpoint) error {
 		return errors.New("idemtest: an Endpoint needs a Handler, a Request and Effects")
 	case endpoint.SingleTenant == (endpoint.OtherTenant != nil):
 		return errors.New("idemtest: an Endpoint needs either OtherTenant or, if all callers may see each other's responses, SingleTenant")
-	case protocol.Served(ctx) != nil:
+	case serve.In(ctx) != nil:
 		return fmt.Errorf("idemtest: %w", errInTx)
 	}
 	if endpoint.SameBody == nil {
@@ -163,7 +163,7 @@ func (c *checker) retry() error {
 
 func (c *checker) failedCommit() error {
 	r := c.build(c.Request, newKey())
-	failed, moved := c.measure(r, &fault{beforeCommit: func() error { return errors.New("idemtest: the commit is made to fail") }})
+	failed, moved := c.measure(r, &mishap{beforeCommit: func() error { return errors.New("idemtest: the commit is made to fail") }})
 	switch {
 	case len(failed.keys) == 0 && !failed.ok():
 		return c.worked(failed, moved)
@@ -184,7 +184,7 @@ func (c *checker) failedCommit() error {
 
 func (c *checker) lostReply() error {
 	r := c.build(c.Request, newKey())
-	lost, moved := c.measure(r, &fault{hangUp: true})
+	lost, moved := c.measure(r, &mishap{hangUp: true})
 	if lost.ok() && moved == 0 {
 		return fmt.Errorf("the client hung up as it was sent %v, and the work was not kept. "+
 			"Answer only after the commit, and undo nothing when the answer cannot be written", lost)
@@ -215,7 +215,7 @@ func (c *checker) duplicates() error {
 	defer release()
 	held, reached := context.WithCancel(c.ctx)
 	defer reached()
-	calls := []*call[answer]{c.start(r, &fault{beforeCommit: func() error {
+	calls := []*call[answer]{c.start(r, &mishap{beforeCommit: func() error {
 		reached()
 		<-hold.Done()
 		return nil

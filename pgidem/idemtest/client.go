@@ -13,7 +13,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // patience bounds each call into the user's code.
@@ -106,7 +108,7 @@ func (c *checker) build(newRequest func(string) *http.Request, key string) *requ
 		switch {
 		case r.head == nil:
 			return nil, errors.New("it is nil")
-		case protocol.Served(r.head.Context()) != nil:
+		case serve.In(r.head.Context()) != nil:
 			return nil, errInTx
 		case r.head.Body != nil:
 			defer r.head.Body.Close()
@@ -135,8 +137,8 @@ func (r *request) copy(ctx context.Context) *http.Request {
 	return copied
 }
 
-// A fault is what befalls one request.
-type fault struct {
+// A mishap is what befalls one request.
+type mishap struct {
 	// beforeCommit runs when the work has succeeded. Its error fails the commit.
 	beforeCommit func() error
 	// hangUp has the client leave as the answer begins.
@@ -149,7 +151,7 @@ type answer struct {
 	body     []byte
 	panicked string
 	// keys are those of the attempts that came as far as their commit.
-	keys []protocol.Key
+	keys []record.Key
 }
 
 func (a answer) ok() bool      { return a.status != 0 && a.status < http.StatusBadRequest }
@@ -163,7 +165,7 @@ func (a answer) String() string {
 }
 
 // measure sends r, and says how far that moved Effects.
-func (c *checker) measure(r *request, f *fault) (_ answer, moved int) {
+func (c *checker) measure(r *request, f *mishap) (_ answer, moved int) {
 	before := c.count()
 	got := c.await(c.start(r, f))
 	return got, distance(before, c.count())
@@ -171,14 +173,14 @@ func (c *checker) measure(r *request, f *fault) (_ answer, moved int) {
 
 func (c *checker) await(k *call[answer]) answer { return k.wait(c, "the handler") }
 
-func (c *checker) start(r *request, f *fault) *call[answer] {
+func (c *checker) start(r *request, f *mishap) *call[answer] {
 	if f == nil {
-		f = &fault{}
+		f = &mishap{}
 	}
 	return launch(c, func() (answer, error) { return c.serve(r, f), nil })
 }
 
-func (c *checker) serve(r *request, f *fault) (got answer) {
+func (c *checker) serve(r *request, f *mishap) (got answer) {
 	ctx, cancel := context.WithCancel(r.head.Context())
 	defer cancel()
 	defer context.AfterFunc(c.ctx, cancel)()
@@ -188,11 +190,11 @@ func (c *checker) serve(r *request, f *fault) (got answer) {
 	}
 	var (
 		mu   sync.Mutex
-		keys []protocol.Key
+		keys []record.Key
 	)
-	ctx = protocol.WithProbe(ctx, func(a *protocol.Attempt) error {
+	ctx = claim.WithProbe(ctx, func(key record.Key) error {
 		mu.Lock()
-		keys = append(keys, a.Key)
+		keys = append(keys, key)
 		mu.Unlock()
 		if f.beforeCommit == nil {
 			return nil

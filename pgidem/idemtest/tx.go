@@ -6,7 +6,10 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
+	"github.com/pgidem/idempotency/pgidem/internal/onsql"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // WithTx returns a context under which pgidem works inside tx, so that rolling tx back
@@ -19,22 +22,17 @@ import (
 // WithTx panics if tx is nil.
 func WithTx(ctx context.Context, tx pgx.Tx) context.Context {
 	if tx == nil {
-		panic(protocol.ErrNilTx)
+		panic(fault.ErrNilTx)
 	}
-	return within(ctx, protocol.InTx(tx))
+	return serve.InTest(ctx, onpgx.Savepoint(tx))
 }
 
 // WithTxSQL is [WithTx] for database/sql: for idemsql.NewDB, idemsql.Tx, idemsql.Run and
 // idemhttp.MiddlewareSQL.
 func WithTxSQL(ctx context.Context, tx *sql.Tx) context.Context {
-	if tx == nil {
-		panic(protocol.ErrNilTx)
+	session, err := onsql.Savepoint(tx)
+	if err != nil {
+		panic(err)
 	}
-	return within(ctx, protocol.InSQLTx(tx))
-}
-
-func within(ctx context.Context, session protocol.Session) context.Context {
-	inside, end := protocol.InTest(ctx, session)
-	context.AfterFunc(ctx, end)
-	return inside
+	return serve.InTest(ctx, session)
 }

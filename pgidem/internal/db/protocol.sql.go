@@ -29,17 +29,6 @@ FROM pgidem.claim($1::pg_catalog.text, $2::pg_catalog.uuid, $3::bigint, $4::pg_c
 WHERE CASE WHEN result IS NULL THEN true ELSE pg_catalog.set_config('bytea_output', 'hex', true) IS NOT NULL END
 `
 
-type ClaimParams struct {
-	Column1 interface{}
-	Column2 interface{}
-	Column3 int64
-	Column4 interface{}
-	Column5 interface{}
-	Column6 []byte
-	Column7 pgtype.Interval
-	Column8 int32
-}
-
 type ClaimRow struct {
 	Outcome interface{}
 	Result  []byte
@@ -47,16 +36,16 @@ type ClaimRow struct {
 	Expires int64
 }
 
-func (q *Queries) Claim(ctx context.Context, arg ClaimParams) (ClaimRow, error) {
+func (q *Queries) Claim(ctx context.Context, column1 interface{}, column2 interface{}, column3 int64, column4 interface{}, column5 interface{}, column6 []byte, column7 pgtype.Interval, column8 int32) (ClaimRow, error) {
 	row := q.db.QueryRow(ctx, Claim,
-		arg.Column1,
-		arg.Column2,
-		arg.Column3,
-		arg.Column4,
-		arg.Column5,
-		arg.Column6,
-		arg.Column7,
-		arg.Column8,
+		column1,
+		column2,
+		column3,
+		column4,
+		column5,
+		column6,
+		column7,
+		column8,
 	)
 	var i ClaimRow
 	err := row.Scan(
@@ -76,17 +65,6 @@ FROM pgidem.claim_batch($1::pg_catalog.text[], $2::pg_catalog.uuid[], $3::pg_cat
     $5::pg_catalog.bytea[], $6::integer, $7::interval, $8::interval)
 `
 
-type ClaimBatchParams struct {
-	Column1 []interface{}
-	Column2 []interface{}
-	Column3 [][]byte
-	Column4 [][]byte
-	Column5 [][]byte
-	Column6 int32
-	Column7 pgtype.Interval
-	Column8 pgtype.Interval
-}
-
 type ClaimBatchRow struct {
 	Item    int64
 	Outcome interface{}
@@ -95,16 +73,16 @@ type ClaimBatchRow struct {
 	Expires int64
 }
 
-func (q *Queries) ClaimBatch(ctx context.Context, arg ClaimBatchParams) ([]ClaimBatchRow, error) {
+func (q *Queries) ClaimBatch(ctx context.Context, column1 []interface{}, column2 []interface{}, column3 [][]byte, column4 [][]byte, column5 [][]byte, column6 int32, column7 pgtype.Interval, column8 pgtype.Interval) ([]ClaimBatchRow, error) {
 	rows, err := q.db.Query(ctx, ClaimBatch,
-		arg.Column1,
-		arg.Column2,
-		arg.Column3,
-		arg.Column4,
-		arg.Column5,
-		arg.Column6,
-		arg.Column7,
-		arg.Column8,
+		column1,
+		column2,
+		column3,
+		column4,
+		column5,
+		column6,
+		column7,
+		column8,
 	)
 	if err != nil {
 		return nil, err
@@ -139,18 +117,6 @@ FROM pgidem.claim_within($1::pg_catalog.text, $2::pg_catalog.uuid, $3::bigint, p
 WHERE CASE WHEN result IS NULL THEN true ELSE pg_catalog.set_config('bytea_output', 'hex', true) IS NOT NULL END
 `
 
-type ClaimWithinParams struct {
-	Column1 interface{}
-	Column2 interface{}
-	Column3 int64
-	Column4 []byte
-	Column5 []byte
-	Column6 []byte
-	Column7 pgtype.Interval
-	Column8 int32
-	Column9 pgtype.Interval
-}
-
 type ClaimWithinRow struct {
 	Outcome interface{}
 	Result  []byte
@@ -158,17 +124,17 @@ type ClaimWithinRow struct {
 	Expires int64
 }
 
-func (q *Queries) ClaimWithin(ctx context.Context, arg ClaimWithinParams) (ClaimWithinRow, error) {
+func (q *Queries) ClaimWithin(ctx context.Context, column1 interface{}, column2 interface{}, column3 int64, column4 []byte, column5 []byte, column6 []byte, column7 pgtype.Interval, column8 int32, column9 pgtype.Interval) (ClaimWithinRow, error) {
 	row := q.db.QueryRow(ctx, ClaimWithin,
-		arg.Column1,
-		arg.Column2,
-		arg.Column3,
-		arg.Column4,
-		arg.Column5,
-		arg.Column6,
-		arg.Column7,
-		arg.Column8,
-		arg.Column9,
+		column1,
+		column2,
+		column3,
+		column4,
+		column5,
+		column6,
+		column7,
+		column8,
+		column9,
 	)
 	var i ClaimWithinRow
 	err := row.Scan(
@@ -194,19 +160,12 @@ SELECT (EXTRACT(epoch FROM pgidem.complete($1::pg_catalog.text, $2::pg_catalog.u
     OPERATOR(pg_catalog.*) 1000000)::bigint AS created
 `
 
-type CompleteParams struct {
-	Column1 interface{}
-	Column2 interface{}
-	Column3 []byte
-	Column4 pgtype.Interval
-}
-
-func (q *Queries) Complete(ctx context.Context, arg CompleteParams) (int64, error) {
+func (q *Queries) Complete(ctx context.Context, column1 interface{}, column2 interface{}, column3 []byte, column4 pgtype.Interval) (int64, error) {
 	row := q.db.QueryRow(ctx, Complete,
-		arg.Column1,
-		arg.Column2,
-		arg.Column3,
-		arg.Column4,
+		column1,
+		column2,
+		column3,
+		column4,
 	)
 	var created int64
 	err := row.Scan(&created)
@@ -228,21 +187,13 @@ SELECT (EXTRACT(epoch FROM coalesce((SELECT created_at FROM completed),
     OPERATOR(pg_catalog.*) 1000000)::bigint AS created
 `
 
-type CompleteAtParams struct {
-	Column1 interface{}
-	Column2 interface{}
-	Column3 []byte
-	Column4 pgtype.Interval
-	Column5 interface{}
-}
-
-func (q *Queries) CompleteAt(ctx context.Context, arg CompleteAtParams) (int64, error) {
+func (q *Queries) CompleteAt(ctx context.Context, column1 interface{}, column2 interface{}, column3 []byte, column4 pgtype.Interval, column5 interface{}) (int64, error) {
 	row := q.db.QueryRow(ctx, CompleteAt,
-		arg.Column1,
-		arg.Column2,
-		arg.Column3,
-		arg.Column4,
-		arg.Column5,
+		column1,
+		column2,
+		column3,
+		column4,
+		column5,
 	)
 	var created int64
 	err := row.Scan(&created)
@@ -270,19 +221,12 @@ SELECT CASE WHEN pg_catalog.bool_and(claimed)
 FROM completed
 `
 
-type CompleteBatchParams struct {
-	Column1 []interface{}
-	Column2 []interface{}
-	Column3 [][]byte
-	Column4 pgtype.Interval
-}
-
-func (q *Queries) CompleteBatch(ctx context.Context, arg CompleteBatchParams) (int64, error) {
+func (q *Queries) CompleteBatch(ctx context.Context, column1 []interface{}, column2 []interface{}, column3 [][]byte, column4 pgtype.Interval) (int64, error) {
 	row := q.db.QueryRow(ctx, CompleteBatch,
-		arg.Column1,
-		arg.Column2,
-		arg.Column3,
-		arg.Column4,
+		column1,
+		column2,
+		column3,
+		column4,
 	)
 	var created int64
 	err := row.Scan(&created)
@@ -299,29 +243,18 @@ ON CONFLICT (scope, id) DO NOTHING
 RETURNING CASE WHEN tableoid OPERATOR(pg_catalog.=) 'pgidem.keys'::pg_catalog.regclass::pg_catalog.oid THEN ctid END::pg_catalog.tid AS place
 `
 
-type InsertClaimParams struct {
-	Column1 interface{}
-	Column2 interface{}
-	Column3 int64
-	Column4 interface{}
-	Column5 interface{}
-	Column6 []byte
-	Column7 pgtype.Interval
-	Column8 int32
-}
-
 // Everything is named in full, so that search_path does not matter. Times come back as
 // microseconds, and results as hex, whatever DateStyle and bytea_output say.
-func (q *Queries) InsertClaim(ctx context.Context, arg InsertClaimParams) (interface{}, error) {
+func (q *Queries) InsertClaim(ctx context.Context, column1 interface{}, column2 interface{}, column3 int64, column4 interface{}, column5 interface{}, column6 []byte, column7 pgtype.Interval, column8 int32) (interface{}, error) {
 	row := q.db.QueryRow(ctx, InsertClaim,
-		arg.Column1,
-		arg.Column2,
-		arg.Column3,
-		arg.Column4,
-		arg.Column5,
-		arg.Column6,
-		arg.Column7,
-		arg.Column8,
+		column1,
+		column2,
+		column3,
+		column4,
+		column5,
+		column6,
+		column7,
+		column8,
 	)
 	var place interface{}
 	err := row.Scan(&place)
@@ -403,20 +336,14 @@ FROM pgidem.keys
 WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid
 `
 
-type ReadParams struct {
-	Column1 interface{}
-	Column2 interface{}
-	Column3 []byte
-}
-
 type ReadRow struct {
 	Replay  []byte
 	Created int64
 	Expires int64
 }
 
-func (q *Queries) Read(ctx context.Context, arg ReadParams) ([]ReadRow, error) {
-	rows, err := q.db.Query(ctx, Read, arg.Column1, arg.Column2, arg.Column3)
+func (q *Queries) Read(ctx context.Context, column1 interface{}, column2 interface{}, column3 []byte) ([]ReadRow, error) {
+	rows, err := q.db.Query(ctx, Read, column1, column2, column3)
 	if err != nil {
 		return nil, err
 	}

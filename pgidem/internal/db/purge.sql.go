@@ -14,19 +14,14 @@ SELECT deleted::bigint, (pg_catalog.to_json(coalesce(reached, '-infinity')) OPER
 FROM pgidem.purge_batch($1::integer, $2::pg_catalog.text::pg_catalog.timestamptz)
 `
 
-type PurgeBatchParams struct {
-	Column1 int32
-	Column2 interface{}
-}
-
 type PurgeBatchRow struct {
 	Deleted int64
 	Reached interface{}
 }
 
 // JSON spells a time the same way whatever DateStyle says.
-func (q *Queries) PurgeBatch(ctx context.Context, arg PurgeBatchParams) (PurgeBatchRow, error) {
-	row := q.db.QueryRow(ctx, PurgeBatch, arg.Column1, arg.Column2)
+func (q *Queries) PurgeBatch(ctx context.Context, column1 int32, column2 interface{}) (PurgeBatchRow, error) {
+	row := q.db.QueryRow(ctx, PurgeBatch, column1, column2)
 	var i PurgeBatchRow
 	err := row.Scan(&i.Deleted, &i.Reached)
 	return i, err

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
 const (
@@ -39,7 +39,7 @@ func Parse(lines []string) (string, error) {
 			continue
 		}
 		key := strings.TrimRight(first[:i], space)
-		if protocol.CheckValue(key) != nil {
+		if record.CheckValue(key) != nil {
 			break
 		}
 		if allSpell(lines, key) == nil {
@@ -114,7 +114,7 @@ func Former(lines []string, key string) string {
 		return ""
 	}
 	whole := strings.Trim(lines[0], space)
-	if whole == key || strings.HasPrefix(whole, `"`) || protocol.CheckValue(whole) != nil ||
+	if whole == key || strings.HasPrefix(whole, `"`) || record.CheckValue(whole) != nil ||
 		slices.ContainsFunc(lines, func(line string) bool { return strings.Trim(line, space) != whole }) {
 		return ""
 	}

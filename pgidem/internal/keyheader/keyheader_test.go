@@ -4,7 +4,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
 func FuzzKey(f *testing.F) {
@@ -13,7 +13,7 @@ func FuzzKey(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, line string) {
 		key, err := Parse([]string{line})
-		if err != nil || protocol.CheckValue(key) != nil || len(line) > 4000 {
+		if err != nil || record.CheckValue(key) != nil || len(line) > 4000 {
 			return
 		}
 		spelling := key

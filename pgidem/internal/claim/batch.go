@@ -1,0 +1,253 @@
+package claim
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+)
+
+// maxBatchItems bounds the memory of a batch, in Go and in Postgres.
+const maxBatchItems = 10_000
+
+// An ItemResult is what became of one item of a batch.
+type ItemResult[T any] struct {
+	Result[T]
+	Err     error
+	outcome string
+}
+
+// An entry is a distinct pair of key and fingerprint in a batch.
+type entry struct {
+	record.Row
+	answer
+	// first is the first item that has it.
+	first int
+	// leader is the entry of the first item with this key, if that is another.
+	leader *entry
+}
+
+type batch[T any] struct {
+	call[T]
+	items []ItemResult[T]
+	// entries has each valid item's entry.
+	entries []*entry
+	// asked has the leaders, in the order of the primary key, and then the others.
+	asked   []*entry
+	leaders int
+}
+
+// Many is One for n items and one run of fn, which gets the indexes of the fresh ones.
+// session is a savepoint.
+func Many[T, Tx any](ctx context.Context, session Session, txIn func(context.Context) Tx,
+	n int, item func(int) (record.Key, []byte), fn func(context.Context, Tx, []int) ([]T, error), opts Options,
+) (results []ItemResult[T], err error) {
+	b := &batch[T]{call: call[T]{session: session, outcome: Invalid}}
+	defer func(start time.Time) {
+		if b.items == nil && err != nil {
+			b.Report(ctx, start, "", Invalid, err)
+		}
+		for i := 0; i < len(b.items) && b.Observer != nil; i++ {
+			key, _ := item(i)
+			if results == nil { // after an error or a panic
+				b.Report(ctx, start, key.Operation, b.outcome, err)
+			} else {
+				b.Report(ctx, start, key.Operation, b.items[i].outcome, b.items[i].Err)
+			}
+		}
+	}(time.Now())
+	if err := b.prepare(opts, fn != nil); err != nil {
+		return nil, err
+	}
+	if n > maxBatchItems {
+		return nil, fmt.Errorf("pgidem: the batch has %d items, over the limit of %d", n, maxBatchItems)
+	}
+
+	b.arrange(n, item)
+	if len(b.asked) > 0 {
+		if err := b.claim(ctx); err != nil {
+			return nil, err
+		}
+		if err := b.run(ctx, func(ctx context.Context, fresh []int) ([]T, error) { return fn(ctx, txIn(ctx), fresh) }); err != nil {
+			return nil, err
+		}
+	}
+	for i, e := range b.entries {
+		if r := &b.items[i]; r.outcome == "" {
+			r.Result, r.outcome, r.Err = b.resultOf(ctx, &e.Row, &e.answer)
+		}
+	}
+	return b.items, nil
+}
+
+// arrange checks the items and finds their entries.
+func (b *batch[T]) arrange(n int, item func(int) (record.Key, []byte)) {
+	b.items, b.entries = make([]ItemResult[T], n), make([]*entry, n)
+	sorted := make([]*entry, 0, n)
+	for i := range n {
+		key, fingerprint := item(i)
+		if err := key.Check(); err != nil {
+			b.items[i] = ItemResult[T]{Err: err, outcome: Invalid}
+		} else {
+			sorted = append(sorted, &entry{Row: key.Row(fingerprint), first: i})
+		}
+	}
+	byKey := func(a, b *entry) int {
+		return cmp.Or(strings.Compare(a.Scope, b.Scope), bytes.Compare(a.ID[:], b.ID[:]))
+	}
+	slices.SortFunc(sorted, func(a, b *entry) int { return cmp.Or(byKey(a, b), a.first-b.first) })
+
+	var (
+		leader *entry
+		others []*entry
+		seen   map[string]*entry
+	)
+	for _, e := range sorted {
+		i := e.first
+		switch {
+		case leader == nil || byKey(leader, e) != 0:
+			leader, seen, e.verdict = e, nil, claimed
+			b.asked = append(b.asked, e)
+		case bytes.Equal(e.Fingerprint, leader.Fingerprint):
+			e = leader
+		case seen[string(e.Fingerprint)] != nil:
+			e = seen[string(e.Fingerprint)]
+		default:
+			if seen == nil {
+				seen = map[string]*entry{}
+			}
+			seen[string(e.Fingerprint)], e.leader = e, leader
+			others = append(others, e)
+		}
+		b.entries[i] = e
+	}
+	b.leaders, b.asked = len(b.asked), append(b.asked, others...)
+}
+
+func column[V any](entries []*entry, value func(*entry) V) []V {
+	values := make([]V, len(entries))
+	for i, e := range entries {
+		values[i] = value(e)
+	}
+	return values
+}
+
+func (e *entry) scope() string { return e.Scope }
+func (e *entry) id() db.UUID   { return uuid(e.ID) }
+
+// claim opens the session, and fills in the answers of the entries that had a row.
+func (b *batch[T]) claim(ctx context.Context) error {
+	var (
+		deadline = b.deadline()
+		item     int
+		result   string
+		row      answer
+	)
+	b.outcome = Error
+	err := b.session.Open(ctx, &b.Settings, []Statement{{
+		SQL: db.ClaimBatch,
+		Args: []any{
+			column(b.asked, (*entry).scope), column(b.asked, (*entry).id),
+			column(b.asked, func(e *entry) []byte { return []byte(e.Operation) }),
+			column(b.asked, func(e *entry) []byte { return []byte(e.Key) }),
+			column(b.asked, func(e *entry) []byte { return e.Fingerprint }),
+			b.leaders, claimedFor(b.TTL), until(deadline),
+		},
+		Dest: []any{&item, &row.verdict, &result, &row.created, &row.expires},
+		Row: func() (err error) {
+			row.result, err = hex.DecodeString(result)
+			b.asked[item-1].answer = row
+			return err
+		},
+	}})
+	if waitedOut(err, deadline) {
+		b.outcome = InFlight
+		return fault.ErrInFlight
+	} else if err != nil {
+		return fault.Explain("claim the keys", err)
+	}
+	for _, e := range b.asked[b.leaders:] {
+		if e.leader.verdict == claimed {
+			e.verdict = Mismatch
+		}
+	}
+	return nil
+}
+
+// run does the work for the claimed entries, if there are any, and ends the session.
+func (b *batch[T]) run(ctx context.Context, work func(context.Context, []int) ([]T, error)) error {
+	var (
+		fresh   []*entry
+		values  []T
+		created int64
+	)
+	for i, e := range b.entries {
+		if e != nil && e.verdict == claimed && e.first == i {
+			fresh = append(fresh, e)
+		}
+	}
+	if len(fresh) == 0 {
+		return b.session.Undo(ctx)
+	}
+	if err := b.attempt(ctx, func(ctx context.Context) (err error) {
+		values, err = work(ctx, column(fresh, func(e *entry) int { return e.first }))
+		return err
+	}, func(ctx context.Context) (Fate, []Statement, error) {
+		err := b.encodeAll(ctx, fresh, values)
+		return Commit, b.complete(&created), err
+	}); err != nil {
+		return err
+	}
+	for _, e := range fresh {
+		b.items[e.first] = ItemResult[T]{Result: b.completed(b.items[e.first].Value, created), outcome: Executed}
+		e.answer = answer{Replayed, e.result, created, created + b.TTL.Microseconds()} // for its repeats
+	}
+	return nil
+}
+
+func (b *batch[T]) encodeAll(ctx context.Context, fresh []*entry, values []T) (err error) {
+	if len(values) != len(fresh) {
+		return fmt.Errorf("pgidem: fn returned %d values for %d fresh items", len(values), len(fresh))
+	}
+	size := 0
+	for i, e := range fresh {
+		if e.result, b.items[e.first].Value, err = b.encode(ctx, &e.Row, values[i]); err != nil {
+			return fmt.Errorf("%w (item %d)", err, e.first)
+		}
+		if size += len(e.result); size > record.MaxResultBytes {
+			return errors.New("pgidem: the results of the batch are over the limit of 256 MiB together")
+		}
+	}
+	return nil
+}
+
+// complete is pgidem.complete for many rows, met in the order of the claim. Citus allows only
+// immutable calls in DO UPDATE, so the transaction's age, which tells its own claims,
+// travels in excluded.slack. A key that ends up empty fails a cast.
+func (b *batch[T]) complete(created *int64) []Statement {
+	stored := slices.DeleteFunc(b.asked, func(e *entry) bool { return e.verdict != claimed })
+	results := column(stored, func(e *entry) []byte { return e.result })
+	args := []any{column(stored, (*entry).scope), column(stored, (*entry).id), results, interval(b.TTL)}
+	return []Statement{{SQL: db.CompleteBatch, Args: args, Dest: []any{created}}}
+}
+
+// Export gives results their public type.
+func Export[T, Public any](results []ItemResult[T], convert func(Result[T], error) Public) []Public {
+	if results == nil {
+		return nil
+	}
+	public := make([]Public, len(results))
+	for i, r := range results {
+		public[i] = convert(r.Result, r.Err)
+	}
+	return public
+}

@@ -1,0 +1,143 @@
+package claim
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+)
+
+// Result has the fields of pgidem.Result.
+type Result[T any] struct {
+	Value     T
+	Replayed  bool
+	CreatedAt time.Time
+	ExpiresAt time.Time
+}
+
+// call is the state that One and Many have in common.
+type call[T any] struct {
+	Settings
+	// key is empty in a batch.
+	key     record.Key
+	session Session
+	loan    Loan
+	coder   record.Coder[T]
+	judge   func(Loan, T) (Fate, error)
+	// holdKey, if set, completes the claim of work that has failed. In lock-only mode, a
+	// failure that ends in a 500 holds the key as a 5xx does.
+	holdKey []Statement
+	// outcome is what to report if the call ends now, by a panic too.
+	outcome string
+}
+
+// prepare checks what is common to all keys of a call. It sends no SQL.
+func (c *call[T]) prepare(opts Options, hasFn bool) (err error) {
+	if err := opts(&c.Settings); err != nil {
+		return err
+	}
+	c.TTL = max(c.TTL.Truncate(time.Microsecond), time.Microsecond) // as Postgres counts
+	var lossy *record.Codec[T]
+	switch replies, hasReplies := c.Replies.(Replies[T]); {
+	case !hasFn:
+		return errors.New("pgidem: fn is nil")
+	case c.RunOnly != "" && !c.session.OwnsTx():
+		return fmt.Errorf("pgidem: %s is for Run; Do leaves the caller's transaction as it is", c.RunOnly)
+	case hasReplies:
+		lossy, c.judge = &replies.Codec, replies.Judge
+	case c.Replies != nil:
+		return record.WrongCodec[T]()
+	}
+	c.coder, err = record.NewCoder(&c.Storage, lossy)
+	return err
+}
+
+// deadline is when waiting for an attempt in flight ends, or zero without WithWait.
+func (c *call[T]) deadline() time.Time {
+	if c.Wait == 0 {
+		return time.Time{}
+	}
+	return time.Now().Add(c.Wait)
+}
+
+// waitedOut reports whether err is the end of a wait that deadline bounded, rather
+// than a stricter lock_timeout of the caller's.
+func waitedOut(err error, deadline time.Time) bool {
+	return !deadline.IsZero() && fault.SQLState(err) == fault.LockTimedOut && time.Until(deadline) < time.Millisecond
+}
+
+// outlive returns a context that ends grace after ctx does.
+func outlive(ctx context.Context, grace time.Duration) (context.Context, context.CancelFunc) {
+	if grace == 0 || ctx.Done() == nil {
+		return ctx, func() {}
+	}
+	longer, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	stop := context.AfterFunc(ctx, func() {
+		select {
+		case <-time.After(grace):
+			cancel()
+		case <-longer.Done():
+		}
+	})
+	return longer, func() {
+		stop()
+		cancel()
+	}
+}
+
+func (c *call[T]) lend(ctx context.Context, work func(context.Context) error) error {
+	ctx, c.loan = c.session.Lend(WithProbe(ctx, nil))
+	defer c.loan.End()
+	return work(ctx)
+}
+
+// check says why work that returned no error cannot be kept.
+func (c *call[T]) check(ctx context.Context) error {
+	if err := c.loan.Check(ctx); err != nil {
+		return err
+	}
+	if probe := probeIn(ctx); probe != nil {
+		if err := probe(c.key); err != nil {
+			return fault.Broken(fault.ErrConnectionLost, err)
+		}
+	}
+	if err := ctx.Err(); err != nil {
+		return fmt.Errorf("pgidem: the work is rolled back: %w", err)
+	}
+	return nil
+}
+
+func (c *call[T]) encode(ctx context.Context, row *record.Row, value T) (stored []byte, first T, err error) {
+	if c.Keyless || c.LockOnly {
+		return []byte{}, value, nil
+	}
+	return c.coder.Encode(ctx, row, value)
+}
+
+// resultOf turns the answer for a key that is not the call's to run into what the caller gets.
+func (c *call[T]) resultOf(ctx context.Context, row *record.Row, a *answer) (_ Result[T], outcome string, _ error) {
+	switch a.verdict {
+	case Replayed:
+		value, err := c.coder.Decode(ctx, row, a.result)
+		if err != nil {
+			return Result[T]{}, Error, fmt.Errorf("%w: %w", fault.ErrUnreadableResult, err)
+		}
+		return Result[T]{value, true, time.UnixMicro(a.created), time.UnixMicro(a.expires)}, Replayed, nil
+	case Mismatch:
+		return Result[T]{}, Mismatch, fault.ErrMismatch
+	case NoResult:
+		return Result[T]{}, NoResult, fault.ErrNoResult
+	case InFlight, reentered:
+		return Result[T]{}, InFlight, fault.ErrInFlight
+	}
+	return Result[T]{}, Error, fmt.Errorf("pgidem: unknown answer %q from pgidem.claim", a.verdict)
+}
+
+// completed is the result of work that was stored at a time.
+func (c *call[T]) completed(value T, created int64) Result[T] {
+	at := time.UnixMicro(created)
+	return Result[T]{Value: value, CreatedAt: at, ExpiresAt: at.Add(c.TTL)}
+}

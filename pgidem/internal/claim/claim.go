@@ -1,0 +1,216 @@
+// Package claim is the guarantee: it claims a key, runs fn, and completes the claim with
+// fn's result, all in one [Session].
+//
+// This file and the SQL function pgidem.claim are the whole of it for one key. shortcut.go
+// takes the same steps at less cost, and batch.go takes them for many keys.
+package claim
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/finish"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+)
+
+const (
+	firstPause  = 2 * time.Millisecond
+	maxPause    = 200 * time.Millisecond
+	maxRestarts = 10
+)
+
+// single is a call for one key.
+type single[T any] struct {
+	call[T]
+	row record.Row
+	answer
+	// address is the claim's ctid, if the shortcut has learnt it.
+	address db.TID
+}
+
+// One runs fn at most once for key, in a unit that it opens on session. txIn finds fn's
+// transaction in the context that session lends it.
+func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Context) Tx,
+	key record.Key, fingerprint []byte, fn func(context.Context, Tx) (T, error), opts Options,
+) (result Result[T], err error) {
+	c := &single[T]{call: call[T]{session: session, key: key, outcome: Invalid}}
+	defer func(start time.Time) { c.Report(ctx, start, key.Operation, c.outcome, err) }(time.Now())
+	if err := c.prepare(opts, fn != nil); err != nil {
+		return result, err
+	}
+	work := func(ctx context.Context) (T, error) { return fn(ctx, txIn(ctx)) }
+	if c.Keyless {
+		if err := session.Open(ctx, &c.Settings, c.limitIdle()); err != nil {
+			return result, fault.Explain("begin", err)
+		}
+		return c.run(ctx, work)
+	}
+	if err := key.Check(); err != nil {
+		return result, err
+	}
+	if c.row = key.Row(fingerprint); c.LockOnly {
+		c.row.Fingerprint = []byte{}
+	}
+
+	c.outcome = Error
+	if err := c.claim(ctx); err != nil {
+		return result, err
+	}
+	if c.verdict == claimed {
+		return c.run(ctx, work)
+	}
+	result, c.outcome, err = c.resultOf(ctx, &c.row, &c.answer)
+	return result, err
+}
+
+// claim asks for the key until the answer is final. It leaves the session open
+// only if the answer is claimed.
+func (c *single[T]) claim(ctx context.Context) error {
+	deadline := c.deadline()
+	// A plain INSERT can neither bound its wait nor escape text.
+	plain := deadline.IsZero() && c.row.IsASCII()
+	pause, restarts := firstPause, 0
+	for {
+		var err error
+		if c.verdict = ""; plain {
+			err = c.takeShortcut(ctx)
+		}
+		if err == nil && c.verdict == "" {
+			if err = c.open(ctx, c.claimStatement(plain, deadline)); err == nil && c.verdict != claimed {
+				// Undoing frees the lock and, in Run, the connection. That is why waiting
+				// polls: a waiter blocked on the lock would keep its connection.
+				err = c.session.Undo(ctx)
+			}
+		}
+		switch {
+		case fault.SQLState(err) == fault.SerializationFailure && c.session.OwnsTx() && restarts < maxRestarts:
+			// The snapshot is older than the winner's commit. No work has run, so
+			// a transaction of our own can start again with a newer one.
+			restarts++
+			continue
+		case waitedOut(err, deadline):
+			c.verdict = InFlight
+			return nil
+		case err != nil:
+			return fault.Explain("claim the key", err)
+		}
+
+		left := time.Until(deadline)
+		if c.verdict != InFlight || left <= 0 {
+			return nil
+		}
+		select {
+		case <-time.After(min(left, pause/2+rand.N(pause/2))):
+			pause = min(2*pause, maxPause)
+		case <-ctx.Done():
+			c.outcome = InFlight
+			return fmt.Errorf("%w; stopped waiting: %w", fault.ErrInFlight, ctx.Err())
+		}
+	}
+}
+
+func (c *single[T]) open(ctx context.Context, claim Statement) error {
+	first := []Statement{claim, {SQL: db.MarkWork}}
+	if !c.MayRewind {
+		first = first[:1]
+	}
+	return c.session.Open(ctx, &c.Settings, first)
+}
+
+// run does the work under the claim, and stores its result unless that is not its fate.
+func (c *single[T]) run(ctx context.Context, work func(context.Context) (T, error)) (Result[T], error) {
+	if c.LockOnly && c.Served {
+		c.holdKey = c.complete([]byte{})
+	}
+	fate := Commit
+	var value T
+	err := c.attempt(ctx, func(ctx context.Context) (err error) {
+		value, err = work(ctx)
+		return err
+	}, func(ctx context.Context) (_ Fate, last []Statement, err error) {
+		if c.judge != nil {
+			if fate, err = c.judge(c.loan, value); err != nil || fate == RollBack {
+				return fate, nil, err
+			}
+		}
+		if fate == RollBackAndStore {
+			if err := c.loan.Rewind(ctx); err != nil {
+				return fate, nil, fmt.Errorf("pgidem: roll back the work: %w", err)
+			}
+		}
+		var stored []byte
+		if stored, value, err = c.encode(ctx, &c.row, value); !c.Keyless {
+			last = c.complete(stored)
+		}
+		return fate, last, err
+	})
+	switch {
+	case err != nil:
+		return Result[T]{}, err
+	case fate == RollBack || c.Keyless:
+		return Result[T]{Value: value}, nil
+	}
+	return c.completed(value, c.created), nil
+}
+
+// attempt lends the open session to work, and keeps it together with the statements that
+// store returns. Every other way out undoes the work, a panic and runtime.Goexit included.
+func (c *call[T]) attempt(ctx context.Context, work func(context.Context) error, store func(context.Context) (Fate, []Statement, error)) (err error) {
+	ctx, stop := outlive(ctx, c.Grace)
+	defer stop()
+	open := true
+	defer func() {
+		if open {
+			err = fault.Join(err, c.abandon(ctx, err))
+		}
+	}()
+
+	c.outcome = RolledBack
+	if err := c.lend(ctx, work); err != nil && c.Served {
+		return cmp.Or(c.loan.Interrupted(), err)
+	} else if err != nil {
+		return err
+	}
+	fate, last, err := store(ctx)
+	if err != nil {
+		return err
+	}
+	if fate == RollBack {
+		c.holdKey = nil
+		return nil
+	}
+	c.outcome = Error
+	if err := c.check(ctx); err != nil {
+		return err
+	}
+
+	open = false
+	if err := c.session.Keep(ctx, last); err != nil {
+		if errors.Is(err, fault.ErrOutcomeUnknown) {
+			c.outcome = Unknown
+		}
+		return err
+	}
+	if c.outcome = Executed; fate == Commit {
+		c.loan.Kept()
+	}
+	return nil
+}
+
+// abandon undoes the work, which has failed with cause, and as a rule the claim.
+func (c *call[T]) abandon(ctx context.Context, cause error) error {
+	if c.holdKey != nil && !fault.Transient(cause) && c.loan.Interrupted() == nil {
+		ctx, cancel := finish.Context(ctx)
+		defer cancel()
+		if c.loan.Rewind(ctx) == nil {
+			return c.session.Keep(ctx, c.holdKey)
+		}
+	}
+	return c.session.Undo(ctx)
+}

@@ -1,0 +1,67 @@
+package claim
+
+import "context"
+
+// A Session is a unit of work that is kept or undone whole: a transaction, or a
+// savepoint in the caller's. Each driver has both kinds.
+type Session interface {
+	// Open starts the unit and runs first in it. After an error nothing is open.
+	Open(ctx context.Context, set *Settings, first []Statement) error
+	// Lend hands the open unit to fn, which is to run under the context returned.
+	Lend(ctx context.Context) (context.Context, Loan)
+	// Keep runs last and ends the unit, keeping it. After an error nothing is open.
+	Keep(ctx context.Context, last []Statement) error
+	// Undo ends the unit and discards it, even if ctx is done. If it fails, the
+	// enclosing transaction can no longer commit.
+	Undo(ctx context.Context) error
+	// OwnsTx reports whether the unit is a whole transaction.
+	OwnsTx() bool
+}
+
+// A Loan is fn's use of a Session. The other methods are for after End.
+type Loan interface {
+	// End takes the session back. Nothing of fn's reaches it afterwards.
+	End()
+	// Used reports whether fn has used the transaction.
+	Used() bool
+	// Interrupted returns an error if fn met a lost connection, a timeout or a serialization
+	// failure, in a nested transaction too. A handler rarely tells those from a bug, but its
+	// client should hear that a retry is worthwhile, and no such failure may be stored.
+	Interrupted() error
+	// Check says why fn's work cannot be kept although fn returned no error.
+	Check(ctx context.Context) error
+	// Rewind undoes fn's work, back to db.MarkWork, and leaves the claim.
+	Rewind(ctx context.Context) error
+	// Kept says that the session has kept fn's work.
+	Kept()
+}
+
+// A Statement is a query, its arguments, and where its answer goes, if anywhere.
+type Statement struct {
+	SQL  string
+	Args []any
+	// Dest receives each row in turn, and then Row is called, if it is set.
+	Dest []any
+	Row  func() error
+}
+
+// Rows are a driver's answer to a Statement.
+type Rows interface {
+	Next() bool
+	Scan(...any) error
+	Err() error
+}
+
+// Scan reads all of rows.
+func (s *Statement) Scan(rows Rows) error {
+	for rows.Next() {
+		err := rows.Scan(s.Dest...)
+		if err == nil && s.Row != nil {
+			err = s.Row()
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return rows.Err()
+}

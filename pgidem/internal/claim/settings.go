@@ -1,0 +1,63 @@
+package claim
+
+import (
+	"context"
+	"time"
+
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+)
+
+// Options fill in the Settings of a call.
+type Options func(*Settings) error
+
+// Settings is what a call is told.
+type Settings struct {
+	TTL  time.Duration
+	Wait time.Duration
+	// Isolation is a level as Postgres spells it, or "" for the server's default.
+	Isolation   string
+	IdleTimeout time.Duration
+	BatchSize   int32
+	// Grace is how long the work may go on after its context has ended.
+	Grace time.Duration
+	record.Storage
+	// Observer, if set, is told how each call ended.
+	Observer func(context.Context, Event)
+	// RunOnly names an option that was given and that Do cannot honour.
+	RunOnly string
+
+	// The rest are a transport's to set.
+
+	// Route is Event.Route.
+	Route string
+	// Served is true if fn is a handler, whose failure a client gets as a server's error.
+	Served bool
+	// Keyless runs the work in a unit of its own and remembers nothing.
+	Keyless bool
+	// LockOnly holds the key with neither fingerprint nor result.
+	LockOnly bool
+	// MayRewind pays for the savepoint that RollBackAndStore needs.
+	MayRewind bool
+	// AcquireTimeout, if positive, bounds the wait for a pooled connection.
+	AcquireTimeout time.Duration
+	// Replies is a Replies[T] for the call's T, or nil.
+	Replies any
+}
+
+// Replies says how a transport's results are kept. Its codec may leave parts out on
+// purpose, so the first call gets the result itself rather than what was stored.
+type Replies[T any] struct {
+	record.Codec[T]
+	// Judge, if set, picks the fate of a result. The default is Commit.
+	Judge func(Loan, T) (Fate, error)
+}
+
+// A Fate is what becomes of work that returned no error.
+type Fate int
+
+// The fates.
+const (
+	Commit Fate = iota
+	RollBack
+	RollBackAndStore
+)

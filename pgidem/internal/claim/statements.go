@@ -1,0 +1,73 @@
+package claim
+
+import (
+	"time"
+
+	"github.com/pgidem/idempotency/pgidem/internal/db"
+)
+
+// An answer is what the database says of a key. Times are in Unix microseconds.
+type answer struct {
+	verdict          string
+	result           []byte
+	created, expires int64
+}
+
+func uuid(id [16]byte) db.UUID { return db.UUID{Bytes: id, Valid: true} }
+
+func interval(d time.Duration) db.Interval {
+	return db.Interval{Microseconds: d.Microseconds(), Valid: true}
+}
+
+// claimedFor is the TTL of a claim. Work that takes less than the slack in it completes
+// without moving expires_at, which spares both indexes a second entry.
+func claimedFor(ttl time.Duration) db.Interval {
+	return db.Interval{Microseconds: ttl.Microseconds() + min(time.Second, ttl/100).Microseconds(), Valid: true}
+}
+
+// until is the time left, or NULL if there is no deadline.
+func until(deadline time.Time) db.Interval {
+	if deadline.IsZero() {
+		return db.Interval{}
+	}
+	return interval(time.Until(deadline))
+}
+
+// idleMs is the timeout to set with the claim, or 0.
+func (c *single[T]) idleMs() int32 {
+	if !c.session.OwnsTx() {
+		return 0
+	}
+	return int32((c.IdleTimeout + time.Millisecond - 1).Milliseconds()) // never down to zero
+}
+
+// limitIdle sets that timeout where there is no claim.
+func (c *single[T]) limitIdle() []Statement {
+	if c.idleMs() == 0 {
+		return nil
+	}
+	return []Statement{{SQL: db.LimitIdle, Args: []any{c.idleMs()}}}
+}
+
+// claimArgs are the arguments of pgidem.claim, with the readable columns as text or as bytes.
+func claimArgs[T any, Text string | []byte](c *single[T], operation, key Text) []any {
+	return []any{c.row.Scope, uuid(c.row.ID), c.row.LockID(), operation, key, c.row.Fingerprint, claimedFor(c.TTL), c.idleMs()}
+}
+
+// claimStatement calls pgidem.claim. With a deadline, it waits no longer on the primary key.
+func (c *single[T]) claimStatement(plain bool, deadline time.Time) Statement {
+	dest := []any{&c.verdict, &c.result, &c.created, &c.expires}
+	if plain {
+		return Statement{SQL: db.Claim, Args: claimArgs(c, c.row.Operation, c.row.Key), Dest: dest}
+	}
+	return Statement{SQL: db.ClaimWithin, Args: append(claimArgs(c, []byte(c.row.Operation), []byte(c.row.Key)), until(deadline)), Dest: dest}
+}
+
+// complete stores a result in the row that this transaction claimed.
+func (c *single[T]) complete(stored []byte) []Statement {
+	s := Statement{SQL: db.Complete, Args: []any{c.row.Scope, uuid(c.row.ID), stored, interval(c.TTL)}, Dest: []any{&c.created}}
+	if c.address.Valid && c.address.BlockNumber >= tooLargeToScan {
+		s.SQL, s.Args = db.CompleteAt, append(s.Args, c.address)
+	}
+	return []Statement{s}
+}

@@ -1,0 +1,164 @@
+// Package fault names what can go wrong, and says whether a retry may get past it.
+package fault
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+// Package pgidem exports and documents these.
+var (
+	ErrInvalidKey       = errors.New("pgidem: invalid key")
+	ErrInFlight         = errors.New("pgidem: another attempt with this key is in flight")
+	ErrMismatch         = errors.New("pgidem: this key was used with a different fingerprint")
+	ErrNoResult         = errors.New("pgidem: the work for this key is done, but no result was kept")
+	ErrUnreadableResult = errors.New("pgidem: the work for this key is done, but its result cannot be read")
+	ErrNotMigrated      = errors.New("pgidem: the schema is missing or out of date; run migrations.Up, or apply its SQL files")
+	ErrOutcomeUnknown   = errors.New("pgidem: the answer to COMMIT was lost; retry with the same key")
+)
+
+// Users see these by their text alone.
+var (
+	ErrNilPool        = errors.New("pgidem: pool is nil")
+	ErrNilTx          = errors.New("pgidem: tx is nil")
+	ErrTxEnded        = errors.New("pgidem: fn ended the transaction itself, so no result was stored")
+	ErrRowsOpen       = errors.New("pgidem: fn returned with rows or batch results still open")
+	ErrMustNotCommit  = errors.New("pgidem: fn must not commit; its writes commit together with the result")
+	ErrConnectionLost = errors.New("pgidem: the connection to Postgres was lost")
+	ErrAborted        = errors.New("pgidem: a statement in fn failed, which aborted the transaction")
+	ErrNoConnection   = errors.New("no connection from the pool")
+	errClaimGone      = errors.New("pgidem: the claim is gone: the work ended the transaction or removed its own key")
+)
+
+// These are pgx's, and mean the same on either driver.
+var (
+	ErrTxClosed         = pgx.ErrTxClosed
+	ErrCommitRolledBack = pgx.ErrTxCommitRollback
+	ErrNoRows           = pgx.ErrNoRows
+)
+
+// SQLSTATEs.
+const (
+	SerializationFailure = "40001"
+	AlreadyAborted       = "25P02"
+	IdleTimedOut         = "25P03"
+	readOnly             = "25006"
+	LockTimedOut         = "55P03"
+	txTimedOut           = "25P04"
+	noPrivilege          = "42501"
+	noSchema             = "3F000"
+	noFunction           = "42883"
+	noTable              = "42P01"
+	noColumn             = "42703"
+	badCast              = "22P02"
+	badEncoding          = "22021"
+	untranslatable       = "22P05"
+)
+
+// SQLState returns the code of an error from Postgres, through pgx or lib/pq, or "".
+func SQLState(err error) string {
+	if err == nil {
+		return ""
+	}
+	var coded interface{ SQLState() string }
+	if errors.As(err, &coded) {
+		return coded.SQLState()
+	}
+	return ""
+}
+
+// Explain wraps the error of one of the library's own statements, adding the
+// remedy where there is a known one.
+func Explain(action string, err error) error {
+	switch SQLState(err) {
+	case noSchema, noFunction, noTable, noColumn:
+		return fmt.Errorf("%w: %w", ErrNotMigrated, err)
+	case readOnly:
+		return fmt.Errorf("pgidem: %s: the transaction is read-only or the server is a standby: %w", action, err)
+	case noPrivilege:
+		return fmt.Errorf("pgidem: %s: the role needs USAGE on the schema pgidem and SELECT, INSERT, UPDATE and DELETE on pgidem.keys: %w", action, err)
+	case badEncoding, untranslatable:
+		return fmt.Errorf("pgidem: %s: the database's encoding cannot hold the scope; keep scopes to ASCII there: %w", action, err)
+	}
+	return fmt.Errorf("pgidem: %s: %w", action, err)
+}
+
+// ExplainStoring is Explain for the statement that completes a claim.
+func ExplainStoring(err error) error {
+	switch SQLState(err) {
+	case badCast:
+		return errClaimGone
+	case noPrivilege:
+		// The claim had the privileges.
+		return Explain("store the result, as the role that fn has set", err)
+	}
+	return Explain("store the result", err)
+}
+
+// CommitRefused reports whether err, in answer to a COMMIT, proves a rollback. Errors of
+// the connection, the server or its storage prove nothing: they may follow the commit, or
+// come from a pooler or from a Citus coordinator that has lost a worker.
+func CommitRefused(err error) bool {
+	state := SQLState(err)
+	return state != "" && !hasClass(state, "08", "53", "57", "58", "XX", txTimedOut)
+}
+
+func hasClass(state string, prefixes ...string) bool {
+	return slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(state, prefix) })
+}
+
+// Join leaves err as it is unless there is another.
+func Join(err, other error) error {
+	if other == nil {
+		return err
+	}
+	return errors.Join(err, other)
+}
+
+// OutcomeUnknown is ErrOutcomeUnknown with its cause.
+func OutcomeUnknown(cause error) error { return fmt.Errorf("%w: %w", ErrOutcomeUnknown, cause) }
+
+// Broken is a state of the transaction and the error of fn's that led to it. It
+// leaves out that error's text, which may quote a request and is bound for a log.
+func Broken(state, cause error) error { return &brokenError{state, cause} }
+
+type brokenError struct{ state, cause error }
+
+func (e *brokenError) Error() string {
+	if code := SQLState(e.cause); code != "" {
+		return fmt.Sprintf("%v (SQLSTATE %s)", e.state, code)
+	}
+	return e.state.Error()
+}
+
+func (e *brokenError) Is(target error) bool { return target == e.state }
+func (e *brokenError) Unwrap() error        { return e.cause }
+
+// Transient reports whether the same request may well succeed if it is sent again.
+func Transient(err error) bool {
+	var (
+		network net.Error
+		connect *pgconn.ConnectError
+	)
+	for _, target := range []error{
+		ErrOutcomeUnknown, ErrNoConnection, ErrConnectionLost, pgconn.ErrConnClosed, io.ErrUnexpectedEOF, context.Canceled,
+		driver.ErrBadConn, sql.ErrConnDone,
+	} {
+		if errors.Is(err, target) {
+			return true
+		}
+	}
+	// The classes are connection, rollback, resources and operator intervention.
+	return hasClass(SQLState(err), "08", "40", "53", "57", readOnly, IdleTimedOut, txTimedOut, LockTimedOut) ||
+		errors.As(err, &network) || errors.As(err, &connect)
+}

@@ -1,0 +1,80 @@
+// Package onsql is the database/sql driver: its sessions, the transaction that fn gets,
+// and what stands in for a pool.
+package onsql
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"reflect"
+
+	"github.com/pgidem/idempotency/pgidem/internal/admit"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/lend"
+)
+
+// A Pool implements serve.Pool.
+type Pool struct {
+	DB *sql.DB
+	// LibPQ is true of lib/pq, which takes two round trips for a statement with parameters.
+	LibPQ bool
+}
+
+// PoolOf returns the Pool of db or, if db stands in for a pool, of that pool.
+func PoolOf(db *sql.DB) Pool {
+	if db == nil {
+		return Pool{}
+	}
+	if standIn, ok := db.Driver().(*connector); ok {
+		return standIn.pool
+	}
+	return Pool{db, reflect.TypeOf(db.Driver()).String() == "*pq.Driver"}
+}
+
+// Check returns an error if there is no pool.
+func (p Pool) Check() error {
+	if p.DB == nil {
+		return fault.ErrNilPool
+	}
+	return nil
+}
+
+func (p Pool) usage() (used, size int) {
+	stats := p.DB.Stats()
+	return stats.InUse, stats.MaxOpenConnections
+}
+
+// Gate returns a gate on p, which may be resized at any time.
+func (p Pool) Gate() admit.Gate {
+	return admit.NewGate(p.DB, func() int { return p.DB.Stats().MaxOpenConnections })
+}
+
+// Transaction returns the session of a transaction on p.
+func (p Pool) Transaction(gate admit.Gate) claim.Session {
+	return &transaction{lent: lent{origin: origin{pool: p}}, gate: gate}
+}
+
+// Savepoint returns the session of a savepoint in a loan that p owns.
+func (p Pool) Savepoint(in *lend.Loan) claim.Session {
+	return &savepoint{lent{tx: TxOf(in), origin: origin{p, context.Background()}}}
+}
+
+// Owns implements lend.Pool.
+func (p Pool) Owns(loan *lend.Loan) bool {
+	l, ok := loan.Conn.(*lent)
+	return ok && l.pool == p
+}
+
+// pastStale repeats try while it meets a dead connection. After a restart of the server,
+// every idle one may be dead.
+func (p Pool) pastStale(try func() error) error {
+	err := try()
+	if errors.Is(err, driver.ErrBadConn) {
+		for stale := p.DB.Stats().Idle; stale >= 0 && errors.Is(err, driver.ErrBadConn); stale-- {
+			err = try()
+		}
+	}
+	return err
+}

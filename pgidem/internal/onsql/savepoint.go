@@ -1,0 +1,59 @@
+package onsql
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/finish"
+)
+
+// Savepoint returns the session of a savepoint in tx.
+func Savepoint(tx *sql.Tx) (claim.Session, error) {
+	if tx == nil {
+		return nil, fault.ErrNilTx
+	}
+	origin, err := originOf(tx)
+	return &savepoint{lent{tx: tx, origin: origin}}, err
+}
+
+// savepoint is the session of idemsql.Do.
+type savepoint struct{ lent }
+
+func (*savepoint) OwnsTx() bool { return false }
+
+func (s *savepoint) Open(ctx context.Context, _ *claim.Settings, first []claim.Statement) error {
+	if err := s.Command(ctx, db.Savepoint); err != nil {
+		return err
+	}
+	if err := s.run(ctx, first...); err != nil {
+		return errors.Join(err, s.Undo(ctx))
+	}
+	return nil
+}
+
+func (s *savepoint) Keep(ctx context.Context, last []claim.Statement) error {
+	if err := s.run(ctx, last...); errors.Is(err, sql.ErrTxDone) {
+		return s.explainStoring(err)
+	} else if err != nil {
+		return errors.Join(s.explainStoring(err), s.Undo(ctx))
+	}
+	return s.end(ctx, db.Release)
+}
+
+func (s *savepoint) Undo(ctx context.Context) error { return s.end(ctx, db.RollBackTo+";"+db.Release) }
+
+// end ends the savepoint, or else the whole transaction.
+func (s *savepoint) end(ctx context.Context, query string) error {
+	ctx, cancel := finish.Context(ctx)
+	defer cancel()
+	if err := s.Command(ctx, query); err != nil {
+		_ = s.tx.Rollback() // tx cannot commit whatever this returns
+		return fmt.Errorf("pgidem: could not end the savepoint, so the transaction is rolled back: %w", err)
+	}
+	return nil
+}

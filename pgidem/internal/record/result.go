@@ -1,0 +1,156 @@
+package record
+
+import (
+	"context"
+	"crypto/cipher"
+	"fmt"
+	"log/slog"
+	"reflect"
+	"sync"
+
+	"github.com/pgidem/idempotency/pgidem/internal/jsonresult"
+)
+
+// MaxResultBytes keeps a result, hex-encoded for the simple protocol, well inside
+// the largest message that Postgres accepts.
+const MaxResultBytes = 256 << 20
+
+// The first byte of a stored result says what follows.
+const (
+	formatPlain     = 1 // the codec's bytes
+	formatEncrypted = 2 // a nonce, and those bytes sealed
+)
+
+// A Codec turns results into bytes and back.
+type Codec[T any] struct {
+	Encode func(T) ([]byte, error)
+	Decode func([]byte) (T, error)
+}
+
+// Storage is the settings that say how results are stored.
+type Storage struct {
+	// Strict makes errors of the warnings about results that storage changes.
+	Strict bool
+	// Codec is a Codec[T] for the call's T, or nil.
+	Codec any
+	// Encrypt, if set, encrypts new results. It and Decrypt open stored ones.
+	Encrypt cipher.AEAD
+	Decrypt []cipher.AEAD
+}
+
+// A Coder writes and reads the results of one call.
+type Coder[T any] struct {
+	*Storage
+	codec Codec[T]
+	// lossy is true of a codec that may leave parts out on purpose.
+	lossy bool
+}
+
+// NewCoder picks the lossy codec of a transport, or else the user's, or the default for T.
+func NewCoder[T any](storage *Storage, lossy *Codec[T]) (c Coder[T], err error) {
+	c.Storage = storage
+	given, isGiven := storage.Codec.(Codec[T])
+	switch raw, isBytes := any(&rawCodec).(*Codec[T]); {
+	case lossy != nil:
+		c.codec, c.lossy = *lossy, true
+	case isGiven:
+		c.codec = given
+	case storage.Codec != nil:
+		err = WrongCodec[T]()
+	case isBytes:
+		c.codec = *raw
+	default:
+		c.codec.Encode = jsonresult.Encode[T] // and no Decode: see read
+	}
+	return c, err
+}
+
+// WrongCodec is the error of a call whose codec is for another type.
+func WrongCodec[T any]() error {
+	return fmt.Errorf("pgidem: the codec is not for the result type %v", reflect.TypeFor[T]())
+}
+
+var rawCodec = Codec[[]byte]{Encode: same, Decode: same}
+
+// same makes nil and empty one value, as storage does.
+func same(b []byte) ([]byte, error) {
+	if len(b) == 0 {
+		return nil, nil
+	}
+	return b, nil
+}
+
+// Encode returns the bytes to store and the value for the first call. Unless the codec is
+// lossy, that value has been through storage, so a type that does not survive fails before
+// commit rather than at the first retry.
+func (c *Coder[T]) Encode(ctx context.Context, r *Row, value T) (stored []byte, first T, err error) {
+	data, err := c.codec.Encode(value)
+	if err != nil {
+		return nil, first, fmt.Errorf("pgidem: encode the result: %w", err)
+	}
+	if len(data) > MaxResultBytes {
+		return nil, first, fmt.Errorf("pgidem: the result is %d bytes, over the limit of %d", len(data), MaxResultBytes)
+	}
+	if c.Encrypt != nil {
+		stored = encrypt(c.Encrypt, data, r.identity())
+	} else {
+		stored = append([]byte{formatPlain}, data...)
+	}
+	if c.lossy {
+		return stored, value, nil
+	}
+	if first, err = c.read(ctx, data); err == nil && c.codec.Decode == nil {
+		err = c.noteLoss(ctx, jsonresult.Lost(value, first))
+	}
+	if err != nil {
+		return nil, first, fmt.Errorf("pgidem: the result does not survive storage: %w", err)
+	}
+	return stored, first, nil
+}
+
+// Decode reads what Encode stored.
+func (c *Coder[T]) Decode(ctx context.Context, r *Row, stored []byte) (value T, err error) {
+	// pgidem.claim replays no empty result.
+	format, data := stored[0], stored[1:]
+	switch format {
+	case formatPlain:
+	case formatEncrypted:
+		if data, err = decrypt(append([]cipher.AEAD{c.Encrypt}, c.Decrypt...), data, r.identity()); err != nil {
+			return value, err
+		}
+	default:
+		return value, fmt.Errorf("its format, %d, is unknown to this version", format)
+	}
+	return c.read(ctx, data)
+}
+
+// read decodes a result. Only with the default JSON can it tell what is lost.
+func (c *Coder[T]) read(ctx context.Context, data []byte) (T, error) {
+	if c.codec.Decode != nil {
+		return c.codec.Decode(data)
+	}
+	value, unread, err := jsonresult.Decode[T](data)
+	if err == nil {
+		err = c.noteLoss(ctx, unread)
+	}
+	return value, err
+}
+
+// warned has the result types that a warning has been logged for.
+var warned sync.Map
+
+// noteLoss makes an error or a warning of loss, unless that is empty.
+func (c *Coder[T]) noteLoss(ctx context.Context, loss string) error {
+	if loss == "" {
+		return nil
+	}
+	kind := reflect.TypeFor[T]()
+	if c.Strict {
+		return fmt.Errorf("%v: %s", kind, loss)
+	}
+	if _, seen := warned.LoadOrStore(kind, true); !seen {
+		slog.WarnContext(ctx, "pgidem: a result changes in storage; change its type or pass WithCodec, and pass WithStrictResults to make this an error",
+			"type", kind.String(), "loss", loss)
+	}
+	return nil
+}

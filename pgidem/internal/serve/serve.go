@@ -1,0 +1,127 @@
+// Package serve takes one request from its key to its fate, whatever its transport: it
+// picks the transaction, and lets the handler find it again.
+package serve
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+
+	"github.com/pgidem/idempotency/pgidem/internal/admit"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/lend"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+)
+
+// A Pool is a driver's pool. Two are equal if they are the same pool.
+type Pool interface {
+	lend.Pool
+	// Check returns an error if the pool is nil.
+	Check() error
+	// Gate returns a gate that leaves one connection free.
+	Gate() admit.Gate
+	// Transaction returns a session that takes its connection through a gate.
+	Transaction(admit.Gate) claim.Session
+	// Savepoint returns a session inside a loan that the pool owns.
+	Savepoint(*lend.Loan) claim.Session
+}
+
+// A Server runs the requests of one middleware or interceptor.
+type Server struct {
+	pool   Pool
+	gate   admit.Gate
+	logger *slog.Logger
+	// unused has the routes that were logged for not using their transaction.
+	unused sync.Map
+}
+
+// NewServer returns a Server on pool. Unless wholePool is set, all Servers on pool together
+// leave one of its connections free. A nil logger stands for slog.Default.
+func NewServer(pool Pool, wholePool bool, logger *slog.Logger) *Server {
+	s := &Server{pool: pool, logger: logger}
+	if !wholePool {
+		s.gate = pool.Gate()
+	}
+	return s
+}
+
+func (s *Server) warn(ctx context.Context, message string, args ...any) {
+	cmp.Or(s.logger, slog.Default()).WarnContext(ctx, message, args...)
+}
+
+// Outer returns the request that an outer middleware or interceptor has begun for ctx, or
+// nil. It is an error if that is on another pool.
+func (s *Server) Outer(ctx context.Context) (*Request, error) {
+	outer := In(ctx)
+	for outer != nil && outer.isTest() {
+		outer = outer.outer
+	}
+	if outer != nil && outer.pool != s.pool {
+		return nil, errors.New("applied twice, with different pools")
+	}
+	return outer, nil
+}
+
+// session returns a transaction of its own or, under idemtest, a savepoint in the test's.
+func (s *Server) session(ctx context.Context) claim.Session {
+	inTest := false
+	for r := In(ctx); r != nil; r = r.outer {
+		if r.isTest() && s.pool.Owns(r.loan) {
+			return s.pool.Savepoint(lend.On(ctx, s.pool))
+		}
+		inTest = inTest || r.isTest()
+	}
+	if inTest {
+		s.warn(ctx, "pgidem: the test's transaction is on another pool, so this call "+
+			"commits for real; begin the transaction that idemtest is given on the service's own pool")
+	}
+	return s.pool.Transaction(s.gate)
+}
+
+// Run is claim.One in a transaction on pool, for a caller that is no transport.
+func Run[T, Tx any](ctx context.Context, pool Pool, txIn func(context.Context) Tx,
+	key record.Key, fingerprint []byte, fn func(context.Context, Tx) (T, error), opts claim.Options,
+) (claim.Result[T], error) {
+	if err := pool.Check(); err != nil {
+		return claim.Result[T]{}, err
+	}
+	return claim.One(ctx, NewServer(pool, true, nil).session(ctx), txIn, key, fingerprint, fn, func(set *claim.Settings) error {
+		err := opts(set)
+		set.RunOnly = "" // a savepoint in place of the transaction passes over such options
+		return err
+	})
+}
+
+// Handle runs one request: in a transaction of its own, or in a savepoint of Outer's.
+// If handler fails after the database has, the error is claim.Loan.Interrupted.
+func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint []byte,
+	handler func(context.Context, *Request) (T, error), opts claim.Options,
+) (claim.Result[T], error) {
+	outer, err := s.Outer(ctx)
+	if err != nil {
+		return claim.Result[T]{}, err
+	}
+	var session claim.Session
+	if outer != nil {
+		session = s.pool.Savepoint(outer.loan)
+	} else {
+		session = s.session(ctx)
+	}
+	r := &Request{Key: key, pool: s.pool}
+	result, err := claim.One(ctx, session, lend.In, key, fingerprint, func(ctx context.Context, loan *lend.Loan) (T, error) {
+		return handler(r.enter(ctx, loan), r)
+	}, func(set *claim.Settings) error {
+		err := opts(set)
+		set.RunOnly, set.Served, r.Route = "", true, set.Route
+		return err
+	})
+	if r.loan.KeptUnused() {
+		if _, seen := s.unused.LoadOrStore(r.Route, true); !seen {
+			s.warn(ctx, "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
+				"whatever it wrote; give its repository a DB from NewDB in place of the pool, and pass it the request's context", "route", r.Route)
+		}
+	}
+	return result, err
+}
