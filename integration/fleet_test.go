@@ -53,9 +53,14 @@ func (f *fleet) await(what string, condition func() bool) {
 	}
 }
 
+// A program is this test binary or rpcserver, as they are or as a release has them.
+type program struct {
+	path     string
+	released bool
+}
+
 type node struct {
-	// program is this test binary, the release's, or rpcserver.
-	program string
+	program program
 	config  server.Config
 	proxy   *pgproxy.Proxy
 	process atomic.Pointer[process]
@@ -74,10 +79,10 @@ type process struct {
 func (n *node) addr() string { return n.process.Load().addr }
 
 func newFleet(t *testing.T, connString string, broken bool) *fleet {
-	return newFleetOf(t, os.Args[0], connString, broken)
+	return newFleetOf(t, program{path: os.Args[0]}, connString, broken)
 }
 
-func newFleetOf(t *testing.T, program, connString string, broken bool) *fleet {
+func newFleetOf(t *testing.T, program program, connString string, broken bool) *fleet {
 	transport := &http.Transport{MaxIdleConnsPerHost: 64}
 	f := &fleet{T: t, admin: testdb.Connect(t, connString), client: &http.Client{Transport: transport, Timeout: hopeless}}
 	f.ledger, f.recoveries, f.began = newLedger(), map[string][]time.Duration{}, time.Now()
@@ -94,7 +99,7 @@ func newFleetOf(t *testing.T, program, connString string, broken bool) *fleet {
 func (f *fleet) start(n *node) {
 	config, err := json.Marshal(n.config)
 	testdb.Must(f, err)
-	n.cmd = exec.Command(n.program)
+	n.cmd = exec.Command(n.program.path)
 	// The servers share few cores, and idle threads and the collector would waste them.
 	n.cmd.Env, n.cmd.Stderr = append(os.Environ(), server.Env+"="+string(config), "GORACE=halt_on_error=1", "GOGC=400", "GOMAXPROCS=1"), os.Stderr
 	_, err = n.cmd.StdinPipe()
@@ -113,14 +118,19 @@ func (f *fleet) start(n *node) {
 	addr := <-lines
 	stats := f.stats(addr)
 	if stats.Ways == nil {
-		stats.Ways = releasedWays
+		stats.Ways = []string{"Do", "middleware"} // the first release lists none
+	}
+	if n.program.released {
+		for i := range stats.Ways {
+			stats.Ways[i] += ofRelease
+		}
 	}
 	n.lines, n.goroutines = lines, stats.Goroutines
 	n.process.Store(&process{addr, stats.Ways})
 }
 
 // deploy kills n, and starts another program in its place.
-func (f *fleet) deploy(n *node, program string) {
+func (f *fleet) deploy(n *node, program program) {
 	n.program = program
 	f.restart(n)
 }

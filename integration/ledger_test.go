@@ -21,6 +21,8 @@ type ledger struct {
 	tally     counts
 	// live has the keys that the load is sending, which any batch may take along.
 	live []string
+	// ranBy has the way in that ran a key. A result's text does not say whose server that was.
+	ranBy map[string]string
 	// firstRuns and replays count results, so each item of a batch.
 	firstRuns map[string]int
 	replays   map[replay]int
@@ -32,11 +34,9 @@ type ledger struct {
 // counts are of requests, Keys apart.
 type counts struct{ Keys, Answered, Successes, Replays, InFlight, Unavailable, Other, Unanswered int }
 
-// A replay is of a result that one way in stored, by the same or another.
+// A replay is of a result that one way in stored, by the same or another. of is empty if the
+// answer of the first run had not come.
 type replay struct{ of, by string }
-
-// theRelease is replay.of for either of its ways, whose results do not say which.
-const theRelease = "the release"
 
 type batchCounts struct {
 	Committed, Items int
@@ -45,7 +45,10 @@ type batchCounts struct {
 }
 
 func newLedger() ledger {
-	return ledger{seen: map[string]string{}, firstRuns: map[string]int{}, replays: map[replay]int{}, unexpected: map[string]int{}}
+	return ledger{
+		seen: map[string]string{}, ranBy: map[string]string{},
+		firstRuns: map[string]int{}, replays: map[replay]int{}, unexpected: map[string]int{},
+	}
 }
 
 func (l *ledger) newKey() string { return l.newKeyFor("") }
@@ -126,12 +129,11 @@ func (l *ledger) enterResult(key, way string, replayed bool, body string) {
 	} else if l.seen[key] != body {
 		l.differing++
 	}
-	if !replayed {
-		l.firstRuns[way]++
-	} else if fields := strings.SplitN(body, " ", 3); len(fields) == 3 {
-		l.replays[replay{fields[2], way}]++
+	if replayed {
+		l.replays[replay{l.ranBy[key], way}]++
 	} else {
-		l.replays[replay{theRelease, way}]++
+		l.ranBy[key] = way
+		l.firstRuns[way]++
 	}
 }
 

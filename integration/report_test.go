@@ -61,10 +61,10 @@ func named(part string) func(way string) bool {
 // verifyWays fails the test unless each way in has both run a key and replayed one.
 func (f *fleet) verifyWays() {
 	f.Helper()
-	text := fmt.Sprintf("\n%-22s %10s %10s", "way in", "first runs", "replays")
+	text := fmt.Sprintf("\n%-30s %10s %10s", "way in", "first runs", "replays")
 	for _, way := range f.ways() {
 		runs, replays := f.firstRuns[way], f.replayed(named(""), func(by string) bool { return by == way })
-		if text += fmt.Sprintf("\n%-22s %10d %10d", way, runs, replays); min(runs, replays) == 0 {
+		if text += fmt.Sprintf("\n%-30s %10d %10d", way, runs, replays); min(runs, replays) == 0 {
 			f.Errorf("%s: %d first runs and %d replays", way, runs, replays)
 		}
 	}
@@ -78,13 +78,20 @@ func (f *fleet) verifySharing() {
 	if min(f.batches.RanSeveral, f.batches.RanAndReplayed) == 0 {
 		f.Error("the batches did not overlap")
 	}
+	ours := func(in func(string) bool) func(string) bool {
+		return func(way string) bool { return in(way) && !isReleased(way) }
+	}
 	sets := map[string]func(string) bool{
-		"batches": isBatch, "gRPC": named("gRPC"), "Connect": named("Connect"), "the release": named("release"),
-		"single calls": func(way string) bool { return !isBatch(way) && !isRPC(way) && !named("release")(way) },
+		"batches": ours(isBatch), "gRPC": ours(named("gRPC")), "Connect": ours(named("Connect")), "the release": isReleased,
+		"single calls": ours(func(way string) bool { return way != "" && !isBatch(way) && !isRPC(way) }),
 	}
 	pairs := [][2]string{{"batches", "batches"}, {"batches", "single calls"}, {"single calls", "batches"}, {"gRPC", "Connect"}, {"Connect", "gRPC"}}
-	if slices.Contains(f.ways(), releasedWays[0]) {
-		for _, current := range []string{"batches", "single calls"} {
+	if released := slices.DeleteFunc(f.ways(), ours(named(""))); len(released) > 0 {
+		sharing := []string{"batches", "single calls"}
+		if slices.ContainsFunc(released, isRPC) {
+			sharing = append(sharing, "gRPC", "Connect")
+		}
+		for _, current := range sharing {
 			pairs = append(pairs, [2]string{current, "the release"}, [2]string{"the release", current})
 		}
 	}

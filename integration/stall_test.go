@@ -24,7 +24,7 @@ import (
 
 // stallThenFailOver has impatient clients retry while the standby is away, from when a
 // commit waits for it until meanwhile returns.
-func stallThenFailOver(t *testing.T, program string, meanwhile func(*fleet)) *fleet {
+func stallThenFailOver(t *testing.T, program program, meanwhile func(*fleet)) *fleet {
 	primary, standby := newSynchronousPair(t)
 	f := newFleetOf(t, program, primary.URL(), false)
 	stop := f.load(len(f.nodes)*server.PoolSize + 2)
@@ -56,10 +56,10 @@ func TestStalledStandby(t *testing.T) {
 	}).verify()
 }
 
-// The release cancels the COMMIT of a client that hangs up.
+// The first release cancels the COMMIT of a client that hangs up.
 func TestCheckerCatchesACancelledCommit(t *testing.T) {
 	t.Parallel()
-	found := stallThenFailOver(t, releasedServer(t), func(f *fleet) { f.retry(f.newKey(), f.nodes...) }).check()
+	found := stallThenFailOver(t, releases(t)[0].server(t), func(f *fleet) { f.retry(f.newKey(), f.nodes...) }).check()
 	if t.Logf("%+v", found); found.Lost == 0 {
 		t.Error("no acknowledged order was found lost")
 	}

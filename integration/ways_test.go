@@ -14,18 +14,18 @@ import (
 	"github.com/pgidem/idempotency/internal/testdb"
 )
 
-// A way in is known by the name that its server gives it. The interceptors share the keys
-// that begin with rpcPrefix, and all other ways share the rest.
+// A way in is known by the name that its server gives it, with ofRelease after it if that
+// server is a release's. The interceptors share the keys that begin with rpcPrefix, and all
+// other ways share the rest.
 
 const (
 	rpcPrefix = "rpc"
 	ofRelease = " (release)"
 )
 
-var releasedWays = []string{"Do" + ofRelease, "middleware" + ofRelease}
-
-func isRPC(way string) bool   { return strings.HasPrefix(way, "RPC") }
-func isBatch(way string) bool { return strings.HasSuffix(way, "DoBatch") }
+func isRPC(way string) bool      { return strings.HasPrefix(way, "RPC") }
+func isBatch(way string) bool    { return strings.Contains(way, "DoBatch") }
+func isReleased(way string) bool { return strings.HasSuffix(way, ofRelease) }
 
 func (p *process) waysFor(key string) (ways []string) {
 	for _, way := range p.ways {
@@ -70,20 +70,26 @@ func shuffled(keys []string) string {
 }
 
 // fullServer builds the server process that has every way in.
-func fullServer(t *testing.T) (program string) {
+func fullServer(t *testing.T) program {
 	t.Helper()
 	slow(t)
-	program = filepath.Join(t.TempDir(), "rpcserver")
-	args := []string{"build", "-buildvcs=false", "-o", program}
+	args := []string{"build"}
 	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		args = append(args, "-race")
 	}
-	build := exec.CommandContext(t.Context(), "go", args...)
-	build.Dir = filepath.Join(testdb.Root(t), "integration", "rpcserver")
-	if output, err := build.CombinedOutput(); err != nil {
-		t.Fatalf("build rpcserver: %v\n%s", err, output)
+	return program{path: build(t, filepath.Join(testdb.Root(t), "integration", "rpcserver"), args...)}
+}
+
+// build has the go command with those arguments make an executable of the package in dir.
+func build(t *testing.T, dir string, args ...string) (path string) {
+	t.Helper()
+	path = filepath.Join(t.TempDir(), "server")
+	cmd := exec.CommandContext(t.Context(), "go", append(args, "-buildvcs=false", "-o", path)...)
+	cmd.Dir = dir
+	if output, err := cmd.CombinedOutput(); err != nil {
+		t.Fatalf("build %s: %v\n%s", dir, err, output)
 	}
-	return program
+	return path
 }
 
 func newFullFleet(t *testing.T, connString string) *fleet {
