@@ -34,7 +34,7 @@ func Do[T any](ctx context.Context, tx *sql.Tx, key pgidem.Key, fingerprint []by
 	if err != nil {
 		return pgidem.Result[T]{}, err
 	}
-	result, err := claim.One(ctx, session, onsql.TxIn, record.Key(key), fingerprint, fn, protocol.Options(opts))
+	result, err := claim.One(ctx, session, onsql.RawTxIn, record.Key(key), fingerprint, fn, protocol.Options(opts))
 	return pgidem.Result[T](result), err
 }
 
@@ -43,7 +43,7 @@ func Do[T any](ctx context.Context, tx *sql.Tx, key pgidem.Key, fingerprint []by
 func Run[T any](ctx context.Context, db *sql.DB, key pgidem.Key, fingerprint []byte,
 	fn func(context.Context, *sql.Tx) (T, error), opts ...pgidem.Option,
 ) (pgidem.Result[T], error) {
-	result, err := serve.Run(ctx, onsql.PoolOf(db), onsql.TxIn, record.Key(key), fingerprint, fn, protocol.Options(opts))
+	result, err := serve.Run(ctx, onsql.PoolOf(db), onsql.RawTxIn, record.Key(key), fingerprint, fn, protocol.Options(opts))
 	return pgidem.Result[T](result), err
 }
 
@@ -56,7 +56,7 @@ func DoBatch[T any](ctx context.Context, tx *sql.Tx, items []pgidem.Item,
 		return nil, err
 	}
 	item := func(i int) (record.Key, []byte) { return record.Key(items[i].Key), items[i].Fingerprint }
-	results, err := claim.Many(ctx, session, onsql.TxIn, len(items), item, fn, protocol.Options(opts))
+	results, err := claim.Many(ctx, session, onsql.RawTxIn, len(items), item, fn, protocol.Options(opts))
 	return claim.Export(results, func(r claim.Result[T], err error) pgidem.ItemResult[T] {
 		return pgidem.ItemResult[T]{Result: pgidem.Result[T](r), Err: err}
 	}), err

@@ -201,12 +201,13 @@ func (b *batch[T]) run(ctx context.Context, work func(context.Context, []int) ([
 	if err := b.attempt(ctx, func(ctx context.Context) (err error) {
 		values, err = work(ctx, column(fresh, func(e *entry) int { return e.first }))
 		return err
-	}, func(ctx context.Context) (Fate, []Statement, error) {
+	}, func(ctx context.Context) ([]Statement, error) {
 		err := b.encodeAll(ctx, fresh, values)
-		return Commit, b.complete(&created), err
+		return b.complete(&created), err
 	}); err != nil {
 		return err
 	}
+	b.outcome = Error // should a codec panic on an item that is replayed
 	for _, e := range fresh {
 		b.items[e.first] = ItemResult[T]{Result: b.completed(b.items[e.first].Value, created), outcome: Executed}
 		e.answer = answer{Replayed, e.result, created, created + b.TTL.Microseconds()} // for its repeats

@@ -27,6 +27,7 @@ type call[T any] struct {
 	loan    Loan
 	coder   record.Coder[T]
 	judge   func(Loan, T) (Fate, error)
+	fate    Fate
 	// holdKey, if set, completes the claim of work that has failed. In lock-only mode, a
 	// failure that ends in a 500 holds the key as a 5xx does.
 	holdKey []Statement

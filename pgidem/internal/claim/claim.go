@@ -30,6 +30,8 @@ type single[T any] struct {
 	call[T]
 	row record.Row
 	answer
+	// value is what fn returned.
+	value T
 	// address is the claim's ctid, if the shortcut has learnt it.
 	address db.TID
 }
@@ -44,7 +46,10 @@ func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Cont
 	if err := c.prepare(opts, fn != nil); err != nil {
 		return result, err
 	}
-	work := func(ctx context.Context) (T, error) { return fn(ctx, txIn(ctx)) }
+	work := func(ctx context.Context) (err error) {
+		c.value, err = fn(ctx, txIn(ctx))
+		return err
+	}
 	if c.Keyless {
 		if err := session.Open(ctx, &c.Settings, c.limitIdle()); err != nil {
 			return result, fault.Explain("begin", err)
@@ -123,45 +128,42 @@ func (c *single[T]) open(ctx context.Context, claim Statement) error {
 	return c.session.Open(ctx, &c.Settings, first)
 }
 
-// run does the work under the claim, and stores its result unless that is not its fate.
-func (c *single[T]) run(ctx context.Context, work func(context.Context) (T, error)) (Result[T], error) {
+// run does the work under the claim.
+func (c *single[T]) run(ctx context.Context, work func(context.Context) error) (Result[T], error) {
 	if c.LockOnly && c.Served {
 		c.holdKey = c.complete([]byte{})
 	}
-	fate := Commit
-	var value T
-	err := c.attempt(ctx, func(ctx context.Context) (err error) {
-		value, err = work(ctx)
-		return err
-	}, func(ctx context.Context) (_ Fate, last []Statement, err error) {
-		if c.judge != nil {
-			if fate, err = c.judge(c.loan, value); err != nil || fate == RollBack {
-				return fate, nil, err
-			}
-		}
-		if fate == RollBackAndStore {
-			if err := c.loan.Rewind(ctx); err != nil {
-				return fate, nil, fmt.Errorf("pgidem: roll back the work: %w", err)
-			}
-		}
-		var stored []byte
-		if stored, value, err = c.encode(ctx, &c.row, value); !c.Keyless {
-			last = c.complete(stored)
-		}
-		return fate, last, err
-	})
-	switch {
-	case err != nil:
+	if err := c.attempt(ctx, work, c.store); err != nil {
 		return Result[T]{}, err
-	case fate == RollBack || c.Keyless:
-		return Result[T]{Value: value}, nil
 	}
-	return c.completed(value, c.created), nil
+	if c.fate == RollBack || c.Keyless {
+		return Result[T]{Value: c.value}, nil
+	}
+	return c.completed(c.value, c.created), nil
+}
+
+// store picks the fate of fn's value, and returns the statement that stores it, if any.
+func (c *single[T]) store(ctx context.Context) (last []Statement, err error) {
+	if c.judge != nil {
+		if c.fate, err = c.judge(c.loan, c.value); err != nil || c.fate == RollBack {
+			return nil, err
+		}
+	}
+	if c.fate == RollBackAndStore {
+		if err := c.loan.Rewind(ctx); err != nil {
+			return nil, fmt.Errorf("pgidem: roll back the work: %w", err)
+		}
+	}
+	var stored []byte
+	if stored, c.value, err = c.encode(ctx, &c.row, c.value); err != nil || c.Keyless {
+		return nil, err
+	}
+	return c.complete(stored), nil
 }
 
 // attempt lends the open session to work, and keeps it together with the statements that
 // store returns. Every other way out undoes the work, a panic and runtime.Goexit included.
-func (c *call[T]) attempt(ctx context.Context, work func(context.Context) error, store func(context.Context) (Fate, []Statement, error)) (err error) {
+func (c *call[T]) attempt(ctx context.Context, work func(context.Context) error, store func(context.Context) ([]Statement, error)) (err error) {
 	ctx, stop := outlive(ctx, c.Grace)
 	defer stop()
 	open := true
@@ -177,11 +179,11 @@ func (c *call[T]) attempt(ctx context.Context, work func(context.Context) error,
 	} else if err != nil {
 		return err
 	}
-	fate, last, err := store(ctx)
+	last, err := store(ctx)
 	if err != nil {
 		return err
 	}
-	if fate == RollBack {
+	if c.fate == RollBack {
 		c.holdKey = nil
 		return nil
 	}
@@ -197,7 +199,7 @@ func (c *call[T]) attempt(ctx context.Context, work func(context.Context) error,
 		}
 		return err
 	}
-	if c.outcome = Executed; fate == Commit {
+	if c.outcome = Executed; c.fate == Commit {
 		c.loan.Kept()
 	}
 	return nil

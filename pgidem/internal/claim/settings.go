@@ -44,6 +44,9 @@ type Settings struct {
 	Replies any
 }
 
+// Defaults are the Settings of a call with no options.
+var Defaults = Settings{TTL: 24 * time.Hour, IdleTimeout: time.Minute, BatchSize: 1000}
+
 // Replies says how a transport's results are kept. Its codec may leave parts out on
 // purpose, so the first call gets the result itself rather than what was stored.
 type Replies[T any] struct {

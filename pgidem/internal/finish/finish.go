@@ -1,4 +1,4 @@
-// Package finish sees the end of a transaction through, though the caller's context is done.
+// Package finish sees the end of a transaction through, though its context or connection is lost.
 package finish
 
 import (

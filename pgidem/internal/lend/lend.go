@@ -39,10 +39,25 @@ type Loan struct {
 
 type loanKey struct{}
 
+type lentContext struct {
+	context.Context
+	loan *Loan
+}
+
+func (c lentContext) Value(key any) any {
+	if key == (loanKey{}) {
+		return c.loan
+	}
+	return c.Context.Value(key)
+}
+
+// String keeps a request's values out of a log that prints its context.
+func (lentContext) String() string { return "pgidem.attempt" }
+
 // Start lends conn to whatever runs under the context that it returns.
 func Start(ctx context.Context, conn Conn) (context.Context, *Loan) {
 	l := &Loan{Conn: conn, outer: In(ctx)}
-	return context.WithValue(ctx, loanKey{}, l), l
+	return lentContext{ctx, l}, l
 }
 
 // In returns the innermost loan of ctx, or nil.
@@ -52,7 +67,7 @@ func In(ctx context.Context) *Loan {
 }
 
 // Without returns ctx without its loans.
-func Without(ctx context.Context) context.Context { return context.WithValue(ctx, loanKey{}, nil) }
+func Without(ctx context.Context) context.Context { return lentContext{ctx, nil} }
 
 // A Pool is a driver's pool.
 type Pool interface {

@@ -5,6 +5,7 @@ package onpgx
 import (
 	"context"
 	"errors"
+	"sync"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -33,8 +34,7 @@ func (p Pool) usage() (used, size int) {
 
 // Gate returns a gate on p.
 func (p Pool) Gate() admit.Gate {
-	_, size := p.usage() // which never changes
-	return admit.NewGate(p.Pgx, func() int { return size })
+	return admit.NewGate(p.Pgx, sync.OnceValue(func() int { return int(p.Pgx.Stat().MaxConns()) })) // it never changes
 }
 
 // Transaction returns the session of a transaction on p.

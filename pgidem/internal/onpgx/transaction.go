@@ -60,7 +60,8 @@ func (t *transaction) Open(ctx context.Context, set *claim.Settings, first []cla
 	batch.BeginTx(pgx.TxOptions{IsoLevel: pgx.TxIsoLevel(set.Isolation)})
 	results := t.pooled.SendBatch(ctx, queue(batch, first))
 	t.tx = results.Tx()
-	if _, err := collect(results, append([]claim.Statement{{SQL: "BEGIN"}}, first...)); err != nil {
+	// The first answer is to the BEGIN that pgx has queued.
+	if _, err := collect(results, append([]claim.Statement{{}}, first...)); err != nil {
 		return errors.Join(err, t.Undo(ctx))
 	}
 	return nil

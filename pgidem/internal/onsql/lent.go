@@ -28,9 +28,9 @@ type lent struct {
 
 func (l *lent) Lend(ctx context.Context) (context.Context, claim.Loan) { return lend.Start(ctx, l) }
 
-// TxIn returns the transaction for an fn that is called with ctx. It has no guard, so it
+// RawTxIn returns the transaction for an fn that is called with ctx. It has no guard, so it
 // counts as used.
-func TxIn(ctx context.Context) *sql.Tx {
+func RawTxIn(ctx context.Context) *sql.Tx {
 	loan := lend.In(ctx)
 	loan.Tx().Bypass()
 	return loan.Conn.(*lent).tx
@@ -50,23 +50,26 @@ func TxOf(loan *lend.Loan) *sql.Tx {
 	if l.guard == nil {
 		l.guardDB = sql.OpenDB(&connector{pool: l.pool, only: loan})
 		l.guard, _ = l.guardDB.Begin() // sends nothing, and cannot fail
-		l.closeGuard()
+		if l.revoked {
+			l.closeGuard()
+		}
 	}
 	return l.guard
 }
 
 func (l *lent) Revoke() {
 	l.mu.Lock()
-	defer l.mu.Unlock()
+	made := l.guard != nil
 	l.revoked = true
-	l.closeGuard()
+	l.mu.Unlock() // closing waits for a goroutine that holds RawBytes, which may ask for the guard
+	if made {
+		l.closeGuard()
+	}
 }
 
 func (l *lent) closeGuard() {
-	if l.revoked && l.guard != nil {
-		_ = l.guard.Rollback() // does nothing to a loan that has ended
-		_ = l.guardDB.Close()
-	}
+	_ = l.guard.Rollback() // does nothing to a loan that has ended
+	_ = l.guardDB.Close()
 }
 
 func (l *lent) Command(ctx context.Context, sql string) error {

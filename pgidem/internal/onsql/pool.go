@@ -27,10 +27,14 @@ func PoolOf(db *sql.DB) Pool {
 	if db == nil {
 		return Pool{}
 	}
-	if standIn, ok := db.Driver().(*connector); ok {
-		return standIn.pool
+	switch driver := db.Driver().(type) {
+	case nil:
+		return Pool{DB: db}
+	case *connector:
+		return driver.pool
+	default:
+		return Pool{db, reflect.TypeOf(driver).String() == "*pq.Driver"}
 	}
-	return Pool{db, reflect.TypeOf(db.Driver()).String() == "*pq.Driver"}
 }
 
 // Check returns an error if there is no pool.

@@ -1,6 +1,6 @@
 // Package protocol is what the interceptors' modules import of the core. A user may pair a
-// released interceptor with any later core, so nothing here may go or change. It holds no
-// logic, and new code has no need of it, but for the type that pgidem.Option takes.
+// released interceptor with any later core, so nothing here may go or change. The rest of
+// this module needs only Settings, which pgidem.Option takes, and the functions that apply it.
 package protocol
 
 import (
@@ -49,7 +49,7 @@ func (s *Settings) Report(ctx context.Context, start time.Time, operation, outco
 
 // Apply sets s to the defaults as changed by opts.
 func Apply[O ~func(*Settings) error](s *Settings, opts []O) error {
-	*s = Settings{TTL: 24 * time.Hour, IdleTimeout: time.Minute, BatchSize: 1000}
+	*s = Settings(claim.Defaults)
 	for _, opt := range opts {
 		if opt == nil {
 			return errors.New("pgidem: an option is nil")
@@ -125,7 +125,7 @@ type Replies[T any] struct {
 	Judge func(*Attempt, T) (Fate, error)
 }
 
-// Serve is serve.Handle. One of opts sets Settings.Replies to a Replies[T].
+// Serve is serve.Handle. One of opts sets Settings.Replies to a Replies[T] with a Judge.
 func Serve[T any, O ~func(*Settings) error](
 	ctx context.Context, s *Server, key Key, fingerprint []byte, handle func(*Attempt) (T, error), opts []O,
 ) (claim.Result[T], error) {

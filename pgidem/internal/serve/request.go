@@ -52,7 +52,7 @@ func Detach(ctx context.Context) context.Context {
 // InTest returns a context in which the caller's transaction, of which session would be a
 // savepoint, is that of every call, request and DB on its pool, until ctx ends.
 func InTest(ctx context.Context, session claim.Session) context.Context {
-	ctx, loan := session.Lend(ctx)
+	ctx, loan := session.Lend(claim.WithProbe(ctx, nil))
 	context.AfterFunc(ctx, loan.End)
 	return new(Request).enter(ctx, lend.In(ctx))
 }
