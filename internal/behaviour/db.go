@@ -14,11 +14,12 @@ import (
 
 // TestDB runs the tests of what stands in for a pool.
 func TestDB(t *testing.T, connect Connect) {
-	for name, test := range dbCases {
+	for name, test := range merged(dbCases, besideCases, rowsCases, lateCases) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			connString := testdb.URL(t)
-			test(&dbSuite{T: t, Service: connect(t, connString), connect: connect, pool: testdb.Connect(t, connString)})
+			s := &dbSuite{T: t, Service: connect(t, connString), connect: connect, pool: testdb.Connect(t, connString)}
+			Bounded(t, func() { test(s) })
 		})
 	}
 }
@@ -68,12 +69,13 @@ var dbCases = map[string]func(*dbSuite){
 					late = context.WithoutCancel(ctx)
 					return errors.Join(s.insert(ctx), want)
 				}), want)
+				if want != nil {
+					s.hasEnded(late)
+				}
 			}
-			testdb.Says(s, s.insert(late), "an attempt that has ended")
-			_, err := s.Begin(late, "", false)
-			testdb.Says(s, err, "pgidem.Detach")
+			testdb.Is(s, s.insert(late), nil)
 		}
-		testdb.Rows(s, s.pool, 4, 2)
+		testdb.Rows(s, s.pool, 6, 2)
 	},
 
 	"an audit row and another database outlive the rollback": func(s *dbSuite) {
@@ -200,11 +202,16 @@ var dbCases = map[string]func(*dbSuite){
 			go func() {
 				n := 0
 				for ; ; n++ {
-					_, err := s.Begin(ctx, pgx.Serializable, false) // refused, after a round trip
+					tx, err := s.Begin(context.WithoutCancel(ctx), pgx.Serializable, false) // refused, after a round trip
 					if n == 0 {
 						close(started)
 					}
-					if errors.Is(err, pgx.ErrTxClosed) || err == nil {
+					if errors.Is(err, pgx.ErrTxClosed) {
+						s.Errorf("after a commit: %v", err)
+						break
+					}
+					if err == nil { // on the pool, after the commit
+						testdb.Is(s, tx.Rollback(ctx), nil)
 						break
 					}
 				}
@@ -221,9 +228,8 @@ var dbCases = map[string]func(*dbSuite){
 		testdb.Must(s, s.attempt(func(ctx context.Context) error {
 			_, closeRows, err := s.Query(ctx, threeRows)
 			testdb.Must(s, err)
-			testdb.Says(s, s.insert(ctx), "held by open rows")
-			return errors.Join(closeRows(), s.insert(ctx))
+			return errors.Join(s.insert(ctx), closeRows(), s.insert(ctx))
 		}))
-		testdb.Rows(s, s.pool, 1, 1)
+		testdb.Rows(s, s.pool, 2, 1)
 	},
 }

@@ -16,14 +16,15 @@ import (
 
 // TestDriver runs the tests that only database/sql needs, with a registered driver.
 func TestDriver(t *testing.T, driver string) {
-	for name, test := range driverCases {
+	for name, test := range merged(driverCases, sqlDBCases) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			connString := testdb.URL(t)
 			proxy, err := pgproxy.Start(connString)
 			testdb.Must(t, err)
 			t.Cleanup(proxy.Close)
-			test(&driverSuite{t, OpenSQL(t, driver, proxy.URL), proxy, testdb.Connect(t, connString)})
+			s := &driverSuite{t, OpenSQL(t, driver, proxy.URL), proxy, testdb.Connect(t, connString)}
+			Bounded(t, func() { test(s) })
 		})
 	}
 }

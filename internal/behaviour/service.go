@@ -4,12 +4,17 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"net/http/httptest"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
 	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
 
@@ -18,12 +23,18 @@ type Service struct {
 	// Run and Do call fn in an attempt: on the pool, or in a transaction from Begin.
 	Run func(ctx context.Context, key pgidem.Key, fn func(context.Context) error, opts ...pgidem.Option) error
 	Do  func(ctx context.Context, key pgidem.Key, fn func(context.Context) error) error
+	// Own calls fn in an attempt, with a transaction of its own that the library can see.
+	Own func(ctx context.Context, fn func(context.Context, Tx) error) error
+	// Bare begins a transaction on the pool itself.
+	Bare func(context.Context) (Tx, error)
 
 	// The rest go through the stand-in.
 
 	Int func(ctx context.Context, sql string) (int64, error)
 	// Query returns the functions that advance and close its rows.
 	Query func(ctx context.Context, sql string) (next func() bool, closeRows func() error, err error)
+	// Each calls visit on every row, before that has been scanned.
+	Each  func(ctx context.Context, sql string, visit func(pgx.Row) error) error
 	Begin func(ctx context.Context, level pgx.TxIsoLevel, readOnly bool) (Tx, error)
 }
 
@@ -34,6 +45,28 @@ func inTx(ctx context.Context, s *Service, key pgidem.Key, fn func(context.Conte
 	begin := Begin(func(ctx context.Context, level pgx.TxIsoLevel) (Tx, error) { return s.Begin(ctx, level, false) })
 	_, err := begin.Call(ctx, "", key, nil, func(ctx context.Context, _ Tx) (Order, error) { return Order{}, fn(ctx) })
 	return err
+}
+
+// Serve runs fn as the handler of a request with a new key. It returns fn's error, and the
+// one that the middleware hides from the client.
+func Serve[P any](ctx context.Context, middleware func(P, idemhttp.Config) (func(http.Handler) http.Handler, error), pool P, fn func(context.Context) error) error {
+	var hidden error
+	wrap, err := middleware(pool, idemhttp.Config{
+		Scope: idemhttp.SingleTenant, Logger: slog.New(slog.DiscardHandler),
+		WriteProblem: func(_ http.ResponseWriter, _ *http.Request, p idemhttp.Problem) {
+			hidden = fmt.Errorf("%d: %w", p.Status, p.Err)
+		},
+	})
+	if err != nil {
+		return err
+	}
+	request := httptest.NewRequestWithContext(ctx, http.MethodPost, "/", nil)
+	request.Header.Set("Idempotency-Key", testdb.Name())
+	wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		err = fn(r.Context())
+		w.WriteHeader(map[bool]int{true: http.StatusCreated, false: http.StatusInternalServerError}[err == nil])
+	})).ServeHTTP(httptest.NewRecorder(), request)
+	return errors.Join(err, hidden)
 }
 
 // PgxService is a Service on pgidem.DB.
@@ -47,6 +80,25 @@ func PgxService(t *testing.T, connString string) (s Service) {
 		},
 		Do: func(ctx context.Context, key pgidem.Key, fn func(context.Context) error) error {
 			return inTx(ctx, &s, key, fn)
+		},
+		Own: func(ctx context.Context, fn func(context.Context, Tx) error) error {
+			_, err := pgidem.Run(ctx, pool, named(testdb.Name()), nil, func(ctx context.Context, tx pgx.Tx) (int, error) { return 0, fn(ctx, pgxTx{tx}) })
+			return err
+		},
+		Bare: func(ctx context.Context) (Tx, error) {
+			tx, err := pool.Begin(ctx)
+			return pgxTx{tx}, err
+		},
+		Each: func(ctx context.Context, sql string, visit func(pgx.Row) error) error {
+			rows, err := db.Query(ctx, sql)
+			if err != nil {
+				return err
+			}
+			defer rows.Close()
+			for err == nil && rows.Next() {
+				err = visit(rows)
+			}
+			return errors.Join(err, rows.Err())
 		},
 		Int: func(ctx context.Context, sql string) (n int64, err error) {
 			err = db.QueryRow(ctx, sql).Scan(&n)
@@ -79,6 +131,24 @@ func SQLService(driver string) Connect {
 			},
 			Do: func(ctx context.Context, key pgidem.Key, fn func(context.Context) error) error {
 				return inTx(ctx, &s, key, fn)
+			},
+			Own: func(ctx context.Context, fn func(context.Context, Tx) error) error {
+				return Serve(ctx, idemhttp.MiddlewareSQL, db, func(ctx context.Context) error { return fn(ctx, sqlTx{idemsql.Tx(ctx)}) })
+			},
+			Bare: func(ctx context.Context) (Tx, error) {
+				tx, err := pool.BeginTx(ctx, nil)
+				return sqlTx{tx}, err
+			},
+			Each: func(ctx context.Context, query string, visit func(pgx.Row) error) error {
+				rows, err := db.QueryContext(ctx, query)
+				if err != nil {
+					return err
+				}
+				defer rows.Close()
+				for err == nil && rows.Next() {
+					err = visit(rows)
+				}
+				return errors.Join(err, rows.Err())
 			},
 			Int: func(ctx context.Context, query string) (n int64, err error) {
 				err = db.QueryRowContext(ctx, query).Scan(&n)

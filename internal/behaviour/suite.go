@@ -6,6 +6,7 @@ import (
 	"maps"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
@@ -130,6 +131,39 @@ func Together(n int, run func(i int)) {
 	}
 	close(start)
 	group.Wait()
+}
+
+// Bounded ends the test if run hangs.
+func Bounded(t *testing.T, run func()) {
+	t.Helper()
+	done := make(chan struct{})
+	go func() {
+		defer close(done) // also if run ends the test
+		run()
+	}()
+	select {
+	case <-done:
+	case <-time.After(time.Minute):
+		t.Fatal("it hangs")
+	}
+}
+
+// aside calls run in another goroutine.
+func aside(run func() error) <-chan error {
+	done := make(chan error, 1)
+	go func() {
+		defer close(done)
+		done <- run()
+	}()
+	return done
+}
+
+func merged[T any](tables ...map[string]T) map[string]T {
+	all := map[string]T{}
+	for _, table := range tables {
+		maps.Copy(all, table)
+	}
+	return all
 }
 
 // SQLState returns the code of an error from Postgres, or "".

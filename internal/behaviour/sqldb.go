@@ -1,0 +1,174 @@
+package behaviour
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
+	"github.com/pgidem/idempotency/pgidem/idemsql"
+)
+
+// These cases are of what a *sql.DB has, and a pgx pool has not.
+
+func (s *driverSuite) standIn() *sql.DB {
+	db := idemsql.NewDB(s.db)
+	s.Cleanup(func() {
+		testdb.Eventually(s, "all connections are released", func() bool { return s.db.Stats().InUse == 0 })
+		testdb.Is(s, db.Close(), nil)
+	})
+	return db
+}
+
+func (s *driverSuite) serve(fn func(context.Context) error) error {
+	return Serve(s.Context(), idemhttp.MiddlewareSQL, s.db, fn)
+}
+
+func (s *driverSuite) begin(ctx context.Context, db *sql.DB) *sql.Tx {
+	s.Helper()
+	tx, err := db.BeginTx(ctx, nil)
+	testdb.Must(s, err)
+	return tx
+}
+
+func errOf[T any](_ T, err error) error { return err }
+
+type panicking struct{}
+
+func (panicking) Value() (driver.Value, error) { panic("no value") }
+
+var sqlDBCases = map[string]func(*driverSuite){
+	"RowsAffected does not wait for a statement that waits for the attempt": func(s *driverSuite) {
+		const update = "UPDATE orders SET item = 'coffee'"
+		testdb.Exec(s, s.admin, insertOrder)
+		db := s.standIn()
+		var other <-chan error
+		testdb.Must(s, s.serve(func(ctx context.Context) error {
+			result, err := db.ExecContext(ctx, update)
+			testdb.Must(s, err)
+			other = aside(func() error { return errOf(db.ExecContext(s.Context(), "SET lock_timeout = '10s'; "+update)) })
+			testdb.AwaitBlocked(s, s.admin)
+			affected, err := result.RowsAffected()
+			testdb.Equal(s, "rows affected", affected, 1)
+			return err
+		}))
+		testdb.Is(s, <-other, nil)
+	},
+
+	"an argument panics": func(s *driverSuite) {
+		s.db.SetMaxOpenConns(1) // so that a place or connection that is not freed stops the next request
+		db := s.standIn()
+		const query = "SELECT $1::text"
+		for name, row := range map[string]func(context.Context) error{
+			"DB": func(ctx context.Context) error { return db.QueryRowContext(ctx, query, panicking{}).Scan(new(string)) },
+			"Tx": func(ctx context.Context) error {
+				return idemsql.Tx(ctx).QueryRowContext(ctx, query, panicking{}).Scan(new(string))
+			},
+			"BeginTx": func(ctx context.Context) error {
+				tx := s.begin(ctx, db)
+				defer tx.Rollback()
+				return tx.QueryRowContext(ctx, query, panicking{}).Scan(new(string))
+			},
+		} {
+			func() {
+				defer func() { testdb.Equal(s, "the panic through "+name, recover(), "no value") }()
+				s.Log(s.serve(func(ctx context.Context) error { return errors.Join(errOf(db.ExecContext(ctx, insertOrder)), row(ctx)) }))
+			}()
+		}
+		testdb.Is(s, s.serve(func(ctx context.Context) error { return errOf(db.ExecContext(ctx, insertOrder)) }), nil)
+		testdb.Rows(s, s.admin, 1, 1)
+	},
+
+	"a sql.Conn is one session": func(s *driverSuite) {
+		const refusal = "sql.Conn is one session"
+		db := s.standIn()
+		inside, err := db.Conn(s.Context())
+		testdb.Must(s, err)
+		defer inside.Close()
+		outside, err := db.Conn(s.Context())
+		testdb.Must(s, err)
+		defer outside.Close()
+		testdb.Must(s, errOf(outside.ExecContext(s.Context(), "SELECT 1")))
+		var late context.Context
+		testdb.Must(s, s.serve(func(ctx context.Context) error {
+			late = context.WithoutCancel(ctx)
+			var unlocked bool
+			testdb.Is(s, errOf(inside.ExecContext(ctx, "SELECT pg_advisory_lock(1)")), nil)
+			testdb.Is(s, inside.QueryRowContext(s.Context(), "SELECT pg_advisory_unlock(1)").Scan(&unlocked), nil)
+			testdb.Equal(s, "unlocked", unlocked, true)
+			testdb.Says(s, errOf(inside.ExecContext(pgidem.Detach(ctx), insertOrder)), refusal)
+			testdb.Says(s, errOf(outside.ExecContext(ctx, insertOrder)), refusal)
+			return nil
+		}))
+		testdb.Says(s, errOf(inside.ExecContext(s.Context(), insertOrder)), refusal)
+		testdb.Says(s, errOf(inside.ExecContext(late, insertOrder)), refusal)
+		testdb.Rows(s, s.admin, 0, 1)
+		testdb.Equal(s, "locks", testdb.Locks(s, s.admin), 0)
+	},
+
+	"a statement whose backend dies is sent no more often than on the pool": func(s *driverSuite) {
+		const fatal = "SELECT nextval('sent'), pg_terminate_backend(pg_backend_pid())"
+		testdb.Exec(s, s.admin, "CREATE SEQUENCE sent")
+		db := s.standIn()
+		for name, send := range map[string]func(*sql.DB) error{
+			"Exec":  func(db *sql.DB) error { return errOf(db.ExecContext(s.Context(), fatal)) },
+			"Query": func(db *sql.DB) error { return db.QueryRowContext(s.Context(), fatal).Scan(new(any), new(any)) },
+		} {
+			times := func(db *sql.DB) int {
+				// Each idle connection is one more to try it on.
+				for _, tx := range []*sql.Tx{s.begin(s.Context(), db), s.begin(s.Context(), db), s.begin(s.Context(), db), s.begin(s.Context(), db)} {
+					testdb.Must(s, tx.Rollback())
+				}
+				testdb.Exec(s, s.admin, "SELECT setval('sent', 1)")
+				testdb.Equal(s, "it fails", send(db) != nil, true)
+				return testdb.Value[int](s, s.admin, "SELECT last_value - 1 FROM sent")
+			}
+			if got, want := times(db), times(s.db); got > want {
+				s.Errorf("%s was sent %d times, and on the pool %d", name, got, want)
+			}
+		}
+	},
+
+	"a write after a rollback by BeginTx's context": func(s *driverSuite) {
+		db := s.standIn()
+		testdb.Must(s, s.serve(func(ctx context.Context) error {
+			for range 20 { // database/sql rolls back in a goroutine of its own, which the write races
+				brief, cancel := context.WithCancel(ctx)
+				err := errOf(s.begin(brief, db).ExecContext(ctx, insertOrder))
+				cancel()
+				testdb.Is(s, errors.Join(err, errOf(db.ExecContext(ctx, insertOrder))), nil)
+			}
+			return nil
+		}))
+		testdb.Rows(s, s.admin, 20, 1)
+	},
+
+	"the request's transaction takes a statement of the stand-in's": func(s *driverSuite) {
+		statement, err := s.standIn().PrepareContext(s.Context(), "INSERT INTO orders (item) VALUES ($1)")
+		testdb.Must(s, err)
+		for _, want := range []error{errWork, nil} {
+			testdb.Is(s, s.serve(func(ctx context.Context) error {
+				testdb.Is(s, errOf(idemsql.Tx(ctx).StmtContext(ctx, statement).ExecContext(ctx, "tea")), nil)
+				return want
+			}), want)
+		}
+		testdb.Rows(s, s.admin, 1, 1)
+	},
+
+	"a rollback undoes a write of the raw transaction's": func(s *driverSuite) {
+		db := s.standIn()
+		around := func(query string) error {
+			return s.run(query, func(ctx context.Context, raw Tx) (Order, error) {
+				tx := s.begin(ctx, db)
+				defer tx.Rollback()
+				return Order{}, errOf(raw.Int(ctx, query))
+			})
+		}
+		testdb.Says(s, around(insertOrder), "also undid a write")
+		testdb.Is(s, around("SELECT count(*) FROM orders"), nil)
+		testdb.Rows(s, s.admin, 0, 1)
+	},
+}

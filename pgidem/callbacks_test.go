@@ -1,0 +1,108 @@
+package pgidem_test
+
+import (
+	"context"
+	"errors"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgidem/idempotency/internal/behaviour"
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+)
+
+// A handle is a DB or a transaction.
+type handle interface {
+	testdb.DB
+	Query(context.Context, string, ...any) (pgx.Rows, error)
+	SendBatch(context.Context, *pgx.Batch) pgx.BatchResults
+	CopyFrom(context.Context, pgx.Identifier, []string, pgx.CopyFromSource) (int64, error)
+}
+
+type scanner func() error
+
+func (s scanner) Scan(any) error { return s() }
+
+// pgx runs a caller's code in the middle of a copy, a batch or a scan.
+func TestStatementsFromCallbacks(t *testing.T) {
+	t.Parallel()
+	const refusal = "during a copy or a scan"
+	insert := func(ctx context.Context, h handle) error {
+		_, err := h.Exec(ctx, "INSERT INTO orders (item) VALUES ('tea')")
+		return err
+	}
+	copyFrom := func(ctx context.Context, h handle, next func() ([]any, error)) error {
+		_, err := h.CopyFrom(ctx, pgx.Identifier{"orders"}, []string{"item"}, pgx.CopyFromFunc(next))
+		return err
+	}
+	for name, c := range map[string]struct {
+		fn func(context.Context, handle) error
+		// orders is 0 for an attempt that must fail.
+		orders int
+		slow   bool
+	}{
+		"a source reads rows that were open": {orders: 3, fn: func(ctx context.Context, h handle) error {
+			// Once pgx has the table's description, it asks the source before it finds the connection busy.
+			testdb.Is(t, copyFrom(ctx, h, func() ([]any, error) { return nil, nil }), nil)
+			rows, _ := h.Query(ctx, "SELECT generate_series(1, 3)::text")
+			return copyFrom(ctx, h, func() ([]any, error) {
+				if !rows.Next() {
+					return nil, rows.Err()
+				}
+				return rows.Values()
+			})
+		}},
+		"a batch's callbacks send statements": {orders: 4, fn: func(ctx context.Context, h handle) error {
+			var batch pgx.Batch
+			batch.Queue("SELECT generate_series(1, 3)").Query(func(rows pgx.Rows) error {
+				_, err := pgx.ForEachRow(rows, []any{nil}, func() error { return insert(ctx, h) })
+				return err
+			})
+			batch.Queue("SELECT 1").QueryRow(func(row pgx.Row) error { return errors.Join(insert(ctx, h), row.Scan(new(int))) })
+			return h.SendBatch(ctx, &batch).Close()
+		}},
+		"a source sends a statement": {fn: func(ctx context.Context, h handle) error {
+			_ = copyFrom(ctx, h, func() ([]any, error) { _ = insert(ctx, h); return nil, nil })
+			return nil
+		}},
+		"a Scanner sends a statement": {slow: true, fn: func(ctx context.Context, h handle) error {
+			_ = h.QueryRow(ctx, "SELECT 1").Scan(scanner(func() error { _ = insert(ctx, h); return nil }))
+			return nil
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			if t.Parallel(); c.slow {
+				testdb.Slow(t)
+			}
+			pool := testdb.New(t)
+			behaviour.Bounded(t, func() {
+				behaviour.Together(2, func(i int) {
+					_, err := pgidem.Run(t.Context(), pool, pgidem.Key{Value: testdb.Name()}, nil, func(ctx context.Context, tx pgx.Tx) (int, error) {
+						return 0, c.fn(ctx, []handle{tx, pgidem.NewDB(pool)}[i])
+					})
+					if c.orders == 0 {
+						testdb.Says(t, err, refusal)
+					} else {
+						testdb.Is(t, err, nil)
+					}
+				})
+			})
+			testdb.Rows(t, pool, 2*c.orders, min(c.orders, 2))
+		})
+	}
+}
+
+func TestBatchBeginTxNamesTheWay(t *testing.T) {
+	t.Parallel()
+	pool := testdb.New(t)
+	_, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, tx pgx.Tx) (int64, error) {
+		var batch pgx.Batch
+		batch.BeginTx(pgx.TxOptions{})
+		batch.Queue("INSERT INTO orders (item) VALUES ('unsent')")
+		testdb.Says(t, pgidem.NewDB(pool).SendBatch(ctx, &batch).Close(), "DB.BeginTx")
+		return create(ctx, tx)
+	})
+	testdb.Is(t, err, nil)
+	testdb.Rows(t, pool, 1, 1)
+}
