@@ -40,44 +40,29 @@ func NewDB(pool *pgxpool.Pool) *DB {
 // in the background. A retry may repeat such a write.
 func Detach(ctx context.Context) context.Context { return serve.Detach(ctx) }
 
-type querier interface {
-	Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error)
-	Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error)
-	QueryRow(ctx context.Context, sql string, args ...any) pgx.Row
-	SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults
-	CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, rows pgx.CopyFromSource) (int64, error)
-}
-
-func (db *DB) under(ctx context.Context) querier {
-	if tx := db.standIn.Tx(ctx); tx != nil {
-		return tx
-	}
-	return db.standIn.Pgx
-}
-
 // Exec is [pgxpool.Pool.Exec].
 func (db *DB) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
-	return db.under(ctx).Exec(ctx, sql, args...)
+	return db.standIn.Exec(ctx, sql, args...)
 }
 
 // Query is [pgxpool.Pool.Query].
 func (db *DB) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	return db.under(ctx).Query(ctx, sql, args...)
+	return db.standIn.Query(ctx, sql, args...)
 }
 
 // QueryRow is [pgxpool.Pool.QueryRow].
 func (db *DB) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
-	return db.under(ctx).QueryRow(ctx, sql, args...)
+	return db.standIn.QueryRow(ctx, sql, args...)
 }
 
 // SendBatch is [pgxpool.Pool.SendBatch].
 func (db *DB) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults {
-	return db.under(ctx).SendBatch(ctx, batch)
+	return db.standIn.SendBatch(ctx, batch)
 }
 
 // CopyFrom is [pgxpool.Pool.CopyFrom].
 func (db *DB) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, rows pgx.CopyFromSource) (int64, error) {
-	return db.under(ctx).CopyFrom(ctx, table, columns, rows)
+	return db.standIn.CopyFrom(ctx, table, columns, rows)
 }
 
 // Begin is [DB.BeginTx] with no options.

@@ -93,9 +93,6 @@ SELECT (pg_catalog.current_setting('citus.version', true) IS NULL AND pg_catalog
     AND pg_catalog.current_setting('random_page_cost')::real OPERATOR(pg_catalog.<)
         (pg_catalog.current_setting('seq_page_cost')::real OPERATOR(pg_catalog.*) 32::real))::boolean;
 
--- name: Isolation :one
-SELECT pg_catalog.current_setting('transaction_isolation')::pg_catalog.text;
-
 -- name: Savepoint :exec
 SAVEPOINT pgidem;
 
@@ -116,18 +113,3 @@ COMMIT;
 
 -- name: RollBack :exec
 ROLLBACK;
-
--- name: BeginNest :exec
-SAVEPOINT pgidem_db;
-
--- name: ReleaseNest :exec
-RELEASE SAVEPOINT pgidem_db;
-
--- name: RollBackNest :exec
-ROLLBACK TO SAVEPOINT pgidem_db;
-
--- name: ReadOnly :exec
-SET TRANSACTION READ ONLY;
-
--- name: Ping :exec
-SELECT 1;

@@ -2,7 +2,7 @@ version: "2"
 sql:
   - engine: postgresql
     schema: [../migrations, columns.sql]
-    queries: [protocol.sql, purge.sql, version.sql]
+    queries: [protocol.sql, lend.sql, purge.sql, version.sql]
     gen:
       go:
         package: db

@@ -16,6 +16,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
@@ -27,16 +28,18 @@ type Helper struct {
 	settings protocol.Settings
 	// keySource names the key's header in a refusal.
 	keySource      string
+	defaultFate    bool
 	warnedOfCoding sync.Once
 }
 
 // NewHelper returns a Helper, or an error if cfg is invalid.
 func NewHelper(cfg Config) (*Helper, error) {
+	defaultFate := cfg.Fate == nil
 	settings, err := cfg.resolve()
 	if err != nil {
 		return nil, err
 	}
-	return &Helper{cfg: cfg, settings: settings, keySource: "The " + cfg.KeyHeader + " header"}, nil
+	return &Helper{cfg: cfg, settings: settings, keySource: "The " + cfg.KeyHeader + " header", defaultFate: defaultFate}, nil
 }
 
 // A Request holds the arguments for [pgidem.Do] or [pgidem.Run]. Pass all three, with
@@ -53,6 +56,8 @@ type Request struct {
 	w      http.ResponseWriter
 	r      *http.Request
 	body   *spool.Spool
+	// served is set once the middleware runs the handler.
+	served *serve.Request
 }
 
 // Read checks the key, reads the whole body and replaces r.Body with a copy. Call it
@@ -193,6 +198,8 @@ func (q *Request) judge(loan claim.Loan, response Response, settings *protocol.S
 		return 0, fmt.Errorf("idemhttp: Config.Fate returned %d for status %d, which is no Fate", fate, status)
 	case store:
 		return claim.RollBackAndStore, nil
+	case q.served != nil && q.helper.defaultFate && status < http.StatusInternalServerError:
+		q.served.Refused(q.r.Context())
 	}
 	return claim.RollBack, nil
 }

@@ -94,6 +94,7 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 
 	handle := func(ctx context.Context, served *serve.Request) (Response, error) {
+		req.served = served
 		return m.record(w, r.WithContext(ctx), served)
 	}
 	result, err := serve.Handle(ctx, m.server, record.Key(req.Key), req.Fingerprint, handle, protocol.Options(req.Options))

@@ -91,8 +91,11 @@ func outlive(ctx context.Context, grace time.Duration) (context.Context, context
 
 func (c *call[T]) lend(ctx context.Context, work func(context.Context) error) error {
 	ctx, c.loan = c.session.Lend(WithProbe(ctx, nil))
-	defer c.loan.End()
-	return work(ctx)
+	returned := false
+	defer func() { c.loan.End(returned) }()
+	err := work(ctx)
+	returned = true
+	return err
 }
 
 // check says why work that returned no error cannot be kept.

@@ -171,6 +171,7 @@ func (c *call[T]) attempt(ctx context.Context, work func(context.Context) error,
 		if open {
 			err = fault.Join(err, c.abandon(ctx, err))
 		}
+		c.loan.Settle(c.outcome == Executed && c.fate == Commit)
 	}()
 
 	c.outcome = RolledBack
@@ -199,9 +200,7 @@ func (c *call[T]) attempt(ctx context.Context, work func(context.Context) error,
 		}
 		return err
 	}
-	if c.outcome = Executed; c.fate == Commit {
-		c.loan.Kept()
-	}
+	c.outcome = Executed
 	return nil
 }
 

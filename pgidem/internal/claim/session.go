@@ -20,8 +20,9 @@ type Session interface {
 
 // A Loan is fn's use of a Session. The other methods are for after End.
 type Loan interface {
-	// End takes the session back. Nothing of fn's reaches it afterwards.
-	End()
+	// End takes the session back from fn, which has returned or panicked. Nothing of fn's
+	// reaches it afterwards.
+	End(returned bool)
 	// Used reports whether fn has used the transaction.
 	Used() bool
 	// Interrupted returns an error if fn met a lost connection, a timeout or a serialization
@@ -32,8 +33,8 @@ type Loan interface {
 	Check(ctx context.Context) error
 	// Rewind undoes fn's work, back to db.MarkWork, and leaves the claim.
 	Rewind(ctx context.Context) error
-	// Kept says that the session has kept fn's work.
-	Kept()
+	// Settle says, once the session has ended, whether it is known to have kept fn's work.
+	Settle(kept bool)
 }
 
 // A Statement is a query, its arguments, and where its answer goes, if anywhere.

@@ -11,15 +11,6 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 )
 
-const BeginNest = `-- name: BeginNest :exec
-SAVEPOINT pgidem_db
-`
-
-func (q *Queries) BeginNest(ctx context.Context) error {
-	_, err := q.db.Exec(ctx, BeginNest)
-	return err
-}
-
 const Claim = `-- name: Claim :one
 SELECT outcome::pg_catalog.text, result::pg_catalog.bytea,
     least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,
@@ -261,17 +252,6 @@ func (q *Queries) InsertClaim(ctx context.Context, column1 interface{}, column2 
 	return place, err
 }
 
-const Isolation = `-- name: Isolation :one
-SELECT pg_catalog.current_setting('transaction_isolation')::pg_catalog.text
-`
-
-func (q *Queries) Isolation(ctx context.Context) (interface{}, error) {
-	row := q.db.QueryRow(ctx, Isolation)
-	var column_1 interface{}
-	err := row.Scan(&column_1)
-	return column_1, err
-}
-
 const LimitIdle = `-- name: LimitIdle :exec
 SELECT pgidem.limit_idle($1::integer)
 `
@@ -287,15 +267,6 @@ SAVEPOINT pgidem_work
 
 func (q *Queries) MarkWork(ctx context.Context) error {
 	_, err := q.db.Exec(ctx, MarkWork)
-	return err
-}
-
-const Ping = `-- name: Ping :exec
-SELECT 1
-`
-
-func (q *Queries) Ping(ctx context.Context) error {
-	_, err := q.db.Exec(ctx, Ping)
 	return err
 }
 
@@ -362,15 +333,6 @@ func (q *Queries) Read(ctx context.Context, column1 interface{}, column2 interfa
 	return items, nil
 }
 
-const ReadOnly = `-- name: ReadOnly :exec
-SET TRANSACTION READ ONLY
-`
-
-func (q *Queries) ReadOnly(ctx context.Context) error {
-	_, err := q.db.Exec(ctx, ReadOnly)
-	return err
-}
-
 const Release = `-- name: Release :exec
 RELEASE SAVEPOINT pgidem
 `
@@ -380,30 +342,12 @@ func (q *Queries) Release(ctx context.Context) error {
 	return err
 }
 
-const ReleaseNest = `-- name: ReleaseNest :exec
-RELEASE SAVEPOINT pgidem_db
-`
-
-func (q *Queries) ReleaseNest(ctx context.Context) error {
-	_, err := q.db.Exec(ctx, ReleaseNest)
-	return err
-}
-
 const RollBack = `-- name: RollBack :exec
 ROLLBACK
 `
 
 func (q *Queries) RollBack(ctx context.Context) error {
 	_, err := q.db.Exec(ctx, RollBack)
-	return err
-}
-
-const RollBackNest = `-- name: RollBackNest :exec
-ROLLBACK TO SAVEPOINT pgidem_db
-`
-
-func (q *Queries) RollBackNest(ctx context.Context) error {
-	_, err := q.db.Exec(ctx, RollBackNest)
 	return err
 }
 

@@ -36,6 +36,7 @@ var (
 	ErrMustNotCommit  = errors.New("pgidem: fn must not commit; its writes commit together with the result")
 	ErrConnectionLost = errors.New("pgidem: the connection to Postgres was lost")
 	ErrAborted        = errors.New("pgidem: a statement in fn failed, which aborted the transaction")
+	ErrStaleSnapshot  = errors.New("pgidem: the attempt has lost a conflict with another transaction and needs a new snapshot, so only a retry of the whole attempt can succeed")
 	ErrNoConnection   = errors.New("no connection from the pool")
 	errClaimGone      = errors.New("pgidem: the claim is gone: the work ended the transaction or removed its own key")
 )
@@ -52,9 +53,10 @@ const (
 	SerializationFailure = "40001"
 	AlreadyAborted       = "25P02"
 	IdleTimedOut         = "25P03"
-	readOnly             = "25006"
+	ReadOnly             = "25006"
 	LockTimedOut         = "55P03"
 	txTimedOut           = "25P04"
+	NoSavepoint          = "3B001"
 	noPrivilege          = "42501"
 	noSchema             = "3F000"
 	noFunction           = "42883"
@@ -83,7 +85,7 @@ func Explain(action string, err error) error {
 	switch SQLState(err) {
 	case noSchema, noFunction, noTable, noColumn:
 		return fmt.Errorf("%w: %w", ErrNotMigrated, err)
-	case readOnly:
+	case ReadOnly:
 		return fmt.Errorf("pgidem: %s: the transaction is read-only or the server is a standby: %w", action, err)
 	case noPrivilege:
 		return fmt.Errorf("pgidem: %s: the role needs USAGE on the schema pgidem and SELECT, INSERT, UPDATE and DELETE on pgidem.keys: %w", action, err)
@@ -151,7 +153,7 @@ func Transient(err error) bool {
 		connect *pgconn.ConnectError
 	)
 	for _, target := range []error{
-		ErrOutcomeUnknown, ErrNoConnection, ErrConnectionLost, pgconn.ErrConnClosed, io.ErrUnexpectedEOF, context.Canceled,
+		ErrOutcomeUnknown, ErrStaleSnapshot, ErrNoConnection, ErrConnectionLost, pgconn.ErrConnClosed, io.ErrUnexpectedEOF, context.Canceled,
 		driver.ErrBadConn, sql.ErrConnDone,
 	} {
 		if errors.Is(err, target) {
@@ -159,6 +161,6 @@ func Transient(err error) bool {
 		}
 	}
 	// The classes are connection, rollback, resources and operator intervention.
-	return hasClass(SQLState(err), "08", "40", "53", "57", readOnly, IdleTimedOut, txTimedOut, LockTimedOut) ||
+	return hasClass(SQLState(err), "08", "40", "53", "57", ReadOnly, IdleTimedOut, txTimedOut, LockTimedOut) ||
 		errors.As(err, &network) || errors.As(err, &connect)
 }

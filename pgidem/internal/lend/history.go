@@ -1,44 +1,70 @@
 package lend
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 )
 
-// history is what fn has done with the transaction. It is under Loan.mu until fn returns.
+// history is what fn has done with the transaction. It stays as it is once revoked is true.
 type history struct {
-	used, kept bool
-	// misuse is something that rules out the commit.
+	used, usedDB, exposed, revoked bool
+	// misuse is the first thing that ruled out the commit.
 	misuse error
 	// failure is the error of the last statement that failed, and transient that of the
 	// last one that a retry may get past.
 	failure, transient error
+
+	// These belong to whoever has the turn. sent counts statements, wrapped is true if one has
+	// had a savepoint of its own, and conflict is the last serialization failure.
+	sent     int
+	wrapped  bool
+	conflict error
 }
 
-// Note records the error of one of fn's statements, and returns it.
-func (l *Loan) Note(err error) error {
-	if err == nil || errors.Is(err, fault.ErrNoRows) || errors.Is(err, fault.ErrTxClosed) || fault.SQLState(err) == fault.AlreadyAborted {
+// note records the error of one of h's statements, and returns it.
+func (h Handle) note(err error) error {
+	state := fault.SQLState(err)
+	if err == nil || errors.Is(err, fault.ErrNoRows) || errors.Is(err, fault.ErrTxClosed) || state == fault.AlreadyAborted {
 		return err
 	}
+	l := h.loan
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if !l.closed {
-		l.failure = err
-		if transient := l.Conn.Transient(err); transient != nil {
-			l.transient = transient
-		}
+	l.failure, l.transient = err, cmp.Or(l.Conn.Transient(err), l.transient)
+	switch {
+	case state == fault.SerializationFailure:
+		l.conflict = err
+	case state == fault.NoSavepoint && (l.wrapped || h.viaDB && (h.begun == nil || h.begun.ended)):
+		_ = l.failLocked(errOutOfOrder)
+	case state == fault.ReadOnly && (h.begun == nil || !h.begun.readOnly) &&
+		slices.ContainsFunc(l.savepoints, func(sp *Savepoint) bool { return sp.readOnly }):
+		_ = l.failLocked(errBesideBroken)
 	}
 	return err
+}
+
+func (l *Loan) lastFailure() error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.failure
 }
 
 // fail rules out the commit, and returns the reason.
 func (l *Loan) fail(misuse error) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.misuse = misuse
+	return l.failLocked(misuse)
+}
+
+func (l *Loan) failLocked(misuse error) error {
+	if !l.revoked {
+		l.misuse = cmp.Or(l.misuse, misuse)
+	}
 	return misuse
 }
 
@@ -49,17 +75,28 @@ func (l *Loan) Used() bool {
 	return l.used
 }
 
-// Kept implements claim.Loan.
-func (l *Loan) Kept() { l.kept = true }
-
 // KeptUnused reports whether fn succeeded without using the transaction.
-func (l *Loan) KeptUnused() bool { return l != nil && l.kept && !l.Used() }
+func (l *Loan) KeptUnused() bool { return l != nil && l.outcome.kept.Load() && !l.Used() }
+
+// UsedDB reports whether fn, which has returned, used a DB.
+func (l *Loan) UsedDB() bool { return l.usedDB }
+
+// HasWritten reports whether Postgres knows of writes that fn, which has returned, has not rolled back.
+func (l *Loan) HasWritten(ctx context.Context) bool {
+	if l.openResults > 0 {
+		return false
+	}
+	answer, _ := l.Conn.Ask(ctx, db.HasWritten) // there is none in an aborted transaction
+	return answer == "true"
+}
 
 // Interrupted implements claim.Loan.
 func (l *Loan) Interrupted() error {
 	switch {
 	case l.Conn.Lost():
 		return fault.Broken(fault.ErrConnectionLost, l.failure)
+	case errors.Is(l.misuse, fault.ErrStaleSnapshot):
+		return l.misuse
 	case l.transient != nil:
 		return fault.Broken(fault.ErrAborted, l.transient)
 	}
@@ -74,14 +111,22 @@ func (l *Loan) Check(ctx context.Context) error {
 	if err := l.Conn.Health(ctx, l.failure, l.openResults > 0); err != nil {
 		return err
 	}
-	if len(l.nested) > 0 {
+	if l.hasOpenTx() {
 		return errors.New("pgidem: fn returned with a transaction of DB's neither committed nor rolled back")
+	}
+	if len(l.marks) > 0 && ctx.Err() == nil {
+		return l.moveMark(ctx, "checked")
 	}
 	return nil
 }
 
 // Rewind implements claim.Loan.
 func (l *Loan) Rewind(ctx context.Context) error {
-	l.misuse, l.failure, l.nested = nil, nil, nil
+	l.mu.Lock()
+	l.misuse, l.failure, l.savepoints, l.marks = nil, nil, nil, nil
+	if l.streaming == nil {
+		l.openResults = 0
+	}
+	l.mu.Unlock()
 	return l.Conn.Command(ctx, db.RollBackWork)
 }

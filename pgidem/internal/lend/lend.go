@@ -1,40 +1,89 @@
-// Package lend shares one connection among everything that fn does: it gives out turns,
-// nests fn's transactions, and says in the end whether the work can be kept.
+// Package lend shares one connection among everything that fn does, so that it can stand in
+// for a pool. It gives out turns, has open rows give way, nests fn's transactions, and says
+// in the end whether the work can be kept.
 package lend
 
 import (
 	"context"
-	"log/slog"
 	"sync"
 )
 
 // A Conn is the open transaction that a Loan lends. Each driver has one.
 type Conn interface {
-	// Command sends SQL of the library's own that has no answer.
+	// Command sends SQL of the library's own that has no answer, and Ask SQL that selects one text.
 	Command(ctx context.Context, sql string) error
-	// Isolation returns the transaction's level.
-	Isolation(ctx context.Context) (string, error)
+	Ask(ctx context.Context, sql string, args ...any) (string, error)
 	// Transient returns what to report if a retry may get past err, or else nil.
 	Transient(err error) error
 	// Lost reports whether the connection is known to be gone.
 	Lost() bool
 	// Health says why the transaction cannot go on. failure is the last error that fn met.
 	Health(ctx context.Context, failure error, resultsOpen bool) error
-	// Revoke is called when fn has returned, and has no call under way.
-	Revoke()
+	// Revoke is called when fn has returned or panicked, and has no call under way.
+	Revoke(returned bool)
 }
 
 // A Loan is one run of fn on a Conn. It implements claim.Loan.
 type Loan struct {
 	Conn Conn
-	// outer is the loan whose fn made this call, if any.
-	outer *Loan
+	host Host
+	// outer is the loan whose fn made this call, if any. depth is higher than that of any
+	// loan around this one.
+	outer   *Loan
+	depth   int
+	outcome *Outcome
 
 	mu sync.Mutex
 	turns
-	// nested are the open transactions that fn has begun on a DB, outermost first.
-	nested []*nestedTx
 	history
+
+	// The rest belongs to whoever has the turn.
+
+	// streaming are the results that are using the connection, if any. openResults counts
+	// all that fn has yet to close, and held is the size of what they have in memory.
+	streaming         *Results
+	openResults, held int
+	// savepoints are those that the library knows of, outermost first. textSavepoints is true
+	// if the transaction that fn is given may have others.
+	savepoints     []*Savepoint
+	textSavepoints bool
+	// marks are the writes that lie in another handle's savepoint, oldest first.
+	marks []mark
+}
+
+// A Handle is one way in which fn reaches the connection. On a pool, each would have a
+// transaction of its own.
+type Handle struct {
+	loan *Loan
+	// viaDB is false for the transaction that fn is given.
+	viaDB bool
+	// begun is set if the handle is a transaction begun on a DB.
+	begun *Savepoint
+}
+
+// TxHandle is the handle of the transaction that fn is given.
+func (l *Loan) TxHandle() Handle { return Handle{loan: l} }
+
+// DBHandle is the handle of a stand-in for the pool.
+func (l *Loan) DBHandle() Handle { return Handle{loan: l, viaDB: true} }
+
+// Start lends conn to whatever runs under the context that it returns.
+func Start(ctx context.Context, conn Conn, host Host) (context.Context, *Loan) {
+	l := &Loan{Conn: conn, host: host, outer: In(ctx), outcome: NewOutcome()}
+	for _, around := range [...]*Loan{l.outer, host.handle.loan} {
+		if around != nil {
+			l.depth = max(l.depth, around.depth+1)
+		}
+	}
+	return With(ctx, l), l
+}
+
+// Root returns the outermost loan on l's connection.
+func (l *Loan) Root() *Loan {
+	for l.host.handle.loan != nil {
+		l = l.host.handle.loan
+	}
+	return l
 }
 
 type loanKey struct{}
@@ -54,11 +103,8 @@ func (c lentContext) Value(key any) any {
 // String keeps a request's values out of a log that prints its context.
 func (lentContext) String() string { return "pgidem.attempt" }
 
-// Start lends conn to whatever runs under the context that it returns.
-func Start(ctx context.Context, conn Conn) (context.Context, *Loan) {
-	l := &Loan{Conn: conn, outer: In(ctx)}
-	return lentContext{ctx, l}, l
-}
+// With returns ctx with l in place of its loans. If l is nil, that detaches it.
+func With(ctx context.Context, l *Loan) context.Context { return lentContext{ctx, l} }
 
 // In returns the innermost loan of ctx, or nil.
 func In(ctx context.Context) *Loan {
@@ -66,35 +112,14 @@ func In(ctx context.Context) *Loan {
 	return l
 }
 
-// Without returns ctx without its loans.
-func Without(ctx context.Context) context.Context { return lentContext{ctx, nil} }
+// Decided reports whether ctx has a loan, or has been detached.
+func Decided(ctx context.Context) bool { return ctx.Value(loanKey{}) != nil }
 
-// A Pool is a driver's pool.
-type Pool interface {
-	// Owns reports whether the transaction of a loan is on this pool.
-	Owns(*Loan) bool
-}
-
-// On returns the innermost loan of ctx on pool, or nil.
-func On(ctx context.Context, pool Pool) *Loan {
+// Find returns the innermost loan of ctx that matches, or nil.
+func Find(ctx context.Context, matches func(*Loan) bool) *Loan {
 	l := In(ctx)
-	for l != nil && !pool.Owns(l) {
+	for l != nil && !matches(l) {
 		l = l.outer
-	}
-	return l
-}
-
-// A Joiner finds the loan that one DB is to use.
-type Joiner struct{ warn sync.Once }
-
-// Join is On, and logs once if ctx has only loans that are not on pool.
-func (j *Joiner) Join(ctx context.Context, pool Pool) *Loan {
-	l := On(ctx, pool)
-	if l == nil && In(ctx) != nil {
-		j.warn.Do(func() {
-			slog.WarnContext(ctx, "pgidem: DB is used inside an attempt on another database, role or driver, so it uses its own pool "+
-				"and a retry repeats its writes; give both the same pool, or pass the context through pgidem.Detach if that is meant")
-		})
 	}
 	return l
 }

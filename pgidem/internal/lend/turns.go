@@ -4,78 +4,120 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
+	"slices"
+	"strings"
+	"sync"
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/finish"
 )
 
-// patience is how long a statement waits for a turn whose holder is doing nothing.
-const patience = 5 * time.Second
+const (
+	// patience is how long a statement waits for something that is doing nothing.
+	patience = 5 * time.Second
+	// Work that is under way when fn returns may pause for so long, and take so long in all.
+	lastPause, lastWait = 250 * time.Millisecond, 2 * time.Second
+)
+
+// cleanupContext is for what has to be sent although ctx is done.
+func cleanupContext(ctx context.Context) (context.Context, context.CancelFunc) {
+	return context.WithTimeout(context.WithoutCancel(ctx), patience+finish.Timeout)
+}
 
 // turns lets the goroutines of one fn share its connection, as they would share a pool.
 type turns struct {
 	// wake is closed at any change. It is nil while nobody waits.
 	wake chan struct{}
-	// closed refuses new statements, and ended also the reading of open rows.
-	closed, ended bool
-	// running is true during a call into the driver. callsBack says that this call runs
-	// code of fn's, which may be what is asking for a turn.
+	// returned is true once fn has. closed refuses new statements, and ended also the
+	// reading of open rows.
+	returned, closed, ended bool
+	// running is true while someone has the turn. callsBack says that its call runs code of
+	// fn's, which may be what is asking for a turn.
 	running, callsBack bool
-	// openResults counts the rows and batch results that are yet to be closed.
-	openResults int
+	// calledOut is true while a copy waits for its source, which runs in the goroutine source.
+	calledOut bool
+	source    string
 }
 
-// A Handle is one way in which fn reaches the connection.
-type Handle struct {
-	loan *Loan
-	// viaDB is false for the transaction that fn is given. As any transaction, that
-	// waits neither for open rows nor for nested ones.
-	viaDB bool
-	// nested is set if the handle is a transaction begun on a DB.
-	nested *nestedTx
+// goroutine identifies the calling goroutine. That only decides who waits: a goroutine
+// cannot wait for itself. Whether a write is safe is for Postgres to say; see marks.go.
+func goroutine() string {
+	var trace [32]byte
+	id, _, _ := strings.Cut(string(trace[:runtime.Stack(trace[:], false)]), "[")
+	return id
 }
-
-// Tx is the handle of the transaction that fn is given.
-func (l *Loan) Tx() Handle { return Handle{loan: l} }
-
-// DB is the handle of a stand-in for the pool.
-func (l *Loan) DB() Handle { return Handle{loan: l, viaDB: true} }
 
 var (
-	errNoTurn = fmt.Errorf("pgidem: DB has one connection for a whole attempt, and for %v that has been held by open rows, "+
-		"a batch, a copy or another goroutine's transaction; finish those before sending this statement", patience)
-	errAttemptOver = fmt.Errorf("pgidem: DB was given the context of an attempt that has ended; "+
-		"pass it through pgidem.Detach to use the pool: %w", fault.ErrTxClosed)
-	errResultsOver = errors.Join(errors.New("pgidem: results were read after fn returned"), fault.ErrTxClosed)
+	errTimedOut = errors.New("timed out")
+	errNoTurn   = errors.New("pgidem: an attempt has one connection, so it cannot send a statement during a copy or a scan; " +
+		"read what the source or the Scanner needs first")
 )
 
-// take waits until h may send query. The caller must call give, unless take fails.
-func (h Handle) take(ctx context.Context, query string, callsBack bool) error {
+// take waits until h may use the connection. The caller must call give, unless take fails.
+func (h Handle) take(ctx context.Context) (err error) {
 	l := h.loan
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for {
+	me := sync.OnceValue(goroutine)
+	for err == nil {
+		l.closed = l.closed || l.returned && !l.underWay()
 		switch {
-		case h.nested != nil && h.nested.ended, l.closed && !h.viaDB:
+		case l.closed && h == l.DBHandle():
+			return errClosed
+		case h.begun != nil && h.begun.ended, l.closed && !h.viaDB:
 			return fault.ErrTxClosed
 		case l.closed:
-			return errAttemptOver
-		case !l.running && (!h.viaDB || l.openResults == 0 && h.mayEnterNested(query)):
-			l.running, l.callsBack, l.used = true, callsBack, true
+			return errUndone
+		case l.running || l.calledOut && l.source != me():
+			err = l.awaitTurn(ctx)
+		case l.calledOut:
+			err = l.failLocked(errNoTurn)
+		case h.blocker(me) != nil:
+			blocker := h.blocker(me)
+			if err = l.await(ctx, patience); errors.Is(err, errTimedOut) {
+				blocker.idle, err = true, nil // its goroutine may be waiting for this one
+			}
+		case l.streaming != nil:
+			err = l.makeWay(ctx)
+		default:
+			l.running, l.callsBack, l.used, l.usedDB = true, false, true, l.usedDB || h.viaDB
 			return nil
 		}
-		if err := l.await(ctx, !l.running || l.callsBack); err != nil {
-			return err
-		}
 	}
+	return err
 }
 
-// give ends a call into the driver, which has changed the number of open results by opened.
-func (l *Loan) give(opened int) {
+// blocker returns the savepoint whose end h is to wait for, or nil. A rollback undoes
+// whatever was sent meanwhile, so only its own goroutine, which cannot wait, goes in beside it.
+// The transaction that fn is given does not wait, as no transaction does.
+func (h Handle) blocker(me func() string) *Savepoint {
+	for _, sp := range slices.Backward(h.loan.savepoints) {
+		switch {
+		case !h.viaDB, sp.owner == h, sp.idle:
+			return nil
+		case sp.goroutine == "":
+		case sp.goroutine != me(), isDone(sp.cancelled):
+			return sp
+		default:
+			return nil
+		}
+	}
+	return nil
+}
+
+// underWay reports whether fn has begun anything that it has yet to finish.
+func (l *Loan) underWay() bool {
+	return l.running || l.calledOut || l.openResults > 0 || l.hasOpenTx()
+}
+
+func (l *Loan) give() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.running = false
-	l.openResults += opened
+	if l.running = false; !l.calledOut {
+		l.source = ""
+	}
 	l.wakeAll()
 }
 
@@ -86,8 +128,8 @@ func (l *Loan) wakeAll() {
 	}
 }
 
-// await unlocks mu until something changes.
-func (l *Loan) await(ctx context.Context, bounded bool) error {
+// await unlocks mu until something changes, or for limit if that is positive.
+func (l *Loan) await(ctx context.Context, limit time.Duration) error {
 	if l.wake == nil {
 		l.wake = make(chan struct{})
 	}
@@ -95,103 +137,114 @@ func (l *Loan) await(ctx context.Context, bounded bool) error {
 	l.mu.Unlock()
 	defer l.mu.Lock()
 	var timeout <-chan time.Time
-	if bounded {
-		timeout = time.After(patience)
+	if limit > 0 {
+		timeout = time.After(limit)
 	}
 	select {
 	case <-wake:
 		return nil
 	case <-timeout:
-		return errNoTurn
+		return errTimedOut
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
-// End takes the connection back from fn, once a goroutine that fn left behind has
-// finished the call that it is in.
-func (l *Loan) End() {
-	l.mu.Lock()
-	l.closed, l.ended = true, true
-	l.wakeAll()
-	for l.running {
-		_ = l.await(context.Background(), false) // cannot fail
+// awaitTurn waits for the driver as long as that takes, but not for code of fn's.
+func (l *Loan) awaitTurn(ctx context.Context) error {
+	if l.running && !l.callsBack {
+		return l.await(ctx, 0)
 	}
-	l.mu.Unlock()
-	l.Conn.Revoke()
+	err := l.await(ctx, patience)
+	if errors.Is(err, errTimedOut) {
+		return l.failLocked(fmt.Errorf("%w; it has waited for %v", errNoTurn, patience))
+	}
+	return err
 }
 
-// Bypass counts the transaction as used, for a caller that is to reach it with no turn.
-// It reports false if h is closed.
-func (h Handle) Bypass() bool {
+// Turn makes a call while nothing else is using the connection.
+func (h Handle) Turn(ctx context.Context, call func() error) error {
+	if err := h.take(ctx); err != nil {
+		return err
+	}
+	defer h.loan.give()
+	return call()
+}
+
+// Send makes a call that sends query, and leaves no results open.
+func Send[T any](ctx context.Context, h Handle, query string, call func() (T, error)) (value T, err error) {
+	err = h.Turn(ctx, func() error {
+		wrapper, err := h.wrap(ctx, query)
+		if err != nil {
+			return err
+		}
+		defer h.unwrap(ctx, wrapper)
+		value, err = call()
+		return h.note(err)
+	})
+	return value, err
+}
+
+// CallOut is for a call of Send's that runs code of fn's, such as the source of a copy.
+// Meanwhile that code may read the rows that are in memory.
+func (h Handle) CallOut(call func()) {
 	l := h.loan
 	l.mu.Lock()
-	defer l.mu.Unlock()
-	open := !l.closed && (h.nested == nil || !h.nested.ended)
-	l.used = l.used || open
-	return open
-}
-
-// Send makes a call that leaves no results open. callsBack says that it runs code of fn's.
-func Send[T any](ctx context.Context, h Handle, query string, callsBack bool, call func() (T, error)) (value T, err error) {
-	if err := h.take(ctx, query, callsBack); err != nil {
-		return value, err
+	if l.source == "" {
+		l.source = goroutine()
 	}
-	defer h.loan.give(0)
-	value, err = call()
-	return value, h.loan.Note(err)
-}
-
-// Open makes a call that leaves results open, unless it fails.
-func Open[T any](ctx context.Context, h Handle, query string, call func() (T, error)) (value T, r *Results, err error) {
-	r = &Results{loan: h.loan, done: true}
-	if err := h.take(ctx, query, false); err != nil {
-		return value, r, err
-	}
-	defer func() { h.loan.give(r.counted) }()
-	if value, err = call(); err == nil {
-		r.counted, r.done = 1, false
-	}
-	return value, r, h.loan.Note(err)
-}
-
-// Results are open rows or batch results, which keep the connection busy.
-type Results struct {
-	loan *Loan
-	// counted is 1 if they count in openResults.
-	counted int
-	// done is true once they no longer need the connection.
-	done bool
-	// Cut is the error of results that the loan's end has cut short.
-	Cut error
-}
-
-// Part returns the Results of one query in the batch r.
-func (r *Results) Part() *Results { return &Results{loan: r.loan} }
-
-// Read makes a call on the results, which says whether it was the last.
-func (r *Results) Read(callsBack bool, call func() (last bool, err error)) (err error) {
-	l := r.loan
-	if r.done {
-		_, err := call()
-		return l.Note(err)
-	}
-	l.mu.Lock()
-	for l.running && !l.ended {
-		_ = l.await(context.Background(), false) // cannot fail
-	}
-	if l.ended {
-		l.mu.Unlock()
-		r.Cut = errResultsOver
-		return r.Cut
-	}
-	l.running, l.callsBack = true, callsBack
+	l.running, l.calledOut = false, true
+	l.wakeAll()
 	l.mu.Unlock()
+	defer func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		for l.running {
+			_ = l.await(context.Background(), 0) // cannot fail
+		}
+		l.running, l.callsBack, l.calledOut = true, false, false
+		l.wakeAll()
+	}()
+	call()
+}
 
-	closed := 0
-	defer func() { l.give(-closed) }()
-	if r.done, err = call(); r.done {
-		closed = r.counted
+// End implements claim.Loan. A goroutine that fn has left behind may finish its rows or its
+// transaction if it is quick, and in any case the call that it is in.
+func (l *Loan) End(returned bool) {
+	l.mu.Lock()
+	l.returned = true
+	for start := time.Now(); returned && !l.closed && l.underWay() && time.Since(start) < lastWait; {
+		if l.await(context.Background(), lastPause) != nil && !l.running {
+			break
+		}
 	}
-	return l.Note(err)
+	l.closed, l.ended = true, true
+	l.wakeAll()
+	for l.running || l.calledOut {
+		_ = l.await(context.Background(), 0) // cannot fail
+	}
+	l.revoked = true
+	l.mu.Unlock()
+	l.Conn.Revoke(returned)
+}
+
+// Closed reports whether l refuses new statements.
+func (l *Loan) Closed() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.closed
+}
+
+// Open reports whether h takes new statements.
+func (h Handle) Open() bool {
+	h.loan.mu.Lock()
+	defer h.loan.mu.Unlock()
+	return !h.loan.closed && (h.begun == nil || !h.begun.ended)
+}
+
+// Expose records that fn has been given a way to the connection that the loan cannot see.
+func (l *Loan) Expose() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.used, l.exposed = true, true
 }

@@ -2,6 +2,7 @@ package onpgx
 
 import (
 	"context"
+	"errors"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -15,14 +16,11 @@ type guard struct {
 	handle lend.Handle
 	lent   *lent
 	inner  pgx.Tx
-	// isSavepoint is true if inner is one that pgx has made.
-	isSavepoint bool
+	// savepoint is set if inner is one that pgx has made.
+	savepoint *lend.Savepoint
 }
 
-func (l *lent) guarded(handle lend.Handle) *guard { return &guard{handle, l, l.tx, false} }
-
-// failed answers err to everything.
-func failed(err error) pgx.BatchResults { return pgx.FailedBatchResults(&pgx.Batch{}, err) }
+func (l *lent) guarded(handle lend.Handle) *guard { return &guard{handle, l, l.tx, nil} }
 
 // closedTx answers pgx.ErrTxClosed to everything.
 var closedTx = func() pgx.Tx {
@@ -33,9 +31,10 @@ var closedTx = func() pgx.Tx {
 
 // unguarded is for the calls that hand out a way past the guard.
 func (g *guard) unguarded() pgx.Tx {
-	if !g.handle.Bypass() {
+	if !g.handle.Open() {
 		return closedTx
 	}
+	g.lent.loan.Expose()
 	return g.inner
 }
 
@@ -46,55 +45,117 @@ func (g *guard) LargeObjects() pgx.LargeObjects {
 	return g.unguarded().LargeObjects()
 }
 
-func (g *guard) Begin(ctx context.Context) (pgx.Tx, error) {
-	savepoint, err := lend.Send(ctx, g.handle, "", false, func() (pgx.Tx, error) { return g.inner.Begin(ctx) })
-	if err != nil {
+// status is lent.status for a session inside g.
+func (g *guard) status() (status byte) {
+	err := g.handle.Turn(context.Background(), func() error {
+		if status = txIdle; !isClosed(g.inner) {
+			status = g.lent.status()
+		}
+		return nil
+	})
+	if errors.Is(err, pgx.ErrTxClosed) {
+		return txIdle
+	} else if err != nil {
+		return txAborted // the loan has failed
+	}
+	return status
+}
+
+func (g *guard) Begin(ctx context.Context) (_ pgx.Tx, err error) {
+	nested := *g
+	if nested.savepoint, err = g.handle.Savepoint(ctx, g.savepoint, func() (err error) {
+		nested.inner, err = g.inner.Begin(ctx)
+		return err
+	}); err != nil {
 		return nil, err
 	}
-	return &guard{g.handle, g.lent, savepoint, true}, nil
+	return &nested, nil
 }
 
-func (g *guard) Commit(ctx context.Context) error { return g.end(ctx, g.handle.Commit, g.inner.Commit) }
+func (g *guard) Commit(ctx context.Context) error   { return g.end(ctx, true, g.inner.Commit) }
+func (g *guard) Rollback(ctx context.Context) error { return g.end(ctx, false, g.inner.Rollback) }
 
-func (g *guard) Rollback(ctx context.Context) error {
-	return g.end(ctx, g.handle.Rollback, g.inner.Rollback)
-}
-
-func (g *guard) end(ctx context.Context, handle, savepoint func(context.Context) error) error {
-	if !g.isSavepoint {
-		return handle(ctx)
+func (g *guard) end(ctx context.Context, commit bool, endSavepoint func(context.Context) error) error {
+	if g.savepoint == nil {
+		return g.handle.End(ctx, commit)
 	}
-	_, err := lend.Send(ctx, g.handle, "", false, func() (struct{}, error) { return struct{}{}, savepoint(ctx) })
-	return err
+	return g.handle.EndSavepoint(ctx, g.savepoint, commit, func() error { return endSavepoint(ctx) })
 }
 
 func (g *guard) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
-	return lend.Send(ctx, g.handle, sql, false, func() (pgconn.CommandTag, error) { return g.inner.Exec(ctx, sql, args...) })
-}
-
-func (g *guard) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, rows pgx.CopyFromSource) (int64, error) {
-	return lend.Send(ctx, g.handle, "", true, func() (int64, error) { return g.inner.CopyFrom(ctx, table, columns, rows) })
+	return lend.Send(ctx, g.handle, sql, func() (pgconn.CommandTag, error) { return g.inner.Exec(ctx, sql, args...) })
 }
 
 func (g *guard) Prepare(ctx context.Context, name, sql string) (*pgconn.StatementDescription, error) {
-	return lend.Send(ctx, g.handle, sql, false, func() (*pgconn.StatementDescription, error) { return g.inner.Prepare(ctx, name, sql) })
+	return lend.Send(ctx, g.handle, sql, func() (*pgconn.StatementDescription, error) { return g.inner.Prepare(ctx, name, sql) })
+}
+
+func (g *guard) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (int64, error) {
+	return lend.Send(ctx, g.handle, "", func() (int64, error) { return g.inner.CopyFrom(ctx, table, columns, copySource{source, g.handle}) })
+}
+
+// A copySource lets fn's source read rows that were open when the copy began.
+type copySource struct {
+	pgx.CopyFromSource
+	handle lend.Handle
+}
+
+func (s copySource) Next() (more bool) {
+	s.handle.CallOut(func() { more = s.CopyFromSource.Next() })
+	return more
+}
+
+func (s copySource) Values() (values []any, err error) {
+	s.handle.CallOut(func() { values, err = s.CopyFromSource.Values() })
+	return values, err
 }
 
 func (g *guard) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	return guardRows(lend.Open(ctx, g.handle, sql, func() (pgx.Rows, error) { return g.inner.Query(ctx, sql, args...) }))
+	r := &rows{results: &lend.Results{}}
+	if err := r.results.Open(ctx, g.handle, sql, r, func() error { return r.start(g.inner.Query(ctx, sql, args...)) }); err != nil {
+		return failedRows(err)
+	}
+	return r, nil
 }
 
 func (g *guard) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
-	return guardRow(lend.Open(ctx, g.handle, sql, func() (pgx.Row, error) { return g.inner.QueryRow(ctx, sql, args...), nil }))
+	rows, _ := g.Query(ctx, sql, args...) // Scan reports it
+	return firstRow{rows}
 }
 
-func (g *guard) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults {
-	if batch.Len() == 0 { // sends nothing, so it needs no turn; see txStatus
-		return g.unguarded().SendBatch(ctx, batch)
+func (g *guard) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
+	results, _ := g.sendBatch(ctx, b) // they report it
+	return results
+}
+
+func (g *guard) sendBatch(ctx context.Context, b *pgx.Batch) (_ pgx.BatchResults, err error) {
+	if asker := askerIn(ctx); asker != nil {
+		asker.outer, asker.pool, asker.conn, asker.host = g, g.lent.pool, g.lent.conn, g.handle.Host(g.savepoint)
+		return pgx.FailedBatchResults(b, pgx.ErrTxClosed), nil
 	}
-	sent, results, err := lend.Open(ctx, g.handle, "", func() (pgx.BatchResults, error) { return g.inner.SendBatch(ctx, batch), nil })
-	if err != nil {
-		return pgx.FailedBatchResults(batch, err)
+	switch {
+	case b.Len() > 0:
+	case g.handle.Open(): // it sends nothing, so it needs no turn
+		return g.inner.SendBatch(ctx, b), nil
+	case g.handle != g.lent.loan.DBHandle():
+		return closedTx.SendBatch(ctx, b), nil
 	}
-	return &guardedBatch{sent, results}
+	if g.handle == g.lent.loan.DBHandle() && pgx.FailedBatchResults(b, nil).Tx() != nil {
+		err = errors.New("pgidem: inside an attempt a batch cannot begin a transaction; call DB.BeginTx, and send the batch in that")
+		return pgx.FailedBatchResults(b, err), err
+	}
+	query := ""
+	for _, queued := range b.QueuedQueries {
+		if lend.MayMakeSavepoint(queued.SQL) {
+			query = queued.SQL
+		}
+	}
+	sent := &batch{queued: b.QueuedQueries}
+	if err := sent.results.Open(ctx, g.handle, query, sent, func() error {
+		sent.live = g.inner.SendBatch(ctx, withoutCallbacks(b))
+		return nil
+	}); err != nil {
+		return pgx.FailedBatchResults(b, err), err
+	}
+	return sent, nil
 }

@@ -3,20 +3,12 @@ package onpgx
 import (
 	"cmp"
 	"context"
-	"errors"
 	"slices"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
-)
-
-// The states of a transaction. But for txLost, they are as Postgres reports them.
-const (
-	txLost    = 0
-	txIdle    = 'I'
-	txAborted = 'E'
 )
 
 func queue(batch *pgx.Batch, statements []claim.Statement) *pgx.Batch {
@@ -55,20 +47,6 @@ func send(ctx context.Context, tx pgx.Tx, statements []claim.Statement, ending .
 		statements = append(slices.Clip(statements), claim.Statement{SQL: sql})
 	}
 	return collect(tx.SendBatch(ctx, queue(&pgx.Batch{}, statements)), statements)
-}
-
-// txStatus returns the state of tx.
-func txStatus(tx pgx.Tx) byte {
-	// A pooled connection is someone else's once tx has ended, so that is asked first.
-	// An empty batch sends nothing.
-	if errors.Is(tx.SendBatch(context.Background(), &pgx.Batch{}).Close(), pgx.ErrTxClosed) {
-		return txIdle
-	}
-	conn := tx.Conn()
-	if conn == nil || conn.IsClosed() {
-		return txLost
-	}
-	return conn.PgConn().TxStatus()
 }
 
 // shortcutMark is where a connection's CustomData keeps the answer of shortcutPays.

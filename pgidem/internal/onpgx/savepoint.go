@@ -19,22 +19,27 @@ import (
 const undoSavepoint = db.RollBackTo + ";" + db.Release
 
 // Savepoint returns the session of a savepoint in tx.
-func Savepoint(tx pgx.Tx) claim.Session { return &savepoint{lent{tx: tx}} }
+func Savepoint(tx pgx.Tx) claim.Session { return &savepoint{lent: lent{tx: tx}} }
 
 // savepoint is the session of Do. Nested calls share one savepoint name, so it
 // must never roll back to a savepoint that it does not hold: that would be the
 // enclosing call's.
-type savepoint struct{ lent }
+type savepoint struct {
+	lent
+	// leave tells the enclosing loan that the savepoint has ended. Only its first call counts.
+	leave func(kept bool)
+}
 
 var _ claim.Pipelined = (*savepoint)(nil)
 
 func (*savepoint) OwnsTx() bool { return false }
 
-func (s *savepoint) usable() error {
-	switch status := txStatus(s.tx); {
+func (s *savepoint) usable(ctx context.Context) error {
+	s.locate(ctx)
+	switch status := s.status(); {
 	case status == txIdle:
 		return pgx.ErrTxClosed
-	case s.tx.Conn() == nil:
+	case s.conn == nil:
 		return errors.New("pgidem: tx.Conn() is nil; a wrapper around a pgx.Tx has to pass that call on")
 	case status == txLost:
 		return fault.ErrConnectionLost
@@ -43,18 +48,26 @@ func (s *savepoint) usable() error {
 }
 
 func (s *savepoint) ShortcutPays(ctx context.Context, _ *claim.Settings) (bool, error) {
-	if err := s.usable(); err != nil {
+	if err := s.usable(ctx); err != nil {
 		return false, err
 	}
-	return shortcutPays(ctx, s.tx.Conn(), s.tx.QueryRow)
+	return shortcutPays(ctx, s.conn, s.tx.QueryRow)
 }
 
-func (s *savepoint) Open(ctx context.Context, _ *claim.Settings, first []claim.Statement) error {
-	if err := s.usable(); err != nil {
+func (s *savepoint) Open(ctx context.Context, _ *claim.Settings, first []claim.Statement) (err error) {
+	if err := s.usable(ctx); err != nil {
 		return err
 	}
+	if s.leave, err = s.host.Enter(ctx); err != nil {
+		return err
+	}
+	defer func() {
+		if err != nil {
+			s.leave(false)
+		}
+	}()
 	// The connection notes which claims it has run, under their SQL.
-	marks := s.tx.Conn().PgConn().CustomData()
+	marks := s.conn.PgConn().CustomData()
 	statements, held := append([]claim.Statement{{SQL: db.Savepoint}}, first...), false
 	if len(first) > 0 && marks[first[0].SQL] == nil {
 		// pgx prepares a whole batch before it runs any of it. If the schema is
@@ -78,13 +91,15 @@ func (s *savepoint) Open(ctx context.Context, _ *claim.Settings, first []claim.S
 }
 
 func (s *savepoint) Keep(ctx context.Context, last []claim.Statement) error {
-	if err := s.end(ctx, last, db.Release); err != nil {
+	err := s.end(ctx, last, db.Release)
+	if s.leave(err == nil); err != nil {
 		return fault.ExplainStoring(err)
 	}
 	return nil
 }
 
 func (s *savepoint) UndoAfter(ctx context.Context, reads []claim.Statement) error {
+	defer s.leave(false)
 	return s.end(ctx, reads, db.RollBackTo, db.Release)
 }
 
@@ -94,7 +109,7 @@ func (s *savepoint) end(ctx context.Context, statements []claim.Statement, endin
 	if err == nil {
 		return nil
 	}
-	if txStatus(s.tx) == txAborted || pgconn.SafeToRetry(err) {
+	if s.status() == txAborted || pgconn.SafeToRetry(err) {
 		return errors.Join(err, s.Undo(ctx))
 	}
 	// The savepoint may or may not have been released.
@@ -103,7 +118,8 @@ func (s *savepoint) end(ctx context.Context, statements []claim.Statement, endin
 }
 
 func (s *savepoint) Undo(ctx context.Context) error {
-	if txStatus(s.tx) == txIdle {
+	defer s.leave(false)
+	if s.status() == txIdle {
 		return nil // fn ended the transaction
 	}
 	ctx, cancel := finish.Context(ctx)
@@ -117,9 +133,11 @@ func (s *savepoint) Undo(ctx context.Context) error {
 
 // disconnect is the last way to keep the caller from committing failed work.
 func (s *savepoint) disconnect(ctx context.Context) {
-	if conn := s.tx.Conn(); conn != nil {
-		ctx, cancel := finish.Context(ctx)
-		defer cancel()
-		_ = conn.Close(ctx) // the socket is closed whatever this returns
+	ctx, cancel := finish.Context(ctx)
+	defer cancel()
+	if s.outer == nil {
+		_ = s.conn.Close(ctx) // the socket is closed whatever this returns
+	} else { // a loan that gives no turn cannot commit either
+		_ = s.outer.handle.Turn(ctx, func() error { return s.conn.Close(ctx) })
 	}
 }

@@ -59,7 +59,7 @@ func (t *transaction) Open(ctx context.Context, set *claim.Settings, first []cla
 	batch := &pgx.Batch{}
 	batch.BeginTx(pgx.TxOptions{IsoLevel: pgx.TxIsoLevel(set.Isolation)})
 	results := t.pooled.SendBatch(ctx, queue(batch, first))
-	t.tx = results.Tx()
+	t.tx, t.conn = results.Tx(), t.pooled.Conn()
 	// The first answer is to the BEGIN that pgx has queued.
 	if _, err := collect(results, append([]claim.Statement{{}}, first...)); err != nil {
 		return errors.Join(err, t.Undo(ctx))
@@ -109,7 +109,7 @@ func (t *transaction) UndoAfter(ctx context.Context, reads []claim.Statement) er
 
 // Undo cannot fail: the pool closes a connection that is still in a transaction.
 func (t *transaction) Undo(ctx context.Context) error {
-	if txStatus(t.tx) != txIdle {
+	if t.status() != txIdle {
 		ctx, cancel := finish.Context(ctx)
 		defer cancel()
 		_ = t.tx.Rollback(ctx)
@@ -119,7 +119,7 @@ func (t *transaction) Undo(ctx context.Context) error {
 }
 
 func (t *transaction) release() {
-	if t.largeObjects.Load() && txStatus(t.tx) == txIdle {
+	if t.largeObjects.Load() && t.status() == txIdle {
 		// A pgx.LargeObjects holds pgx's own Tx, which has not seen our COMMIT. With
 		// a cancelled context this closes that Tx and sends nothing.
 		ctx, cancel := context.WithCancel(context.Background())

@@ -6,7 +6,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
-	"regexp"
+	"sync"
 
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/lend"
@@ -16,14 +16,21 @@ import (
 // for those very types. So what stands in for a pool is a driver: each of its calls goes
 // on to the transaction of the attempt in the context, or else to the pool.
 
+// firstStandIns has the first stand-in for each pool, until that is closed.
+var firstStandIns sync.Map
+
 // StandIn returns a *sql.DB that stands in for p.
-func (p Pool) StandIn() *sql.DB { return sql.OpenDB(&connector{pool: p}) }
+func (p Pool) StandIn() *sql.DB {
+	standIn := sql.OpenDB(&connector{pool: p})
+	firstStandIns.LoadOrStore(p.DB, standIn)
+	return standIn
+}
 
 type connector struct {
 	pool   Pool
 	joiner lend.Joiner
-	// only is set if the connector serves the guard of a loan.
-	only *lend.Loan
+	// forGuard is true if it serves only the guard of one loan.
+	forGuard bool
 }
 
 func (c *connector) Connect(context.Context) (driver.Conn, error) { return c.Open("") }
@@ -31,53 +38,86 @@ func (c *connector) Driver() driver.Driver                        { return c }
 func (c *connector) Open(string) (driver.Conn, error)             { return &conn{connector: c}, nil }
 
 func (c *connector) Close() error {
-	if c.only != nil {
+	if c.forGuard {
 		return nil
 	}
+	firstStandIns.Delete(c.pool.DB)
 	return c.pool.DB.Close()
 }
 
-// A conn holds one of the pool's connections from when it first needs one until
-// database/sql is done with it, so that the session of a sql.Conn stays one session.
+// A conn serves one statement, one transaction or one sql.Conn, all in one session.
 type conn struct {
-	connector *connector
-	pooled    *sql.Conn
-	// In a transaction, tx is set outside an attempt, and loan and handle inside.
-	tx     *sql.Tx
+	*connector
+	// pooled is held from when it is first needed. Once a statement has been sent, either
+	// onPool is true or session is the loan that it went to.
+	pooled  *sql.Conn
+	onPool  bool
+	session *lend.Loan
+
+	// In a transaction, tx and outcome are set outside an attempt, and loan and handle inside.
+	tx      *sql.Tx
+	outcome *lend.Outcome
+	loan    *lend.Loan
+	handle  lend.Handle
+}
+
+// IsValid has database/sql discard c when it is done with it. A sql.Result locks the conn that
+// it came from, and the next user of that could be waiting for a row lock of the same attempt's.
+func (*conn) IsValid() bool { return false }
+
+func (c *conn) Close() error {
+	if c.pooled != nil {
+		_ = c.pooled.Close() // fails only if it is closed already
+		c.pooled = nil
+	}
+	return nil
+}
+
+// A target is where a call goes: a transaction or a connection of the pool's.
+type target struct {
+	querier
+	// loan and handle are set inside an attempt.
 	loan   *lend.Loan
 	handle lend.Handle
-	// copying is the last COPY of the transaction.
-	copying *sql.Stmt
 }
 
 type querier interface {
 	ExecContext(context.Context, string, ...any) (sql.Result, error)
 	QueryContext(context.Context, string, ...any) (*sql.Rows, error)
-	PrepareContext(context.Context, string) (*sql.Stmt, error)
 }
 
-// route makes call on whatever serves ctx. If call opens rows in an attempt, it returns
-// their Results.
-func route[T any](ctx context.Context, c *conn, query string, opens bool, call func(querier) (T, error)) (value T, results *lend.Results, err error) {
-	if c.tx != nil {
-		value, err = call(c.tx)
-		return value, nil, err
+var errOneSession = errors.New("pgidem: a sql.Conn is one session, so it cannot be used both inside an attempt and outside it; " +
+	"use it under one context, and inside an attempt take advisory locks for the transaction")
+
+// route makes call on whatever serves ctx.
+func (c *conn) route(ctx context.Context, call func(target) error) error {
+	switch {
+	case c.tx != nil:
+		return call(target{querier: c.tx})
+	case c.loan != nil:
+		return forSQL(call(target{c.loan.Conn.(*lent).tx, c.loan, c.handle}))
+	case c.session != nil && c.session.Closed():
+		return errOneSession
+	case c.session != nil && !lend.Decided(ctx):
+		ctx = lend.With(ctx, c.session)
 	}
-	loan, handle := c.loan, c.handle
-	if loan == nil {
-		if loan = c.connector.joiner.Join(ctx, c.connector.pool); loan == nil {
-			err = c.onPool(ctx, func() (err error) { value, err = call(c.pooled); return err })
-			return value, nil, err
+	session := c.session
+	joined, err := c.joiner.Route(ctx, c.pool, func(loan *lend.Loan) error {
+		if c.onPool || c.session != nil && c.session != loan.Root() {
+			return errOneSession
 		}
-		handle = loan.DB()
+		session = loan.Root()
+		return call(target{loan.Conn.(*lent).tx, loan, loan.DBHandle()})
+	})
+	switch {
+	case joined:
+		c.session = session
+		return forSQL(err)
+	case c.session != nil:
+		return errOneSession
 	}
-	inAttempt := func() (T, error) { return call(loan.Conn.(*lent).tx) }
-	if opens {
-		value, results, err = lend.Open(ctx, handle, query, inAttempt)
-	} else {
-		value, err = lend.Send(ctx, handle, query, false, inAttempt)
-	}
-	return value, results, forSQL(err)
+	c.onPool = true
+	return c.withPooled(ctx, func() error { return call(target{querier: c.pooled}) })
 }
 
 // forSQL has an ended transaction match the error that database/sql has for one.
@@ -88,84 +128,55 @@ func forSQL(err error) error {
 	return err
 }
 
-// onPool makes call with c.pooled set. Like the pool, it passes over dead connections.
-func (c *conn) onPool(ctx context.Context, call func() error) error {
-	if c.pooled != nil {
-		return call()
-	}
-	return c.connector.pool.pastStale(func() (err error) {
-		_ = c.Close()
-		if c.pooled, err = c.connector.pool.DB.Conn(ctx); err != nil {
+// withPooled makes call, once, with c.pooled set.
+func (c *conn) withPooled(ctx context.Context, call func() error) (err error) {
+	if c.pooled == nil {
+		if c.pooled, err = c.pool.DB.Conn(ctx); err != nil {
 			return err
 		}
-		return call()
-	})
-}
-
-// IsValid is how database/sql says that it is done with c for now.
-func (c *conn) IsValid() bool { return c.Close() == nil }
-
-func (c *conn) Close() error {
-	if c.pooled != nil {
-		_ = c.pooled.Close() // fails only if it is closed already
-		c.pooled = nil
 	}
-	return nil
-}
-
-// CheckNamedValue leaves arguments to the real driver.
-func (*conn) CheckNamedValue(*driver.NamedValue) error { return nil }
-
-func arguments(values []driver.NamedValue) []any {
-	args := make([]any, len(values))
-	for i, v := range values {
-		if args[i] = v.Value; v.Name != "" {
-			args[i] = sql.Named(v.Name, v.Value)
-		}
+	if err = call(); errors.Is(err, driver.ErrBadConn) {
+		// database/sql now tries again, and on the pool its last try would get a new connection.
+		// So clear out the dead ones, by something that is safe to repeat.
+		_ = c.Close()
+		_ = c.pool.pastStale(func() error {
+			idle, err := c.pool.DB.Conn(ctx)
+			if err != nil {
+				return err
+			}
+			defer idle.Close()
+			return idle.PingContext(ctx)
+		})
 	}
-	return args
+	return err
 }
 
 func (c *conn) Ping(ctx context.Context) error {
-	return c.onPool(ctx, func() error { return c.pooled.PingContext(ctx) })
-}
-
-func (c *conn) ExecContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error) {
-	result, _, err := route(ctx, c, query, false, func(q querier) (sql.Result, error) { return q.ExecContext(ctx, query, arguments(args)...) })
-	return result, err
-}
-
-func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	rows, results, err := route(ctx, c, query, true, func(q querier) (*standInRows, error) { return wrapRows(q.QueryContext(ctx, query, arguments(args)...)) })
-	if err != nil {
-		return nil, err
-	}
-	rows.results = results
-	return rows, nil
+	return c.withPooled(ctx, func() error { return c.pooled.PingContext(ctx) })
 }
 
 func (c *conn) Begin() (driver.Tx, error) {
 	return c.BeginTx(context.Background(), driver.TxOptions{})
 }
 
+// guardKey has the loan whose guard is being begun.
+type guardKey struct{}
+
 func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx, error) {
-	if loan := c.connector.only; loan != nil {
-		c.loan, c.handle = loan, loan.Tx()
+	if loan, ok := ctx.Value(guardKey{}).(*lend.Loan); ok {
+		c.loan, c.handle = loan, loan.TxHandle()
 		return c, nil
 	}
-	level, loan := sql.IsolationLevel(options.Isolation), c.connector.joiner.Join(ctx, c.connector.pool)
-	if loan == nil {
-		return c, c.onPool(ctx, func() (err error) {
+	level := sql.IsolationLevel(options.Isolation)
+	return c, c.route(ctx, func(t target) (err error) {
+		if t.loan == nil {
 			c.tx, err = c.pooled.BeginTx(ctx, &sql.TxOptions{Isolation: level, ReadOnly: options.ReadOnly})
-			return err
-		})
-	}
-	handle, err := loan.Begin(ctx, levelName(level), options.ReadOnly)
-	if err != nil {
-		return nil, forSQL(err)
-	}
-	c.loan, c.handle = loan, handle
-	return c, nil
+			c.outcome = lend.NewOutcome()
+		} else if c.handle, err = t.loan.Begin(ctx, levelName(level), options.ReadOnly, ctx.Done()); err == nil {
+			c.loan = t.loan
+		}
+		return err
+	})
 }
 
 func levelName(level sql.IsolationLevel) string {
@@ -180,44 +191,27 @@ func levelName(level sql.IsolationLevel) string {
 	return level.String() // which Begin refuses
 }
 
+// host is what a call in c's transaction lies in.
+func (c *conn) host() lend.Host {
+	if c.loan != nil {
+		return c.handle.Host(nil)
+	}
+	return c.outcome.Host()
+}
+
 func (c *conn) Commit() error   { return c.endTx(true) }
 func (c *conn) Rollback() error { return c.endTx(false) }
 
-func (c *conn) endTx(commit bool) error {
-	tx, loan := c.tx, c.loan
-	if loan != nil && c.copying != nil {
-		// lib/pq sends nothing else during a COPY, and the attempt needs its connection back.
-		_ = loan.Note(c.copying.Close()) // an error aborts the transaction
-	}
-	c.tx, c.loan, c.copying = nil, nil, nil
-	switch {
-	case tx != nil && commit:
-		return tx.Commit()
-	case tx != nil:
-		return tx.Rollback()
-	case c.connector.only == nil:
-		return forSQL(c.handle.EndNested(context.Background(), commit))
+func (c *conn) endTx(commit bool) (err error) {
+	tx := c.tx
+	switch c.tx, c.loan = nil, nil; {
+	case tx == nil:
+		return forSQL(c.handle.End(context.Background(), commit))
 	case commit:
-		return fault.ErrMustNotCommit
+		err = tx.Commit()
+	default:
+		err = tx.Rollback()
 	}
-	_ = c.handle.Rollback(context.Background()) // fails only if the loan has ended
-	return nil
-}
-
-func (c *conn) Prepare(query string) (driver.Stmt, error) {
-	return c.PrepareContext(context.Background(), query)
-}
-
-var isCopy = regexp.MustCompile(`(?i)^copy\b`)
-
-// PrepareContext only keeps the text, since each run of the statement may belong
-// somewhere else. The exception is how lib/pq spells COPY, within a transaction.
-func (c *conn) PrepareContext(ctx context.Context, query string) (_ driver.Stmt, err error) {
-	s := &stmt{conn: c, query: query}
-	if (c.tx != nil || c.loan != nil) && isCopy.MatchString(query) {
-		if s.copying, _, err = route(ctx, c, query, false, func(q querier) (*sql.Stmt, error) { return q.PrepareContext(ctx, query) }); err == nil {
-			c.copying = s.copying
-		}
-	}
-	return s, err
+	c.outcome.Settle(commit && err == nil)
+	return err
 }

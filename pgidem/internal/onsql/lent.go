@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"sync"
+	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
@@ -18,22 +19,52 @@ type lent struct {
 	tx *sql.Tx
 	origin
 
+	host lend.Host
+	loan *lend.Loan
+	// A panic inside a query leaves a sql.Tx locked, so that it can never end. wedged is true if
+	// that has happened, and suspect if it may have.
+	wedged, suspect atomic.Bool
+
 	// guard is a transaction of the driver in driver.go, which leads to tx. It is made
 	// when first asked for.
 	mu      sync.Mutex
-	guardDB *sql.DB
 	guard   *sql.Tx
+	guardDB *sql.DB
 	revoked bool
 }
 
-func (l *lent) Lend(ctx context.Context) (context.Context, claim.Loan) { return lend.Start(ctx, l) }
+func (l *lent) Lend(ctx context.Context) (context.Context, claim.Loan) {
+	l.locate(ctx)
+	ctx, l.loan = lend.Start(ctx, l, l.host)
+	return ctx, l.loan
+}
 
-// RawTxIn returns the transaction for an fn that is called with ctx. It has no guard, so it
-// counts as used.
+type askerKey struct{}
+
+// locate finds out, once, what a caller's transaction lies in.
+func (l *lent) locate(ctx context.Context) {
+	switch {
+	case l.host != lend.Host{}:
+	case l.ours: // its conn answers this, and sends nothing
+		_, _ = l.tx.ExecContext(context.WithValue(context.Background(), askerKey{}, &l.host), "")
+		fallthrough
+	default:
+		// fn has the very transaction that its own call was given.
+		if around := lend.Find(ctx, func(loan *lend.Loan) bool {
+			other, ok := loan.Conn.(*lent)
+			return ok && other.tx == l.tx && !loan.Closed()
+		}); around != nil {
+			l.host = around.TxHandle().Host(nil)
+		}
+	}
+}
+
+// RawTxIn returns the transaction for an fn that is called with ctx. It has no guard.
 func RawTxIn(ctx context.Context) *sql.Tx {
-	loan := lend.In(ctx)
-	loan.Tx().Bypass()
-	return loan.Conn.(*lent).tx
+	l := lend.In(ctx).Conn.(*lent)
+	l.loan.Expose()
+	l.suspect.Store(true) // until fn has returned
+	return l.tx
 }
 
 // TxOf returns the guarded transaction of a loan, or nil unless that is on database/sql.
@@ -48,8 +79,15 @@ func TxOf(loan *lend.Loan) *sql.Tx {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.guard == nil {
-		l.guardDB = sql.OpenDB(&connector{pool: l.pool, only: loan})
-		l.guard, _ = l.guardDB.Begin() // sends nothing, and cannot fail
+		// database/sql lets a transaction run only the statements that were prepared on its own DB.
+		asGuard := context.WithValue(context.Background(), guardKey{}, loan)
+		if standIn, ok := firstStandIns.Load(l.pool.DB); ok && standIn.(*sql.DB).Stats().MaxOpenConnections == 0 {
+			l.guard, _ = standIn.(*sql.DB).BeginTx(asGuard, nil) // fails if it has just been closed
+		}
+		if l.guard == nil {
+			l.guardDB = sql.OpenDB(&connector{pool: l.pool, forGuard: true})
+			l.guard, _ = l.guardDB.BeginTx(asGuard, nil) // sends nothing, and cannot fail
+		}
 		if l.revoked {
 			l.closeGuard()
 		}
@@ -57,7 +95,10 @@ func TxOf(loan *lend.Loan) *sql.Tx {
 	return l.guard
 }
 
-func (l *lent) Revoke() {
+func (l *lent) Revoke(returned bool) {
+	if returned {
+		l.suspect.Store(false)
+	}
 	l.mu.Lock()
 	made := l.guard != nil
 	l.revoked = true
@@ -68,17 +109,18 @@ func (l *lent) Revoke() {
 }
 
 func (l *lent) closeGuard() {
-	_ = l.guard.Rollback() // does nothing to a loan that has ended
-	_ = l.guardDB.Close()
+	if _ = l.guard.Rollback(); l.guardDB != nil { // which does nothing to a loan that has ended
+		_ = l.guardDB.Close()
+	}
 }
 
 func (l *lent) Command(ctx context.Context, sql string) error {
 	return l.run(ctx, claim.Statement{SQL: sql})
 }
 
-func (l *lent) Isolation(ctx context.Context) (level string, err error) {
-	err = l.tx.QueryRowContext(ctx, db.Isolation).Scan(&level)
-	return level, err
+func (l *lent) Ask(ctx context.Context, sql string, args ...any) (answer string, err error) {
+	err = l.run(ctx, claim.Statement{SQL: sql, Args: args, Dest: []any{&answer}})
+	return answer, err
 }
 
 func (*lent) Transient(err error) error {
@@ -93,9 +135,12 @@ func (*lent) Transient(err error) error {
 
 // database/sql does not show the state of a transaction, so only a statement can tell.
 
-func (*lent) Lost() bool { return false }
+func (l *lent) Lost() bool { return l.wedged.Load() }
 
 func (l *lent) Health(ctx context.Context, failure error, resultsOpen bool) error {
+	if l.Lost() {
+		return errors.New("pgidem: the driver panicked in a query, which leaves a transaction of database/sql unable to commit")
+	}
 	if resultsOpen {
 		return fault.ErrRowsOpen
 	}

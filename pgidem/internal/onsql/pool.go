@@ -57,12 +57,12 @@ func (p Pool) Gate() admit.Gate {
 
 // Transaction returns the session of a transaction on p.
 func (p Pool) Transaction(gate admit.Gate) claim.Session {
-	return &transaction{lent: lent{origin: origin{pool: p}}, gate: gate}
+	return &transaction{lent: lent{origin: origin{pool: p}, host: lend.OwnTx}, gate: gate}
 }
 
 // Savepoint returns the session of a savepoint in a loan that p owns.
 func (p Pool) Savepoint(in *lend.Loan) claim.Session {
-	return &savepoint{lent{tx: TxOf(in), origin: origin{p, context.Background()}}}
+	return &savepoint{lent: lent{tx: TxOf(in), origin: origin{pool: p, begunUnder: context.Background()}, host: in.TxHandle().Host(nil)}}
 }
 
 // Owns implements lend.Pool.

@@ -12,6 +12,8 @@ import (
 type origin struct {
 	// pool decides whether a stand-in joins the transaction.
 	pool Pool
+	// ours is true if it was begun on a stand-in.
+	ours bool
 	// begunUnder is the context given to BeginTx. Its end rolls the transaction back, which
 	// is worth a retry, and looks just like an fn that has ended it, which is not.
 	begunUnder context.Context
@@ -27,7 +29,8 @@ func originOf(tx *sql.Tx) (origin, error) {
 		return origin{}, fmt.Errorf("pgidem: cannot tell the pool and context of this sql.Tx on %s; "+
 			"begin it with database/sql, and upgrade pgidem if it is older than that Go", runtime.Version())
 	}
-	return origin{PoolOf(pool), parent}, nil
+	_, ours := pool.Driver().(*connector)
+	return origin{PoolOf(pool), ours, parent}, nil
 }
 
 func field[F, Pointer any](owner Pointer, name string) (value F, ok bool) {

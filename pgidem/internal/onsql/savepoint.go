@@ -18,16 +18,25 @@ func Savepoint(tx *sql.Tx) (claim.Session, error) {
 		return nil, fault.ErrNilTx
 	}
 	origin, err := originOf(tx)
-	return &savepoint{lent{tx: tx, origin: origin}}, err
+	return &savepoint{lent: lent{tx: tx, origin: origin}}, err
 }
 
 // savepoint is the session of idemsql.Do.
-type savepoint struct{ lent }
+type savepoint struct {
+	lent
+	// leave tells the enclosing loan that the savepoint has ended. Only its first call counts.
+	leave func(kept bool)
+}
 
 func (*savepoint) OwnsTx() bool { return false }
 
-func (s *savepoint) Open(ctx context.Context, _ *claim.Settings, first []claim.Statement) error {
+func (s *savepoint) Open(ctx context.Context, _ *claim.Settings, first []claim.Statement) (err error) {
+	s.locate(ctx)
+	if s.leave, err = s.host.Enter(ctx); err != nil {
+		return forSQL(err)
+	}
 	if err := s.Command(ctx, db.Savepoint); err != nil {
+		s.leave(false)
 		return err
 	}
 	if err := s.run(ctx, first...); err != nil {
@@ -36,7 +45,8 @@ func (s *savepoint) Open(ctx context.Context, _ *claim.Settings, first []claim.S
 	return nil
 }
 
-func (s *savepoint) Keep(ctx context.Context, last []claim.Statement) error {
+func (s *savepoint) Keep(ctx context.Context, last []claim.Statement) (err error) {
+	defer func() { s.leave(err == nil) }()
 	if err := s.run(ctx, last...); errors.Is(err, sql.ErrTxDone) {
 		return s.explainStoring(err)
 	} else if err != nil {
@@ -45,7 +55,10 @@ func (s *savepoint) Keep(ctx context.Context, last []claim.Statement) error {
 	return s.end(ctx, db.Release)
 }
 
-func (s *savepoint) Undo(ctx context.Context) error { return s.end(ctx, db.RollBackTo+";"+db.Release) }
+func (s *savepoint) Undo(ctx context.Context) error {
+	defer s.leave(false)
+	return s.end(ctx, db.RollBackTo+";"+db.Release)
+}
 
 // end ends the savepoint, or else the whole transaction.
 func (s *savepoint) end(ctx context.Context, query string) error {

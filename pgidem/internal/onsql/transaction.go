@@ -11,6 +11,7 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
 )
@@ -103,11 +104,34 @@ func (t *transaction) flipCancelKey() {
 }
 
 // Undo cannot fail: a driver gives up a connection that it could not roll back.
-func (t *transaction) Undo(context.Context) error {
+func (t *transaction) Undo(ctx context.Context) error {
+	if t.wedged.Load() || t.suspect.Load() {
+		t.undoWedged(ctx)
+		return nil
+	}
 	defer time.AfterFunc(finish.Timeout, t.abort).Stop()
 	_ = t.tx.Rollback()
 	t.release()
 	return nil
+}
+
+// undoWedged frees the key and the request's place although Rollback may never return. The
+// pool then has one connection fewer, as after any such panic.
+func (t *transaction) undoWedged(ctx context.Context) {
+	ctx, cancel := finish.Context(ctx)
+	defer cancel()
+	_ = t.Command(ctx, db.RollBack) // if this cannot be sent, Rollback is left
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		_, _ = t.tx.Rollback(), t.pooled.Close()
+	}()
+	select {
+	case <-done:
+	case <-time.After(time.Second):
+	}
+	t.abort()
+	t.place.Leave()
 }
 
 func (t *transaction) release() {

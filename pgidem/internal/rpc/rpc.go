@@ -138,6 +138,7 @@ func (s *Server) replies(call *Call, keyless bool) protocol.Replies[Reply] {
 			case isServerFault(reply.Code):
 				return protocol.RollBack, a.Interrupted()
 			}
+			a.Refused(a)
 			return protocol.RollBack, nil
 		},
 		Codec: protocol.Codec[Reply]{

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
@@ -33,8 +34,19 @@ type Server struct {
 	pool   Pool
 	gate   admit.Gate
 	logger *slog.Logger
-	// unused has the routes that were logged for not using their transaction.
-	unused sync.Map
+	// routes has a *route for each name.
+	routes sync.Map
+}
+
+// A route remembers what has been logged of it.
+type route struct {
+	warnedUnused, warnedUndone atomic.Bool
+	refusals                   atomic.Int64
+}
+
+func (s *Server) route(name string) *route {
+	r, _ := s.routes.LoadOrStore(name, &route{})
+	return r.(*route)
 }
 
 // NewServer returns a Server on pool. Unless wholePool is set, all Servers on pool together
@@ -58,7 +70,7 @@ func (s *Server) Outer(ctx context.Context) (*Request, error) {
 	for outer != nil && outer.isTest() {
 		outer = outer.outer
 	}
-	if outer != nil && outer.pool != s.pool {
+	if outer != nil && outer.server.pool != s.pool {
 		return nil, errors.New("applied twice, with different pools")
 	}
 	return outer, nil
@@ -69,7 +81,7 @@ func (s *Server) session(ctx context.Context) claim.Session {
 	inTest := false
 	for r := In(ctx); r != nil; r = r.outer {
 		if r.isTest() && s.pool.Owns(r.loan) {
-			return s.pool.Savepoint(lend.On(ctx, s.pool))
+			return s.pool.Savepoint(lend.Find(ctx, s.pool.Owns))
 		}
 		inTest = inTest || r.isTest()
 	}
@@ -109,7 +121,7 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 	} else {
 		session = s.session(ctx)
 	}
-	r := &Request{Key: key, pool: s.pool}
+	r := &Request{Key: key, server: s}
 	result, err := claim.One(ctx, session, lend.In, key, fingerprint, func(ctx context.Context, loan *lend.Loan) (T, error) {
 		return handler(r.enter(ctx, loan), r)
 	}, func(set *claim.Settings) error {
@@ -117,11 +129,9 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 		set.RunOnly, set.Served, r.Route = "", true, set.Route
 		return err
 	})
-	if r.loan.KeptUnused() {
-		if _, seen := s.unused.LoadOrStore(r.Route, true); !seen {
-			s.warn(ctx, "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
-				"whatever it wrote; give its repository a DB from NewDB in place of the pool, and pass it the request's context", "route", r.Route)
-		}
+	if r.loan.KeptUnused() && !s.route(r.Route).warnedUnused.Swap(true) {
+		s.warn(ctx, "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
+			"whatever it wrote; give its repository a DB from NewDB in place of the pool, and pass it the request's context", "route", r.Route)
 	}
 	return result, err
 }

@@ -1,0 +1,55 @@
+package lend
+
+import "context"
+
+// A Host is what a loan's work lies in. The zero Host is a caller's transaction of which the
+// library knows nothing.
+type Host struct {
+	// own is true of a transaction that the library commits.
+	own bool
+	// handle is set if the transaction is that of another loan.
+	handle Handle
+	// outcome is set if the caller has yet to commit, and the library will see that.
+	outcome *Outcome
+}
+
+// OwnTx is the Host of a loan whose session is a whole transaction.
+var OwnTx = Host{own: true}
+
+// Host returns the Host that is o's transaction.
+func (o *Outcome) Host() Host { return Host{outcome: o} }
+
+// Host returns the Host that is h's transaction or, unless sp is nil, that savepoint of it.
+func (h Handle) Host(sp *Savepoint) Host {
+	host := Host{handle: h}
+	if sp == nil {
+		sp = h.begun
+	}
+	if sp != nil {
+		host.outcome = sp.outcome
+	}
+	return host
+}
+
+// Enter tells the enclosing loan, if there is one, that a session is about to make its
+// savepoint. The session calls leave once it has released that, or rolled back to it.
+func (host Host) Enter(ctx context.Context) (leave func(kept bool), err error) {
+	h := host.handle
+	if h.loan == nil {
+		return func(bool) {}, nil
+	}
+	sp, err := h.Savepoint(ctx, nil, func() error { return nil })
+	return func(kept bool) {
+		ctx, cancel := cleanupContext(ctx)
+		defer cancel()
+		_ = h.Turn(ctx, func() error { // a loan that refuses this cannot commit
+			if sp.ended || h.loan.pop(sp) != nil {
+				return nil
+			}
+			if h.loan.settle(sp, kept); kept && sp.beside {
+				h.loan.mark(ctx, h) // it has stored a result
+			}
+			return nil
+		})
+	}, err
+}

@@ -1,0 +1,172 @@
+package lend
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"strconv"
+	"strings"
+	"sync/atomic"
+
+	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+)
+
+// On a pool, a rollback undoes the writes of one handle. Here it undoes all that was sent since
+// its savepoint, and the attempt must fail if that includes a write that another handle has
+// had acknowledged. Postgres is asked both questions:
+//
+//   - Did it write? What is sent beside another handle's savepoint runs in one of its own. If
+//     releasing that frees a lock on a transaction id, it wrote.
+//   - Did the write survive? After it, a setting is changed for the rest of the transaction.
+//     Whatever rolls back the write, and however that is spelt, takes back the change too.
+//
+// Nothing is asked about a statement that is beside no savepoint.
+
+// A mark is the value that the setting was given after a write.
+type mark struct {
+	writer Handle
+	value  string
+}
+
+// lastMark keeps the values apart from those of earlier loans in the same transaction.
+var lastMark atomic.Uint64
+
+var errLostWrite = errors.New("pgidem: a rollback also undid a write that had been sent beside its transaction or savepoint; " +
+	"send that write before or after it")
+
+// isBeside reports whether what h sends next would lie in a savepoint of another handle.
+func (h Handle) isBeside() bool {
+	if open := h.loan.savepoints; len(open) > 0 {
+		return open[len(open)-1].owner != h
+	}
+	return h.viaDB && h.loan.textSavepoints
+}
+
+// MayMakeSavepoint is false only of SQL that cannot make a savepoint of fn's: Postgres has no
+// other word for that, and does not allow it in a function. The library's own are announced.
+func MayMakeSavepoint(sql string) bool {
+	const word = "savepoint"
+	for i := 0; i+len(word) <= len(sql); i++ {
+		if sql[i]|0x20 == word[0] && strings.EqualFold(sql[i:i+len(word)], word) && !strings.HasPrefix(sql[i+len(word):], " pgidem") {
+			return true
+		}
+	}
+	return false
+}
+
+// wrap opens a savepoint for one statement, if that is beside another.
+func (h Handle) wrap(ctx context.Context, query string) (*Savepoint, error) {
+	l := h.loan
+	l.sent++
+	l.textSavepoints = l.textSavepoints || !h.viaDB && MayMakeSavepoint(query)
+	if !h.isBeside() {
+		return nil, nil
+	}
+	l.wrapped = true
+	return h.open(ctx, false)
+}
+
+// unwrap ends the savepoint from wrap, if there is one. A statement of a DB's that has failed
+// harms nothing else, as on a pool. One of a transaction's would have to abort just that.
+func (h Handle) unwrap(ctx context.Context, wrapper *Savepoint) {
+	if l := h.loan; wrapper != nil {
+		if err := l.close(ctx, wrapper, true, h); err != nil && (h != l.DBHandle() || !errors.Is(err, fault.ErrCommitRolledBack)) {
+			_ = l.fail(fault.Broken(fault.ErrAborted, l.lastFailure()))
+		}
+	}
+}
+
+// release makes the call that releases sp, and marks what sp has written.
+func (l *Loan) release(ctx context.Context, sp *Savepoint, writer Handle, call func() error) error {
+	var (
+		before, after       string
+		beforeErr, afterErr error
+	)
+	if sp.beside {
+		before, beforeErr = l.Conn.Ask(ctx, db.CountWriters)
+	}
+	if err := call(); err != nil {
+		_ = sp.owner.note(beforeErr)
+		return sp.owner.note(err)
+	}
+	if l.settle(sp, true); sp.beside {
+		after, afterErr = l.Conn.Ask(ctx, db.CountWriters)
+		if sp.owner.note(afterErr) != nil || before == "" || before != after {
+			l.mark(ctx, writer)
+		}
+	}
+	return nil
+}
+
+// settle records what has become of sp, unless that is known.
+func (l *Loan) settle(sp *Savepoint, kept bool) {
+	if sp.settled {
+		return
+	}
+	if sp.settled = true; sp.outcome != nil {
+		sp.outcome.Settle(kept)
+	}
+	if !kept {
+		if slices.ContainsFunc(l.marks[sp.firstMark:], func(m mark) bool { return m.writer != sp.owner }) {
+			_ = l.fail(errLostWrite)
+		}
+		l.marks = l.marks[:sp.firstMark]
+	}
+}
+
+func (l *Loan) mark(ctx context.Context, writer Handle) {
+	value := strconv.FormatUint(lastMark.Add(1), 10)
+	if err := l.moveMark(ctx, value); err != nil {
+		_ = l.fail(writer.note(err))
+	}
+	l.marks = append(l.marks, mark{writer, value})
+}
+
+// moveMark changes the setting, or fails if a rollback has taken back its last change.
+func (l *Loan) moveMark(ctx context.Context, value string) error {
+	last := ""
+	if len(l.marks) > 0 {
+		last = l.marks[len(l.marks)-1].value
+	}
+	got, err := l.Conn.Ask(ctx, db.MoveMark, "pgidem.mark_"+strconv.Itoa(l.depth), last, value)
+	if err == nil && got != value {
+		return errLostWrite
+	}
+	return err
+}
+
+var warnedOfUnseen atomic.Bool
+
+// rollBack undoes a savepoint from open. fn may have a way past the loan, such as the driver's
+// own transaction. A write that it sent that way shows only if nothing else was sent.
+func (l *Loan) rollBack(ctx context.Context, sp *Savepoint) error {
+	defer l.settle(sp, false)
+	l.mu.Lock()
+	exposed := l.exposed
+	l.mu.Unlock()
+	isTx, empty := sp.owner.begun == sp, sp.firstSent == l.sent
+	ask := isTx && (empty && (exposed || !l.host.own) || exposed && !warnedOfUnseen.Load())
+	var (
+		before   string
+		countErr error
+	)
+	if ask {
+		before, countErr = l.Conn.Ask(ctx, db.CountWriters) // fails if sp has
+	}
+	if err := l.command(ctx, db.RollBackNest+";"+db.ReleaseNest, sp.name); err != nil || !ask {
+		return sp.owner.note(err)
+	}
+	after, err := l.Conn.Ask(ctx, db.CountWriters)
+	switch {
+	case cmp.Or(countErr, err) == nil && before == after:
+	case empty:
+		_ = l.fail(errLostWrite)
+	case !warnedOfUnseen.Swap(true):
+		slog.WarnContext(ctx, "pgidem: a transaction of DB's was rolled back in an attempt whose fn has the driver's own transaction or connection; "+
+			"DB cannot see writes sent through that meanwhile, which are undone too, so send those through DB")
+	}
+	return sp.owner.note(err)
+}
