@@ -16,15 +16,18 @@ import (
 // context of an attempt, which is the one that fn or a handler behind the middleware gets,
 // it uses that attempt's transaction. Given any other context, it is the pool.
 //
-// An attempt has one connection, so:
+// An attempt has one connection. Goroutines take turns on it, and open rows are read into
+// memory, up to 64 MiB, when another statement needs it. Where the results would differ from
+// a pool's, the attempt fails: above all if a statement fails outside Begin, or if a rollback
+// undoes a write that was sent beside its transaction. docs/existing-code.md lists each
+// difference with its remedy.
 //
-//   - Goroutines take turns. A statement fails if it has waited 5 seconds behind open rows
-//     that nobody reads, a batch or a copy, or another goroutine's idle transaction.
-//   - A statement that fails aborts the whole attempt, unless it is inside Begin.
-//   - Once the attempt has ended, its context gives an error that matches [pgx.ErrTxClosed].
+// Given the context of an attempt that has ended, a call waits for the outcome. It then uses
+// the pool if the work was kept. If not, or if [Do] ran in a transaction that was not begun
+// on a DB, it gives an error that matches [pgx.ErrTxClosed], and logs that once.
 //
-// An attempt that connects to another database, or as another role, is not DB's to join.
-// There it uses its own pool, and logs that once. See also [Detach].
+// An attempt on another pool is DB's to join only if both pools have the same target and no
+// hooks. Otherwise it uses its own pool, and logs that once. See also [Detach].
 type DB struct{ standIn onpgx.StandIn }
 
 // NewDB returns a DB that stands in for pool, which must not be nil.
@@ -73,9 +76,9 @@ func (db *DB) Begin(ctx context.Context) (pgx.Tx, error) { return db.BeginTx(ctx
 // options ask for stricter isolation than the attempt has, for DEFERRABLE, or for SQL of
 // their own.
 //
-// Until it ends, other goroutines of the attempt wait. What its own goroutine sends through
-// db goes inside the savepoint; if a rollback undoes more of that than SELECTs, the attempt
-// cannot commit. Nor can it if the transaction is left open.
+// Until it ends, other goroutines that use db wait. What its own goroutine sends through db
+// goes inside the savepoint; if that writes and is then rolled back, the attempt cannot
+// commit. Nor can it if the transaction is left open.
 func (db *DB) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, error) {
 	return db.standIn.BeginTx(ctx, options)
 }

@@ -21,17 +21,26 @@ func TestLateLog(t *testing.T) { behaviour.TestLateLog(t, behaviour.PgxService) 
 
 func TestWhichAttemptDBJoins(t *testing.T) {
 	connString := testdb.URL(t)
-	joins := func(t *testing.T, pool, ofDB *pgxpool.Pool, want bool) {
+	joins := func(t *testing.T, pool, ofDB *pgxpool.Pool, known, unseen bool) {
 		t.Helper()
 		for name, call := range map[string]func(func(context.Context, pgx.Tx) (int, error)) (pgidem.Result[int], error){
 			"Run": func(fn func(context.Context, pgx.Tx) (int, error)) (pgidem.Result[int], error) {
 				return pgidem.Run(t.Context(), pool, pgidem.Key{Value: testdb.Name()}, nil, fn)
 			},
-			"Do": func(fn func(context.Context, pgx.Tx) (int, error)) (pgidem.Result[int], error) {
+			"Do on DB": func(fn func(context.Context, pgx.Tx) (int, error)) (pgidem.Result[int], error) {
+				tx, err := pgidem.NewDB(pool).Begin(t.Context())
+				testdb.Must(t, err)
+				defer tx.Rollback(t.Context())
+				return pgidem.Do(t.Context(), tx, pgidem.Key{Value: testdb.Name()}, nil, fn)
+			},
+			"a bare Do": func(fn func(context.Context, pgx.Tx) (int, error)) (pgidem.Result[int], error) {
 				return pgidem.Do(t.Context(), begin(t, pool), pgidem.Key{Value: testdb.Name()}, nil, fn)
 			},
 		} {
 			log, db := testdb.CaptureLog(t), pgidem.NewDB(ofDB)
+			// A bare transaction shows how its connection was dialled, but not its pool or that pool's hooks.
+			unsure := name == "a bare Do" && (known || unseen)
+			want := known || unsure
 			_, err := call(func(ctx context.Context, tx pgx.Tx) (int, error) {
 				for range 2 {
 					var joined bool
@@ -42,9 +51,17 @@ func TestWhichAttemptDBJoins(t *testing.T) {
 			})
 			testdb.Is(t, err, nil)
 			testdb.Equal(t, "warnings in "+name, log.Count("uses its own pool"), map[bool]int{false: 1}[want])
+			testdb.Equal(t, "doubts in "+name, log.Count("cannot tell"), map[bool]int{true: 1}[unsure])
 		}
 	}
-	t.Run("no hook", func(t *testing.T) { joins(t, testdb.Connect(t, connString), testdb.Connect(t, connString), true) })
+	t.Run("no hook", func(t *testing.T) {
+		joins(t, testdb.Connect(t, connString), testdb.Connect(t, connString), true, false)
+	})
+	for name, want := range map[string]bool{"application_name": true, "app.tenant": false} {
+		t.Run(name, func(t *testing.T) {
+			joins(t, testdb.Connect(t, connString), testdb.Connect(t, connString, testdb.Setting(name, "other")), want, false)
+		})
+	}
 
 	// What a hook does cannot be seen from outside, so one that changes nothing counts too.
 	for name, hook := range map[string]func(*pgxpool.Config){
@@ -71,10 +88,10 @@ func TestWhichAttemptDBJoins(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			plain, hooked := testdb.Connect(t, connString), testdb.Connect(t, connString, hook)
-			t.Run("on DB's pool", func(t *testing.T) { joins(t, plain, hooked, false) })
-			t.Run("on the attempt's pool", func(t *testing.T) { joins(t, hooked, plain, false) })
-			t.Run("on each", func(t *testing.T) { joins(t, hooked, testdb.Connect(t, connString, hook), false) })
-			t.Run("on the one pool", func(t *testing.T) { joins(t, hooked, hooked, true) })
+			t.Run("on DB's pool", func(t *testing.T) { joins(t, plain, hooked, false, false) })
+			t.Run("on the attempt's pool", func(t *testing.T) { joins(t, hooked, plain, false, name != "DialFunc" && name != "LookupFunc") })
+			t.Run("on each", func(t *testing.T) { joins(t, hooked, testdb.Connect(t, connString, hook), false, false) })
+			t.Run("on the one pool", func(t *testing.T) { joins(t, hooked, hooked, true, false) })
 		})
 	}
 }

@@ -95,6 +95,22 @@ var besideCases = map[string]func(*dbSuite){
 		}
 	},
 
+	"where Postgres cannot say whether a statement wrote, it counts as a write": func(s *dbSuite) {
+		for _, commit := range []bool{true, false} {
+			err := s.attempt(func(ctx context.Context) error {
+				_, err := s.Int(ctx, "SELECT length(set_config('citus.version', '13', true))") // by which Citus is known
+				tx := s.nest(ctx)
+				err = errors.Join(err, sent(s.Int(ctx, "SELECT 1")))
+				if commit {
+					return errors.Join(err, tx.Commit(ctx))
+				}
+				return errors.Join(err, tx.Rollback(ctx))
+			})
+			testdb.Equal(s, fmt.Sprint("it is kept: ", err), err == nil, commit)
+		}
+		testdb.Rows(s, s.pool, 1, 1)
+	},
+
 	"beside a transaction that has failed or is read-only": func(s *dbSuite) {
 		begin := func(ctx context.Context) error { _, err := s.Begin(ctx, "", false); return err }
 		for _, c := range []struct {

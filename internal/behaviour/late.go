@@ -147,7 +147,7 @@ var lateCases = map[string]func(*dbSuite){
 				return err
 			})
 			return nil
-		}), "neither committed nor rolled back")
+		}), "fn returned with") // its transaction or its rows, by where it was cut
 		testdb.Is(s, <-left, pgx.ErrTxClosed)
 		testdb.Rows(s, s.pool, 0, 0)
 	},

@@ -62,7 +62,7 @@ type Config struct {
 
 	// Fate says what becomes of a response with the given status. For a gRPC, gRPC-Web or
 	// Connect call, that is the HTTP equivalent of its code. The default is [Commit] below
-	// 400 and [RollBack] from there on.
+	// 400 and [RollBack] from there on, and logs once for each route where a 4xx undoes writes.
 	Fate func(status int) Fate
 
 	// ImplicitOK takes a handler that writes nothing to mean 200, as net/http does. Do not

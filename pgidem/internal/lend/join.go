@@ -19,8 +19,11 @@ type Pool interface {
 	Owns(*Loan) bool
 }
 
-// A Joiner finds the loan that one DB is to use.
-type Joiner struct{ warnOtherPool, warnUndone, warnUnseen sync.Once }
+// A Joiner finds the loan that one DB is to use, and remembers what it has logged.
+type Joiner struct {
+	warnOtherPool, warnUndone, warnUnseen sync.Once
+	warnedOfExposure                      atomic.Bool
+}
 
 const attemptOver = "pgidem: DB was given the context of an attempt that has ended"
 

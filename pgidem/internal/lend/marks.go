@@ -138,8 +138,6 @@ func (l *Loan) moveMark(ctx context.Context, value string) error {
 	return err
 }
 
-var warnedOfUnseen atomic.Bool
-
 // rollBack undoes a savepoint from open. fn may have a way past the loan, such as the driver's
 // own transaction. A write that it sent that way shows only if nothing else was sent.
 func (l *Loan) rollBack(ctx context.Context, sp *Savepoint) error {
@@ -147,8 +145,8 @@ func (l *Loan) rollBack(ctx context.Context, sp *Savepoint) error {
 	l.mu.Lock()
 	exposed := l.exposed
 	l.mu.Unlock()
-	isTx, empty := sp.owner.begun == sp, sp.firstSent == l.sent
-	ask := isTx && (empty && (exposed || !l.host.own) || exposed && !warnedOfUnseen.Load())
+	empty := sp.firstSent == l.sent
+	ask := sp.joiner != nil && (empty && (exposed || !l.host.own) || exposed && !sp.joiner.warnedOfExposure.Load())
 	var (
 		before   string
 		countErr error
@@ -164,7 +162,7 @@ func (l *Loan) rollBack(ctx context.Context, sp *Savepoint) error {
 	case cmp.Or(countErr, err) == nil && before == after:
 	case empty:
 		_ = l.fail(errLostWrite)
-	case !warnedOfUnseen.Swap(true):
+	case !sp.joiner.warnedOfExposure.Swap(true):
 		slog.WarnContext(ctx, "pgidem: a transaction of DB's was rolled back in an attempt whose fn has the driver's own transaction or connection; "+
 			"DB cannot see writes sent through that meanwhile, which are undone too, so send those through DB")
 	}

@@ -18,8 +18,9 @@ import (
 type Savepoint struct {
 	owner   Handle
 	outcome *Outcome
-	// name is set if the library has made it.
-	name string
+	// name is set if the library has made it, and joiner if it is a transaction begun on that DB.
+	name   string
+	joiner *Joiner
 	// beside is true if it lies in a savepoint of another handle.
 	beside, readOnly bool
 	// ended is true once it is no longer open, and settled once its fate is recorded.
@@ -65,7 +66,7 @@ func (l *Loan) pop(sp *Savepoint) (err error) {
 }
 
 func (l *Loan) hasOpenTx() bool {
-	return slices.ContainsFunc(l.savepoints, func(sp *Savepoint) bool { return sp.owner.begun == sp })
+	return slices.ContainsFunc(l.savepoints, func(sp *Savepoint) bool { return sp.joiner != nil })
 }
 
 // open makes a savepoint of the library's. Its name is unique among the open ones, so that
@@ -137,7 +138,7 @@ func (l *Loan) checkSnapshot(ctx context.Context) error {
 
 // Begin begins a transaction on a DB, unless the loan's isolation is weaker than level. If the
 // driver rolls back by itself once a channel is closed, cancelled is that channel.
-func (l *Loan) Begin(ctx context.Context, level string, readOnly bool, cancelled <-chan struct{}) (tx Handle, err error) {
+func (j *Joiner) Begin(ctx context.Context, l *Loan, level string, readOnly bool, cancelled <-chan struct{}) (tx Handle, err error) {
 	h := l.DBHandle()
 	err = h.Turn(ctx, func() error {
 		if wanted, known := strictness[level]; wanted > 0 || !known {
@@ -151,7 +152,7 @@ func (l *Loan) Begin(ctx context.Context, level string, readOnly bool, cancelled
 		sp, err := h.open(ctx, readOnly)
 		if err == nil {
 			tx = Handle{l, true, sp}
-			sp.owner, sp.outcome, sp.goroutine, sp.cancelled = tx, NewOutcome(), goroutine(), cancelled
+			sp.joiner, sp.owner, sp.outcome, sp.goroutine, sp.cancelled = j, tx, NewOutcome(), goroutine(), cancelled
 		}
 		return err
 	})

@@ -1,13 +1,11 @@
 package onpgx
 
 import (
-	"log/slog"
 	"maps"
 	"net"
 	"reflect"
 	"slices"
 	"strings"
-	"sync"
 	"unsafe"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -35,7 +33,7 @@ func (p Pool) Owns(loan *lend.Loan) bool {
 		// must not go round the attempt just because it has a hook.
 		related := sameClosure(ours.ConnConfig.LookupFunc, theirs.LookupFunc) && sameClosure(ours.ConnConfig.DialFunc, theirs.DialFunc)
 		if same = same && (plain || related); same && (!plain || !related) {
-			warnOfUnknownPool()
+			l.unsure.Store(true)
 		}
 	}
 	if same {
@@ -43,11 +41,6 @@ func (p Pool) Owns(loan *lend.Loan) bool {
 	}
 	return same
 }
-
-var warnOfUnknownPool = sync.OnceFunc(func() {
-	slog.Warn("pgidem: DB joins a transaction that has its host, database and user, but cannot tell whether that is from its own pool " +
-		"or from one with other hooks; begin the transaction on DB")
-})
 
 // sameTarget reports whether a and b say the same of where and as whom they connect.
 func sameTarget(a, b *pgconn.Config) bool {

@@ -26,7 +26,9 @@ type lent struct {
 	conn *pgx.Conn
 	// pool is empty if tx is a caller's that was not begun on a stand-in.
 	pool Pool
-	// samePool is the pool that was last found to be as good as that.
+	// samePool is the pool that was last found to be as good as that, and unsure is true if
+	// that could not be told for certain.
+	unsure   atomic.Bool
 	samePool atomic.Pointer[pgxpool.Pool]
 	host     lend.Host
 	// outer is set if tx leads to a guard.

@@ -3,6 +3,8 @@ package onpgx
 import (
 	"context"
 	"errors"
+	"log/slog"
+	"sync"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -12,14 +14,22 @@ import (
 
 // A StandIn is what pgidem.DB is made of. Its methods are those of a pool.
 type StandIn struct {
-	Pool   Pool
-	joiner lend.Joiner
+	Pool       Pool
+	joiner     lend.Joiner
+	warnUnsure sync.Once
 }
 
 // route makes a call on the attempt that ctx joins. If joined is false, the pool is to be used.
 func route[T any](ctx context.Context, s *StandIn, call func(*guard) (T, error)) (value T, joined bool, err error) {
 	joined, err = s.joiner.Route(ctx, s.Pool, func(loan *lend.Loan) (err error) {
-		value, err = call(loan.Conn.(*lent).guarded(loan.DBHandle()))
+		l := loan.Conn.(*lent)
+		if l.unsure.Load() {
+			s.warnUnsure.Do(func() {
+				slog.WarnContext(ctx, "pgidem: DB joins a transaction that has its host, database and user, but cannot tell whether that is "+
+					"from its own pool or from one with other hooks; begin the transaction on DB")
+			})
+		}
+		value, err = call(l.guarded(loan.DBHandle()))
 		return err
 	})
 	return value, joined, err
@@ -82,7 +92,7 @@ func (s *StandIn) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, e
 		if options.BeginQuery != "" || options.CommitQuery != "" || options.DeferrableMode == pgx.Deferrable {
 			return nil, errors.New("pgidem: BeginTx nests inside an attempt, where it cannot be DEFERRABLE or have a BeginQuery or CommitQuery")
 		}
-		g.handle, err = g.lent.loan.Begin(ctx, string(options.IsoLevel), options.AccessMode == pgx.ReadOnly, nil)
+		g.handle, err = s.joiner.Begin(ctx, g.lent.loan, string(options.IsoLevel), options.AccessMode == pgx.ReadOnly, nil)
 		return g, err
 	})
 	if !joined {

@@ -172,7 +172,7 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 		if t.loan == nil {
 			c.tx, err = c.pooled.BeginTx(ctx, &sql.TxOptions{Isolation: level, ReadOnly: options.ReadOnly})
 			c.outcome = lend.NewOutcome()
-		} else if c.handle, err = t.loan.Begin(ctx, levelName(level), options.ReadOnly, ctx.Done()); err == nil {
+		} else if c.handle, err = c.joiner.Begin(ctx, t.loan, levelName(level), options.ReadOnly, ctx.Done()); err == nil {
 			c.loan = t.loan
 		}
 		return err
