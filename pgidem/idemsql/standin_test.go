@@ -1,0 +1,9 @@
+package idemsql_test
+
+import (
+	"testing"
+
+	"github.com/pgidem/idempotency/internal/standin"
+)
+
+func TestStandInAgreesWithThePool(t *testing.T) { standin.Test(t, standin.SQL("pgx")) }
