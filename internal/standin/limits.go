@@ -61,6 +61,8 @@ type frame struct {
 	writers []session
 	// lingers says that the program is done with it, but has not released it.
 	lingers bool
+	// gone says that it was sent as text beside a transaction, and so ended with its statement.
+	gone bool
 }
 
 func touches(p program, d Driver) map[limit]bool {
@@ -68,6 +70,7 @@ func touches(p program, d Driver) map[limit]bool {
 	a.goroutine(p.steps, true)
 	mine, theirs := a.byOwn, a.byOthers
 	a.touch(undidWrite, mine.writes && theirs.undoes || theirs.writes && mine.undoes)
+	a.touch(aborted, mine.fails && theirs.begins)
 	a.touch(outOfOrder, mine.begins && theirs.begins)
 	a.touch(besideFailed, mine.speaks && theirs.fails || theirs.speaks && mine.fails || mine.writes && theirs.readsOnly)
 	return a.touched
@@ -87,6 +90,16 @@ func (a *analysis) goroutine(steps []step, isMain bool) {
 }
 
 func (t *timeline) has(match func(frame) bool) bool { return slices.ContainsFunc(t.frames, match) }
+
+// isBeside reports whether a transaction sends its next statement beside a later one.
+func (t *timeline) isBeside(on session) bool {
+	for _, f := range slices.Backward(t.frames) {
+		if !f.lingers && !f.gone {
+			return f.on != on
+		}
+	}
+	return false
+}
 
 func (t *timeline) deedsOf(on session) *deeds {
 	switch {
@@ -109,7 +122,9 @@ func (t *timeline) follow(steps []step) {
 			t.speak(db)
 		case begin, readOnly, nest, savepoint:
 			t.speak(s.on)
-			t.frames = append(t.frames, frame{step: s})
+			gone := s.verb == savepoint && t.isBeside(s.on)
+			t.touch(outOfOrder, gone)
+			t.frames = append(t.frames, frame{step: s, gone: gone})
 			did := t.deedsOf(s.on)
 			did.begins, did.readsOnly = true, did.readsOnly || s.verb == readOnly
 		case commit, rollback, cancel, forget:
@@ -157,6 +172,7 @@ func (t *timeline) send(s step) {
 			if s.on == db {
 				t.touch(aborted, !t.has(func(f frame) bool { return !f.lingers }))
 			} else {
+				t.touch(aborted, t.isBeside(s.on))
 				t.failed[s.on], did.fails = true, true
 			}
 		}
@@ -169,14 +185,23 @@ func (t *timeline) end(s step) {
 		i--
 	}
 	f := t.frames[i]
+	if f.gone && s.verb != forget {
+		t.speak(s.on)
+	}
 	whole := f.verb == begin || f.verb == readOnly
 	if s.verb == forget || !whole && s.verb == commit && t.failed[s.on] { // a RELEASE that fails
+		t.touch(besideFailed, s.verb != forget && slices.ContainsFunc(t.frames[:i], func(f frame) bool { return f.on != s.on }))
 		t.frames[i].lingers = true
 		return
 	}
 	t.touch(outOfOrder, slices.ContainsFunc(t.frames[i:], func(f frame) bool { return f.on != s.on }))
 	t.frames = slices.DeleteFunc(t.frames, func(above frame) bool { return above.on == s.on && above.id >= f.id })
 	if s.verb == commit && !t.failed[s.on] {
+		if len(f.writers) > 0 { // whoever wrote in it, it counts as a write of its own
+			for i := range t.frames {
+				t.frames[i].writers = append(t.frames[i].writers, s.on)
+			}
+		}
 		return
 	}
 	t.touch(undidWrite, slices.ContainsFunc(f.writers, func(writer session) bool { return writer != s.on }))

@@ -105,10 +105,13 @@ func (l *Loan) Interrupted() error {
 
 // Check implements claim.Loan.
 func (l *Loan) Check(ctx context.Context) error {
-	if l.misuse != nil {
+	if l.misuse != nil && !errors.Is(l.misuse, errBesideBroken) {
 		return l.misuse
 	}
-	if err := l.Conn.Health(ctx, l.failure, l.openResults > 0); err != nil {
+	// The transaction that had failed may be the attempt's own.
+	if err := l.Conn.Health(ctx, l.failure, l.openResults > 0); l.misuse != nil {
+		return fault.Join(l.misuse, err)
+	} else if err != nil {
 		return err
 	}
 	if l.hasOpenTx() {

@@ -208,7 +208,7 @@ func (h Handle) Savepoint(ctx context.Context, parent *Savepoint, call func() er
 // EndSavepoint makes a call with which the driver releases sp, or rolls back to it.
 func (h Handle) EndSavepoint(ctx context.Context, sp *Savepoint, commit bool, call func() error) error {
 	l := h.loan
-	return h.Turn(ctx, func() error {
+	return h.Turn(ctx, func() (err error) {
 		if sp.ended { // the driver or Postgres says so
 			return h.note(call())
 		}
@@ -216,11 +216,16 @@ func (h Handle) EndSavepoint(ctx context.Context, sp *Savepoint, commit bool, ca
 			return err
 		}
 		defer l.settle(sp, false) // unless release has
-		if !commit {
-			return h.note(call())
-		}
 		cleanup, cancel := cleanupContext(ctx)
 		defer cancel()
-		return l.release(cleanup, sp, h, call)
+		if commit {
+			err = l.release(cleanup, sp, h, call)
+		} else {
+			err = h.note(call())
+		}
+		if err != nil && sp.beside { // the state that h is left in would pass for another handle's
+			_ = l.fail(errBesideBroken)
+		}
+		return err
 	})
 }

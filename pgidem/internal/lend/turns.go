@@ -91,14 +91,16 @@ func (h Handle) take(ctx context.Context) (err error) {
 
 // blocker returns the savepoint whose end h is to wait for, or nil. A rollback undoes
 // whatever was sent meanwhile, so only its own goroutine, which cannot wait, goes in beside it.
-// The transaction that fn is given does not wait, as no transaction does.
+// The transaction that fn is given waits only for a rollback that is on its way.
 func (h Handle) blocker(me func() string) *Savepoint {
 	for _, sp := range slices.Backward(h.loan.savepoints) {
 		switch {
-		case !h.viaDB, sp.owner == h, sp.idle:
+		case sp.owner == h, sp.idle:
 			return nil
+		case isDone(sp.cancelled):
+			return sp
 		case sp.goroutine == "":
-		case sp.goroutine != me(), isDone(sp.cancelled):
+		case h.viaDB && sp.goroutine != me():
 			return sp
 		default:
 			return nil

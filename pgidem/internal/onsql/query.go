@@ -72,7 +72,7 @@ func (c *conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 	}
 	r := &rows{libPQ: c.pool.LibPQ}
 	if err := c.route(ctx, func(t target) error {
-		if t.loan == nil {
+		if r.results = nil; t.loan == nil { // an attempt may have ended meanwhile
 			return r.start(t.QueryContext(ctx, query, arguments(args)...))
 		}
 		tryValuers(args)
