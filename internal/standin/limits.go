@@ -59,6 +59,8 @@ type timeline struct {
 type frame struct {
 	step
 	writers []session
+	// dirty says that something tried to write in it, which gives it a transaction id.
+	dirty bool
 	// lingers says that the program is done with it, but has not released it.
 	lingers bool
 	// gone says that it was sent as text beside a transaction, and so ended with its statement.
@@ -85,7 +87,9 @@ func (a *analysis) touch(l limit, does bool) {
 func (a *analysis) goroutine(steps []step, isMain bool) {
 	t := &timeline{analysis: a, isMain: isMain, failed: map[session]bool{}}
 	t.follow(steps)
-	a.touch(aborted, t.failed[own])
+	for _, failed := range t.failed {
+		a.touch(aborted, failed)
+	}
 	a.touch(txLeftOpen, t.has(func(f frame) bool { return !f.lingers }))
 }
 
@@ -162,6 +166,9 @@ func (t *timeline) send(s step) {
 		if statement.writes {
 			t.touch(besideFailed, t.has(func(f frame) bool { return f.verb == readOnly && f.on != s.on }))
 			did.writes = true
+			for i := range t.frames {
+				t.frames[i].dirty = true
+			}
 		}
 		if statement.writes && (s.on != db || !statement.fails) {
 			for i := range t.frames {
@@ -197,7 +204,7 @@ func (t *timeline) end(s step) {
 	t.touch(outOfOrder, slices.ContainsFunc(t.frames[i:], func(f frame) bool { return f.on != s.on }))
 	t.frames = slices.DeleteFunc(t.frames, func(above frame) bool { return above.on == s.on && above.id >= f.id })
 	if s.verb == commit && !t.failed[s.on] {
-		if len(f.writers) > 0 { // whoever wrote in it, it counts as a write of its own
+		if f.dirty { // whoever wrote in it, it counts as a write of its own
 			for i := range t.frames {
 				t.frames[i].writers = append(t.frames[i].writers, s.on)
 			}

@@ -95,7 +95,7 @@ func (h Handle) take(ctx context.Context) (err error) {
 func (h Handle) blocker(me func() string) *Savepoint {
 	for _, sp := range slices.Backward(h.loan.savepoints) {
 		switch {
-		case sp.owner == h, sp.idle:
+		case sp.owner == h, sp.idle, h.loan.misuse != nil: // in a failed attempt it may never end
 			return nil
 		case isDone(sp.cancelled):
 			return sp
