@@ -106,3 +106,21 @@ func TestBatchBeginTxNamesTheWay(t *testing.T) {
 	testdb.Is(t, err, nil)
 	testdb.Rows(t, pool, 1, 1)
 }
+
+// Whether a scan's error sticks to its batch depends on pgx's query mode.
+func TestAScanErrorInABatchIsAsOnThePool(t *testing.T) {
+	t.Parallel()
+	eachMode(t, func(t *testing.T, mode pgx.QueryExecMode) {
+		pool := testdb.New(t, testdb.Mode(mode))
+		fails := func(ctx context.Context, h handle) []bool {
+			var batch pgx.Batch
+			batch.Queue("SELECT NULL::text")
+			batch.Queue("SELECT 'tea'")
+			results := h.SendBatch(ctx, &batch)
+			return []bool{results.QueryRow().Scan(new(string)) != nil, results.QueryRow().Scan(new(string)) != nil, results.Close() != nil}
+		}
+		result, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, tx pgx.Tx) ([]bool, error) { return fails(ctx, tx), nil })
+		testdb.Is(t, err, nil)
+		testdb.Equal(t, "what fails", result.Value, fails(t.Context(), pool))
+	})
+}

@@ -71,7 +71,12 @@ func TestWhichAttemptDBJoins(t *testing.T) {
 				return err
 			}
 		},
-		"BeforeConnect": func(c *pgxpool.Config) { c.BeforeConnect = func(context.Context, *pgx.ConnConfig) error { return nil } },
+		"BeforeConnect": func(c *pgxpool.Config) {
+			c.BeforeConnect = func(_ context.Context, c *pgx.ConnConfig) error {
+				c.DialFunc, c.RuntimeParams["app.instance"] = (&net.Dialer{}).DialContext, "a"
+				return nil
+			}
+		},
 		"PrepareConn": func(c *pgxpool.Config) {
 			c.PrepareConn = func(context.Context, *pgx.Conn) (bool, error) { return true, nil }
 		},
@@ -89,7 +94,7 @@ func TestWhichAttemptDBJoins(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			plain, hooked := testdb.Connect(t, connString), testdb.Connect(t, connString, hook)
 			t.Run("on DB's pool", func(t *testing.T) { joins(t, plain, hooked, false, false) })
-			t.Run("on the attempt's pool", func(t *testing.T) { joins(t, hooked, plain, false, name != "DialFunc" && name != "LookupFunc") })
+			t.Run("on the attempt's pool", func(t *testing.T) { joins(t, hooked, plain, false, name == "AfterConnect" || name == "PrepareConn") })
 			t.Run("on each", func(t *testing.T) { joins(t, hooked, testdb.Connect(t, connString, hook), false, false) })
 			t.Run("on the one pool", func(t *testing.T) { joins(t, hooked, hooked, true, false) })
 		})

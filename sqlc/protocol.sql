@@ -113,3 +113,6 @@ COMMIT;
 
 -- name: RollBack :exec
 ROLLBACK;
+
+-- name: RollBackAndChain :exec
+ROLLBACK AND CHAIN;

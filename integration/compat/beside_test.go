@@ -83,4 +83,9 @@ func TestLibPQCopyAsOnThePool(t *testing.T) {
 		testdb.Is(t, s.serve(func(ctx context.Context) error { return load(ctx, idemsql.Tx(ctx), c.query, c.midway) }), nil)
 		testdb.Rows(t, s.admin, 3*c.orders, 2)
 	}
+	// A second COPY would take another row for the header.
+	testdb.Says(t, s.serve(func(ctx context.Context) error {
+		_ = load(ctx, idemsql.Tx(ctx), "COPY orders (item) FROM STDIN (FORMAT csv, HEADER)", insert)
+		return nil
+	}), "during a copy or a scan")
 }

@@ -111,6 +111,46 @@ var besideCases = map[string]func(*dbSuite){
 		testdb.Rows(s, s.pool, 1, 1)
 	},
 
+	"a role that may not read pg_locks has every statement count as a write": func(s *dbSuite) {
+		role := testdb.Name()
+		testdb.Exec(s, s.pool, "CREATE ROLE "+role+"; GRANT USAGE ON SCHEMA pgidem TO "+role+"; GRANT ALL ON orders, pgidem.keys TO "+role+
+			"; REVOKE SELECT ON pg_locks FROM PUBLIC")
+		s.Cleanup(func() { testdb.Exec(s, s.pool, "DROP OWNED BY "+role+"; DROP ROLE "+role) })
+		testdb.Must(s, s.attempt(func(ctx context.Context) error {
+			_, err := s.Int(ctx, "SELECT length(set_config('role', '"+role+"', true))")
+			tx := s.nest(ctx)
+			return errors.Join(err, s.insert(ctx), tx.Commit(ctx))
+		}))
+		testdb.Rows(s, s.pool, 2, 1)
+	},
+
+	"writes that take no transaction id": func(s *dbSuite) {
+		at := s.pool.Config().ConnConfig
+		testdb.Exec(s, s.pool, fmt.Sprintf(`CREATE EXTENSION postgres_fdw;
+			CREATE SERVER same FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '%s', port '%d', dbname '%s');
+			CREATE USER MAPPING FOR CURRENT_USER SERVER same OPTIONS (user '%s', password '%s');
+			CREATE FOREIGN TABLE abroad (item text) SERVER same OPTIONS (table_name 'orders')`,
+			"127.0.0.1", testdb.Value[int](s, s.pool, "SELECT current_setting('port')::int"), at.Database, at.User, at.Password))
+		for _, query := range []string{"INSERT INTO abroad VALUES ('tea')", "NOTIFY jobs", "SELECT 1 FROM pg_notify('jobs', '')"} {
+			testdb.Says(s, s.attempt(func(ctx context.Context) error {
+				tx := s.nest(ctx)
+				return errors.Join(sent(s.Int(ctx, query)), tx.Rollback(ctx))
+			}), "also undid a write")
+		}
+		testdb.Rows(s, s.pool, 0, 0)
+	},
+
+	"a transaction is not idle during its statement": func(s *dbSuite) {
+		testdb.Slow(s)
+		testdb.Must(s, s.attempt(func(ctx context.Context) error {
+			tx := s.nest(ctx)
+			other := aside(func() error { return s.insert(ctx) })
+			testdb.Exec(s, s.pool, "SELECT pg_sleep(0.2)") // nothing shows that the other has begun to wait
+			return errors.Join(sent(tx.Int(ctx, "SELECT 1 FROM pg_sleep(5.3)")), tx.Rollback(ctx), <-other)
+		}))
+		testdb.Rows(s, s.pool, 1, 1)
+	},
+
 	"beside a transaction that has failed or is read-only": func(s *dbSuite) {
 		begin := func(ctx context.Context) error { _, err := s.Begin(ctx, "", false); return err }
 		for _, c := range []struct {

@@ -9,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
 )
 
 // These cases are of work that goes on when fn has returned.
@@ -131,6 +132,36 @@ var lateCases = map[string]func(*dbSuite){
 			testdb.Is(s, <-left, nil)
 		}
 		testdb.Rows(s, s.pool, 1, 2)
+	},
+
+	"half of an inner Do is not committed": func(s *dbSuite) {
+		var left <-chan error
+		halfway, resume := make(chan struct{}), make(chan struct{})
+		testdb.Says(s, s.Own(s.Context(), func(ctx context.Context, own Tx) error {
+			left = aside(func() error {
+				return errOf(own.Do(context.WithoutCancel(ctx), key, nil, func(ctx context.Context, tx Tx) (Order, error) {
+					_, _ = Create(ctx, tx)
+					close(halfway)
+					<-resume
+					return Create(ctx, tx)
+				}))
+			})
+			<-halfway
+			return nil
+		}), "neither committed nor rolled back")
+		close(resume)
+		testdb.Equal(s, "the inner call fails", <-left != nil, true)
+		testdb.Rows(s, s.pool, 0, 0)
+	},
+
+	"a codec that uses fn's context does not wait for ever": func(s *dbSuite) {
+		testdb.Slow(s)
+		var late context.Context
+		testdb.Is(s, s.attempt(func(ctx context.Context) error { late = ctx; return nil }, pgidem.WithCodec(func(Order) ([]byte, error) {
+			testdb.Says(s, s.insert(late), ended)
+			return nil, nil
+		}, func([]byte) (Order, error) { return Order{}, nil })), nil)
+		testdb.Rows(s, s.pool, 0, 1)
 	},
 
 	"a transaction that is busy for ever is cut short": func(s *dbSuite) {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -46,6 +47,22 @@ var rowsCases = map[string]func(*dbSuite){
 		}))
 		testdb.Equal(s, "rows", got, []string{"a1", "a2", "a3", "b1", "b2", "b3"})
 		testdb.Rows(s, s.pool, 18, 1)
+	},
+
+	"a statement that waits for open rows keeps its deadline": func(s *dbSuite) {
+		gate, err := s.pool.Begin(s.Context())
+		testdb.Must(s, err)
+		defer gate.Rollback(s.Context())
+		testdb.Exec(s, gate, "SELECT pg_advisory_xact_lock(3)")
+		testdb.Must(s, s.attempt(func(ctx context.Context) error {
+			_, closeRows, err := s.Query(ctx, "SELECT repeat('x', 50000), pg_advisory_xact_lock(n)::text FROM generate_series(1, 3) n")
+			testdb.Must(s, err)
+			impatient, cancel := context.WithTimeout(ctx, 50*time.Millisecond)
+			defer cancel()
+			testdb.Is(s, s.insert(impatient), context.DeadlineExceeded)
+			return errors.Join(gate.Rollback(ctx), closeRows(), s.insert(ctx))
+		}))
+		testdb.Rows(s, s.pool, 1, 1)
 	},
 
 	"an attempt holds up to 64 MiB of rows": func(s *dbSuite) {

@@ -5,6 +5,8 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"io"
+	"strings"
 
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
@@ -40,6 +42,13 @@ type panicking struct{}
 
 func (panicking) Value() (driver.Value, error) { panic("no value") }
 
+type reading struct{ io.Reader }
+
+func (r reading) Value() (driver.Value, error) {
+	text, err := io.ReadAll(r)
+	return string(text), err
+}
+
 var sqlDBCases = map[string]func(*driverSuite){
 	"RowsAffected does not wait for a statement that waits for the attempt": func(s *driverSuite) {
 		const update = "UPDATE orders SET item = 'coffee'"
@@ -59,8 +68,9 @@ var sqlDBCases = map[string]func(*driverSuite){
 	},
 
 	"an argument panics": func(s *driverSuite) {
-		s.db.SetMaxOpenConns(1) // so that a place or connection that is not freed stops the next request
-		db := s.standIn()
+		// As on the pool, database/sql loses a connection to each panic. The three places must come back.
+		s.db.SetMaxOpenConns(4)
+		db := idemsql.NewDB(s.db)
 		const query = "SELECT $1::text"
 		for name, row := range map[string]func(context.Context) error{
 			"DB": func(ctx context.Context) error { return db.QueryRowContext(ctx, query, panicking{}).Scan(new(string)) },
@@ -80,6 +90,46 @@ var sqlDBCases = map[string]func(*driverSuite){
 		}
 		testdb.Is(s, s.serve(func(ctx context.Context) error { return errOf(db.ExecContext(ctx, insertOrder)) }), nil)
 		testdb.Rows(s, s.admin, 1, 1)
+	},
+
+	"an argument is asked for its value once": func(s *driverSuite) {
+		db, item := s.standIn(), ""
+		testdb.Must(s, s.serve(func(ctx context.Context) error {
+			return db.QueryRowContext(ctx, "INSERT INTO orders (item) VALUES ($1) RETURNING item", reading{strings.NewReader("tea")}).Scan(&item)
+		}))
+		testdb.Equal(s, "item", item, "tea")
+	},
+
+	"a goroutine that goes on after fn's panic commits nothing": func(s *driverSuite) {
+		for range 5 {
+			var left <-chan error
+			func() {
+				defer func() { testdb.Equal(s, "panic", recover(), "boom") }()
+				_ = s.run("k", func(_ context.Context, raw Tx) (Order, error) {
+					started := make(chan struct{})
+					left = aside(func() (err error) {
+						for close(started); err == nil; {
+							_, err = raw.(sqlTx).tx.Exec(insertOrder)
+						}
+						return err
+					})
+					<-started
+					panic("boom")
+				})
+			}()
+			<-left
+			testdb.Eventually(s, "the key is free", func() bool { return testdb.Locks(s, s.admin) == 0 })
+		}
+		testdb.Rows(s, s.admin, 0, 0)
+	},
+
+	"a savepoint as text in a transaction of the stand-in's, around a write in Do": func(s *driverSuite) {
+		db := s.standIn()
+		tx := s.begin(s.Context(), db)
+		defer tx.Rollback()
+		testdb.Says(s, errOf(idemsql.Do(s.Context(), tx, key, nil, func(ctx context.Context, tx *sql.Tx) (int, error) {
+			return 0, errors.Join(errOf(tx.Exec("SAVEPOINT sp")), errOf(db.ExecContext(ctx, insertOrder)), errOf(tx.Exec("ROLLBACK TO sp")))
+		})), "also undid a write")
 	},
 
 	"a sql.Conn is one session": func(s *driverSuite) {

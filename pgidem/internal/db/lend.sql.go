@@ -18,14 +18,29 @@ func (q *Queries) BeginNest(ctx context.Context) error {
 	return err
 }
 
-const CountWriters = `-- name: CountWriters :one
-SELECT (CASE WHEN pg_catalog.current_setting('citus.version', true) IS NULL THEN pg_catalog.count(*)::pg_catalog.text ELSE '' END)::pg_catalog.text
-FROM pg_catalog.pg_locks
-WHERE pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() AND locktype OPERATOR(pg_catalog.=) 'transactionid'
+const CanCountWriters = `-- name: CanCountWriters :one
+SELECT (pg_catalog.current_setting('citus.version', true) IS NULL AND pg_catalog.has_table_privilege('pg_catalog.pg_locks', 'SELECT')
+    AND pg_catalog.has_function_privilege('pg_catalog.pg_lock_status()', 'EXECUTE'))::pg_catalog.text
 `
 
-// A savepoint that has written holds a lock on its own transaction id until it ends. On Citus
-// the workers do the writing, so there is no answer.
+// On Citus the workers do the writing.
+func (q *Queries) CanCountWriters(ctx context.Context) (interface{}, error) {
+	row := q.db.QueryRow(ctx, CanCountWriters)
+	var column_1 interface{}
+	err := row.Scan(&column_1)
+	return column_1, err
+}
+
+const CountWriters = `-- name: CountWriters :one
+SELECT (CASE WHEN pg_catalog.bool_or(f.ftrelid IS NOT NULL) THEN ''
+    ELSE (pg_catalog.count(*) FILTER (WHERE l.locktype OPERATOR(pg_catalog.=) 'transactionid'))::pg_catalog.text END)::pg_catalog.text
+FROM pg_catalog.pg_locks l LEFT JOIN pg_catalog.pg_foreign_table f
+    ON f.ftrelid OPERATOR(pg_catalog.=) l.relation AND l.mode OPERATOR(pg_catalog.=) 'RowExclusiveLock'
+WHERE l.pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid()
+`
+
+// A savepoint that has written holds a lock on its own transaction id until it ends. A write to a
+// foreign table takes no id, so after one there is no answer.
 func (q *Queries) CountWriters(ctx context.Context) (interface{}, error) {
 	row := q.db.QueryRow(ctx, CountWriters)
 	var column_1 interface{}
@@ -38,11 +53,9 @@ SELECT (pg_catalog.count(*) OPERATOR(pg_catalog.>) 0)::pg_catalog.text
 FROM pg_catalog.pg_locks l JOIN pg_catalog.pg_class c ON c.oid OPERATOR(pg_catalog.=) l.relation
 WHERE l.pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() AND l.mode OPERATOR(pg_catalog.=) 'RowExclusiveLock'
     AND c.relkind OPERATOR(pg_catalog.=) 'r' AND c.relnamespace OPERATOR(pg_catalog.<>) 'pgidem'::pg_catalog.regnamespace::pg_catalog.oid
-    AND (pg_catalog.current_setting('citus.version', true) IS NOT NULL OR greatest(pg_catalog.pg_stat_get_xact_tuples_inserted(c.oid),
-        pg_catalog.pg_stat_get_xact_tuples_updated(c.oid), pg_catalog.pg_stat_get_xact_tuples_deleted(c.oid)) OPERATOR(pg_catalog.>) 0)
 `
 
-// A rollback to a savepoint frees its locks, and the counts leave out an UPDATE that matched no row.
+// A rollback to a savepoint frees its locks.
 func (q *Queries) HasWritten(ctx context.Context) (interface{}, error) {
 	row := q.db.QueryRow(ctx, HasWritten)
 	var column_1 interface{}

@@ -351,6 +351,15 @@ func (q *Queries) RollBack(ctx context.Context) error {
 	return err
 }
 
+const RollBackAndChain = `-- name: RollBackAndChain :exec
+ROLLBACK AND CHAIN
+`
+
+func (q *Queries) RollBackAndChain(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, RollBackAndChain)
+	return err
+}
+
 const RollBackTo = `-- name: RollBackTo :exec
 ROLLBACK TO SAVEPOINT pgidem
 `

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
@@ -24,6 +25,8 @@ type history struct {
 	sent     int
 	wrapped  bool
 	conflict error
+	// checked is true once no more code of the caller's is to run before the session ends.
+	checked atomic.Bool
 }
 
 // note records the error of one of h's statements, and returns it.
@@ -54,8 +57,8 @@ func (l *Loan) lastFailure() error {
 	return l.failure
 }
 
-// fail rules out the commit, and returns the reason.
-func (l *Loan) fail(misuse error) error {
+// Fail rules out the commit, and returns the reason.
+func (l *Loan) Fail(misuse error) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.failLocked(misuse)
@@ -105,6 +108,7 @@ func (l *Loan) Interrupted() error {
 
 // Check implements claim.Loan.
 func (l *Loan) Check(ctx context.Context) error {
+	l.checked.Store(true)
 	if l.misuse != nil && !errors.Is(l.misuse, errBesideBroken) {
 		return l.misuse
 	}
@@ -115,7 +119,7 @@ func (l *Loan) Check(ctx context.Context) error {
 		return err
 	}
 	if l.hasOpenTx() {
-		return errors.New("pgidem: fn returned with a transaction of DB's neither committed nor rolled back")
+		return errors.New("pgidem: fn returned with a transaction of DB's or an inner call neither committed nor rolled back")
 	}
 	if len(l.marks) > 0 && ctx.Err() == nil {
 		return l.moveMark(ctx, "checked")

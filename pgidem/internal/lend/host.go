@@ -1,6 +1,9 @@
 package lend
 
-import "context"
+import (
+	"context"
+	"sync/atomic"
+)
 
 // A Host is what a loan's work lies in. The zero Host is a caller's transaction of which the
 // library knows nothing.
@@ -11,6 +14,8 @@ type Host struct {
 	handle Handle
 	// outcome is set if the caller has yet to commit, and the library will see that.
 	outcome *Outcome
+	// textSavepoints is set if the driver sees what fn sends through that transaction, and the loan does not.
+	textSavepoints *atomic.Bool
 }
 
 // OwnTx is the Host of a loan whose session is a whole transaction.
@@ -31,6 +36,13 @@ func (h Handle) Host(sp *Savepoint) Host {
 	return host
 }
 
+// Watched returns host with a flag that the driver sets once its transaction may have been
+// given a savepoint; see MayMakeSavepoint.
+func (host Host) Watched(textSavepoints *atomic.Bool) Host {
+	host.textSavepoints = textSavepoints
+	return host
+}
+
 // Enter tells the enclosing loan, if there is one, that a session is about to make its
 // savepoint. The session calls leave once it has released that, or rolled back to it.
 func (host Host) Enter(ctx context.Context) (leave func(kept bool), err error) {
@@ -38,7 +50,7 @@ func (host Host) Enter(ctx context.Context) (leave func(kept bool), err error) {
 	if h.loan == nil {
 		return func(bool) {}, nil
 	}
-	sp, err := h.Savepoint(ctx, nil, func() error { return nil })
+	sp, err := h.savepoint(ctx, nil, true, func() error { return nil })
 	return func(kept bool) {
 		ctx, cancel := cleanupContext(ctx)
 		defer cancel()

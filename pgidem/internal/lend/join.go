@@ -77,13 +77,18 @@ func (j *Joiner) warnLate(ctx context.Context, err error) {
 
 // awaitKept returns nil once l's work is part of what lies around it: the database, or another loan.
 func (l *Loan) awaitKept(ctx context.Context) error {
-	if err := l.outcome.await(ctx, nil); err != nil {
+	// Waits are bounded wherever this may be the very goroutine that is to commit: in a codec, or
+	// in the caller of Do.
+	err := l.outcome.await(ctx, time.After(patience))
+	if errors.Is(err, errUnseen) && l.checked.Load() {
+		err = l.outcome.await(ctx, nil)
+	}
+	if err != nil {
 		return err
 	}
 	if l.host == (Host{}) {
 		return errUnseen
 	}
-	// The wait is bounded, because it may be the very goroutine that is to commit.
 	return l.host.outcome.await(ctx, time.After(patience))
 }
 

@@ -49,6 +49,8 @@ type Loan struct {
 	textSavepoints bool
 	// marks are the writes that lie in another handle's savepoint, oldest first.
 	marks []mark
+	// canCount is the answer to db.CanCountWriters, once that has been asked.
+	canCount string
 }
 
 // A Handle is one way in which fn reaches the connection. On a pool, each would have a

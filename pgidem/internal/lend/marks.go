@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -42,7 +43,7 @@ func (h Handle) isBeside() bool {
 	if open := h.loan.savepoints; len(open) > 0 {
 		return open[len(open)-1].owner != h
 	}
-	return h.viaDB && h.loan.textSavepoints
+	return h.viaDB && (h.loan.textSavepoints || h.loan.host.textSavepoints != nil && h.loan.host.textSavepoints.Load())
 }
 
 // MayMakeSavepoint is false only of SQL that cannot make a savepoint of fn's: Postgres has no
@@ -57,16 +58,23 @@ func MayMakeSavepoint(sql string) bool {
 	return false
 }
 
+// notifies matches the plain ways to send a notification, which a rollback drops too, and of which
+// Postgres tells nothing. All that it can do is fail an attempt that would have lost one.
+var notifies = regexp.MustCompile(`(?im)^\s*notify\s|\bpg_notify\s*\(`)
+
 // wrap opens a savepoint for one statement, if that is beside another.
-func (h Handle) wrap(ctx context.Context, query string) (*Savepoint, error) {
+func (h Handle) wrap(ctx context.Context, query string) (wrapper *Savepoint, err error) {
 	l := h.loan
 	l.sent++
 	l.textSavepoints = l.textSavepoints || !h.viaDB && MayMakeSavepoint(query)
-	if !h.isBeside() {
-		return nil, nil
+	if h.isBeside() {
+		l.wrapped = true
+		wrapper, err = h.open(ctx, false)
 	}
-	l.wrapped = true
-	return h.open(ctx, false)
+	for _, sp := range l.savepoints {
+		sp.notified = sp.notified || sp.owner == h && sp.beside && notifies.MatchString(query)
+	}
+	return wrapper, err
 }
 
 // unwrap ends the savepoint from wrap, if there is one. A statement of a DB's that has failed
@@ -74,9 +82,20 @@ func (h Handle) wrap(ctx context.Context, query string) (*Savepoint, error) {
 func (h Handle) unwrap(ctx context.Context, wrapper *Savepoint) {
 	if l := h.loan; wrapper != nil {
 		if err := l.close(ctx, wrapper, true, h); err != nil && (h != l.DBHandle() || !errors.Is(err, fault.ErrCommitRolledBack)) {
-			_ = l.fail(fault.Broken(fault.ErrAborted, l.lastFailure()))
+			_ = l.Fail(fault.Broken(fault.ErrAborted, l.lastFailure()))
 		}
 	}
+}
+
+// countWriters returns how many of the open savepoints have written, or "" if that cannot be known.
+func (l *Loan) countWriters(ctx context.Context) (_ string, err error) {
+	if l.canCount == "" {
+		l.canCount, err = l.Conn.Ask(ctx, db.CanCountWriters)
+	}
+	if l.canCount != "true" {
+		return "", err
+	}
+	return l.Conn.Ask(ctx, db.CountWriters)
 }
 
 // release makes the call that releases sp, and marks what sp has written.
@@ -86,15 +105,17 @@ func (l *Loan) release(ctx context.Context, sp *Savepoint, writer Handle, call f
 		beforeErr, afterErr error
 	)
 	if sp.beside {
-		before, beforeErr = l.Conn.Ask(ctx, db.CountWriters)
+		before, beforeErr = l.countWriters(ctx)
+	}
+	if beforeErr != nil && fault.SQLState(beforeErr) != fault.AlreadyAborted {
+		_ = l.Fail(sp.owner.note(beforeErr)) // this, and no statement of fn's, has aborted sp
 	}
 	if err := call(); err != nil {
-		_ = sp.owner.note(beforeErr)
 		return sp.owner.note(err)
 	}
 	if l.settle(sp, true); sp.beside {
-		after, afterErr = l.Conn.Ask(ctx, db.CountWriters)
-		if sp.owner.note(afterErr) != nil || before == "" || before != after {
+		after, afterErr = l.countWriters(ctx)
+		if sp.owner.note(afterErr) != nil || sp.notified || before == "" || before != after {
 			l.mark(ctx, writer)
 		}
 	}
@@ -111,7 +132,7 @@ func (l *Loan) settle(sp *Savepoint, kept bool) {
 	}
 	if !kept {
 		if slices.ContainsFunc(l.marks[sp.firstMark:], func(m mark) bool { return m.writer != sp.owner }) {
-			_ = l.fail(errLostWrite)
+			_ = l.Fail(errLostWrite)
 		}
 		l.marks = l.marks[:sp.firstMark]
 	}
@@ -120,7 +141,7 @@ func (l *Loan) settle(sp *Savepoint, kept bool) {
 func (l *Loan) mark(ctx context.Context, writer Handle) {
 	value := strconv.FormatUint(lastMark.Add(1), 10)
 	if err := l.moveMark(ctx, value); err != nil {
-		_ = l.fail(writer.note(err))
+		_ = l.Fail(writer.note(err))
 	}
 	l.marks = append(l.marks, mark{writer, value})
 }
@@ -152,16 +173,16 @@ func (l *Loan) rollBack(ctx context.Context, sp *Savepoint) error {
 		countErr error
 	)
 	if ask {
-		before, countErr = l.Conn.Ask(ctx, db.CountWriters) // fails if sp has
+		before, countErr = l.countWriters(ctx) // fails if sp has
 	}
 	if err := l.command(ctx, db.RollBackNest+";"+db.ReleaseNest, sp.name); err != nil || !ask {
 		return sp.owner.note(err)
 	}
-	after, err := l.Conn.Ask(ctx, db.CountWriters)
+	after, err := l.countWriters(ctx)
 	switch {
 	case cmp.Or(countErr, err) == nil && before == after:
 	case empty:
-		_ = l.fail(errLostWrite)
+		_ = l.Fail(errLostWrite)
 	case !sp.joiner.warnedOfExposure.Swap(true):
 		slog.WarnContext(ctx, "pgidem: a transaction of DB's was rolled back in an attempt whose fn has the driver's own transaction or connection; "+
 			"DB cannot see writes sent through that meanwhile, which are undone too, so send those through DB")

@@ -1,6 +1,7 @@
 package lend
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,7 +13,8 @@ import (
 const (
 	// maxHeld is how much of its open results a loan keeps in memory.
 	maxHeld = 64 << 20
-	// readerPause is how long a statement waits for the reader of results that are larger.
+	// readerPause is how long a statement waits for a sign that results which are larger have
+	// another goroutine reading them.
 	readerPause = time.Second
 )
 
@@ -74,7 +76,7 @@ func (r *Results) Read(callsBack bool, call func() error) (err error) {
 		l.mu.Unlock()
 		return err
 	}
-	l.running, l.callsBack = true, callsBack
+	l.running, l.callsBack, l.reads = true, callsBack, l.reads+1
 	l.mu.Unlock()
 	defer l.give()
 	defer r.update()
@@ -96,24 +98,37 @@ func (r *Results) update() {
 	}
 }
 
-// makeWay reads the streaming results into memory or, once that is full, waits for their
-// reader to make room. It is called with mu locked, and the turn free.
-func (l *Loan) makeWay(ctx context.Context) error {
+// makeWay starts reading the streaming results into memory or, once that is full, waits for
+// their reader to make room. It is called with mu locked, and the turn free. reads is the
+// caller's to keep, and starts as -1.
+func (l *Loan) makeWay(ctx context.Context, reads *int) error {
+	r := l.streaming
+	if *reads < 0 {
+		*reads = l.reads
+	}
 	if l.held >= maxHeld {
-		err := l.await(ctx, readerPause)
+		limit := readerPause
+		if l.reads != *reads { // so the reader is not the goroutine that is waiting here
+			limit = patience
+		}
+		err := l.await(ctx, limit)
 		if errors.Is(err, errTimedOut) {
 			return l.failLocked(errTooLarge)
 		}
 		return err
 	}
-	r := l.streaming
 	l.running, l.callsBack = true, false
-	l.mu.Unlock()
-	defer l.mu.Lock()
-	defer l.give()
-	for l.streaming == r && l.held < maxHeld && ctx.Err() == nil {
-		_ = r.handle.note(r.source.Hold()) // their reader gets it in due course
-		r.update()
-	}
-	return ctx.Err()
+	go func() { // because the rows come under their own context, not under ctx
+		defer l.give()
+		defer func() { // a tracer's panic, say, must not end the process from here
+			if p := recover(); p != nil {
+				l.streaming, _ = nil, l.Fail(fmt.Errorf("pgidem: a panic while open rows were read into memory: %v", p))
+			}
+		}()
+		for l.streaming == r && l.held < maxHeld && ctx.Err() == nil {
+			_ = r.handle.note(r.source.Hold()) // their reader gets it in due course
+			r.update()
+		}
+	}()
+	return cmp.Or(l.await(ctx, 0), ctx.Err())
 }

@@ -23,6 +23,10 @@ type Savepoint struct {
 	joiner *Joiner
 	// beside is true if it lies in a savepoint of another handle.
 	beside, readOnly bool
+	// isTx is true of a transaction and of an inner call, which fn has to finish.
+	isTx bool
+	// notified is true if it may hold a notification.
+	notified bool
 	// ended is true once it is no longer open, and settled once its fate is recorded.
 	ended, settled bool
 	// firstMark and firstSent are the loan's counts at its start.
@@ -66,7 +70,7 @@ func (l *Loan) pop(sp *Savepoint) (err error) {
 }
 
 func (l *Loan) hasOpenTx() bool {
-	return slices.ContainsFunc(l.savepoints, func(sp *Savepoint) bool { return sp.joiner != nil })
+	return slices.ContainsFunc(l.savepoints, func(sp *Savepoint) bool { return sp.isTx })
 }
 
 // open makes a savepoint of the library's. Its name is unique among the open ones, so that
@@ -95,7 +99,7 @@ func (l *Loan) command(ctx context.Context, command, name string) error {
 // noteStart is note for the command that makes a savepoint.
 func (h Handle) noteStart(err error) error {
 	if fault.SQLState(err) == fault.AlreadyAborted && h.isBeside() {
-		return fmt.Errorf("%w: %w", h.loan.fail(errBesideBroken), err)
+		return fmt.Errorf("%w: %w", h.loan.Fail(errBesideBroken), err)
 	}
 	return h.note(err)
 }
@@ -116,7 +120,7 @@ func (l *Loan) close(ctx context.Context, sp *Savepoint, commit bool, writer Han
 		}
 	}
 	if undoErr := l.rollBack(ctx, sp); undoErr != nil {
-		return l.fail(fmt.Errorf("pgidem: roll back a transaction of DB's: %w", undoErr))
+		return l.Fail(fmt.Errorf("pgidem: roll back a transaction of DB's: %w", undoErr))
 	}
 	return err
 }
@@ -132,7 +136,7 @@ func (l *Loan) checkSnapshot(ctx context.Context) error {
 	if level, _ := l.Conn.Ask(ctx, db.Isolation); strictness[level] == 0 { // the next command meets the same error
 		return nil
 	}
-	_ = l.fail(fault.Broken(fault.ErrStaleSnapshot, l.conflict))
+	_ = l.Fail(fault.Broken(fault.ErrStaleSnapshot, l.conflict))
 	return fault.ErrStaleSnapshot
 }
 
@@ -151,7 +155,7 @@ func (j *Joiner) Begin(ctx context.Context, l *Loan, level string, readOnly bool
 		}
 		sp, err := h.open(ctx, readOnly)
 		if err == nil {
-			tx = Handle{l, true, sp}
+			tx, sp.isTx = Handle{l, true, sp}, true
 			sp.joiner, sp.owner, sp.outcome, sp.goroutine, sp.cancelled = j, tx, NewOutcome(), goroutine(), cancelled
 		}
 		return err
@@ -191,12 +195,17 @@ func (h Handle) End(ctx context.Context, commit bool) error {
 }
 
 // Savepoint makes a call with which the driver makes a savepoint: in parent, unless that is nil.
-func (h Handle) Savepoint(ctx context.Context, parent *Savepoint, call func() error) (sp *Savepoint, err error) {
+func (h Handle) Savepoint(ctx context.Context, parent *Savepoint, call func() error) (*Savepoint, error) {
+	return h.savepoint(ctx, parent, false, call)
+}
+
+func (h Handle) savepoint(ctx context.Context, parent *Savepoint, isTx bool, call func() error) (sp *Savepoint, err error) {
 	err = h.Turn(ctx, func() error {
 		if err := h.noteStart(call()); err != nil {
 			return err
 		}
 		sp = h.push()
+		sp.isTx = isTx
 		if sp.outcome = h.Host(parent).outcome.Inner(); sp.beside {
 			sp.goroutine = goroutine()
 		}
@@ -224,7 +233,7 @@ func (h Handle) EndSavepoint(ctx context.Context, sp *Savepoint, commit bool, ca
 			err = h.note(call())
 		}
 		if err != nil && sp.beside { // the state that h is left in would pass for another handle's
-			_ = l.fail(errBesideBroken)
+			_ = l.Fail(errBesideBroken)
 		}
 		return err
 	})

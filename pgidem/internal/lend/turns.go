@@ -39,6 +39,8 @@ type turns struct {
 	// calledOut is true while a copy waits for its source, which runs in the goroutine source.
 	calledOut bool
 	source    string
+	// reads counts the turns that results have had.
+	reads int
 }
 
 // goroutine identifies the calling goroutine. That only decides who waits: a goroutine
@@ -51,8 +53,9 @@ func goroutine() string {
 
 var (
 	errTimedOut = errors.New("timed out")
-	errNoTurn   = errors.New("pgidem: an attempt has one connection, so it cannot send a statement during a copy or a scan; " +
-		"read what the source or the Scanner needs first")
+	// ErrNoTurn is the error of a statement for which the connection cannot be freed.
+	ErrNoTurn = errors.New("pgidem: an attempt has one connection, so it cannot send a statement during a copy or a scan; " +
+		"send it before or after")
 )
 
 // take waits until h may use the connection. The caller must call give, unless take fails.
@@ -60,7 +63,7 @@ func (h Handle) take(ctx context.Context) (err error) {
 	l := h.loan
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	me := sync.OnceValue(goroutine)
+	me, reads := sync.OnceValue(goroutine), -1
 	for err == nil {
 		l.closed = l.closed || l.returned && !l.underWay()
 		switch {
@@ -73,14 +76,14 @@ func (h Handle) take(ctx context.Context) (err error) {
 		case l.running || l.calledOut && l.source != me():
 			err = l.awaitTurn(ctx)
 		case l.calledOut:
-			err = l.failLocked(errNoTurn)
+			err = l.failLocked(ErrNoTurn)
 		case h.blocker(me) != nil:
 			blocker := h.blocker(me)
 			if err = l.await(ctx, patience); errors.Is(err, errTimedOut) {
-				blocker.idle, err = true, nil // its goroutine may be waiting for this one
+				blocker.idle, err = !l.running && !l.calledOut, nil // its goroutine may be waiting for this one
 			}
 		case l.streaming != nil:
-			err = l.makeWay(ctx)
+			err = l.makeWay(ctx, &reads)
 		default:
 			l.running, l.callsBack, l.used, l.usedDB = true, false, true, l.usedDB || h.viaDB
 			return nil
@@ -159,7 +162,7 @@ func (l *Loan) awaitTurn(ctx context.Context) error {
 	}
 	err := l.await(ctx, patience)
 	if errors.Is(err, errTimedOut) {
-		return l.failLocked(fmt.Errorf("%w; it has waited for %v", errNoTurn, patience))
+		return l.failLocked(fmt.Errorf("%w; it has waited for %v", ErrNoTurn, patience))
 	}
 	return err
 }

@@ -51,7 +51,7 @@ func (b *batch) Hold() error {
 	switch {
 	case b.last != nil && b.last.streaming:
 		return b.last.Hold()
-	case b.taken < len(b.queued) && (b.last == nil || b.last.Rows.Err() == nil):
+	case b.taken < len(b.queued):
 		b.held = append(b.held, b.take())
 		return b.last.Rows.Err()
 	}
@@ -80,7 +80,7 @@ func (b *batch) next(call func(held *rows) error) error {
 	beyond := b.asked >= len(b.queued)
 	err := b.results.Read(false, func() error {
 		if b.current != nil {
-			b.err = cmp.Or(b.err, b.current.finish())
+			_ = b.current.finish() // whether that spoils the next is for pgx to say
 		}
 		if b.current = nil; b.err != nil {
 			return b.err
@@ -137,15 +137,14 @@ func (b *batch) Close() error {
 		}
 	}
 	if !b.closed {
-		err := b.results.Read(false, func() (err error) {
-			if b.current != nil {
-				err = b.current.finish()
-			}
-			for _, held := range b.held {
-				_ = held.finish() // drain has any error
+		err := b.results.Read(false, func() error {
+			for _, rows := range append(b.held, b.current) {
+				if rows != nil {
+					_ = rows.finish() // drain has any error
+				}
 			}
 			b.closed, b.held = true, nil
-			return cmp.Or(err, b.drain())
+			return b.drain()
 		})
 		b.err = cmp.Or(b.err, err)
 	}

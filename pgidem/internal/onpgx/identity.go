@@ -31,7 +31,11 @@ func (p Pool) Owns(loan *lend.Loan) bool {
 	} else {
 		// A pgx.Tx does not say which pool it is from. Nearly always it is this one, whose writes
 		// must not go round the attempt just because it has a hook.
-		related := sameClosure(ours.ConnConfig.LookupFunc, theirs.LookupFunc) && sameClosure(ours.ConnConfig.DialFunc, theirs.DialFunc)
+		lookup, dial := sameClosure(ours.ConnConfig.LookupFunc, theirs.LookupFunc), sameClosure(ours.ConnConfig.DialFunc, theirs.DialFunc)
+		related := lookup && dial
+		if ours.BeforeConnect != nil && (lookup || dial) { // that hook may have changed the rest
+			same, related = sameLogin(&ours.ConnConfig.Config, theirs), true
+		}
 		if same = same && (plain || related); same && (!plain || !related) {
 			l.unsure.Store(true)
 		}
@@ -44,8 +48,14 @@ func (p Pool) Owns(loan *lend.Loan) bool {
 
 // sameTarget reports whether a and b say the same of where and as whom they connect.
 func sameTarget(a, b *pgconn.Config) bool {
-	return a.Database == b.Database && a.User == b.User && code(a.ValidateConnect) == code(b.ValidateConnect) &&
+	return sameLogin(a, b) && code(a.ValidateConnect) == code(b.ValidateConnect) &&
 		slices.Equal(servers(a), servers(b)) && maps.Equal(identity(a), identity(b))
+}
+
+func sameLogin(a, b *pgconn.Config) bool {
+	differs := func(setting string) bool { return a.RuntimeParams[setting] != b.RuntimeParams[setting] }
+	return a.Host == b.Host && a.Port == b.Port && a.Database == b.Database && a.User == b.User &&
+		!differs("role") && !differs("search_path") && !differs("options")
 }
 
 func servers(c *pgconn.Config) []pgconn.FallbackConfig {

@@ -13,6 +13,9 @@ import (
 // isCopy matches what lib/pq takes for a COPY. Were it to miss one, that would fail aloud.
 var isCopy = regexp.MustCompile(`(?is)^(\s|--[^\n]*\n|/\*.*?\*/)*copy\b`)
 
+// hasNoOptions matches a COPY that means the same in two parts. One with a header does not.
+var hasNoOptions = regexp.MustCompile(`(?i)\bstdin[\s;]*$`)
+
 // A copyIn is lib/pq's COPY: a statement that takes a row with each Exec, and ends with an Exec
 // that has none. It keeps the connection meanwhile. Inside an attempt it makes way for another
 // statement by ending, and goes on in a new COPY. It implements lend.Source.
@@ -50,6 +53,9 @@ func (c *copyIn) exec(ctx context.Context, row []any) (r result, err error) {
 	if c.loan == nil {
 		return readResult(c.live.ExecContext(ctx, row...))
 	}
+	if len(row) == 0 { // so that the statement can be run again
+		defer func() { c.results, c.copied = nil, 0 }()
+	}
 	sent := false
 	if c.results != nil {
 		err = c.results.Read(false, func() (err error) {
@@ -60,8 +66,13 @@ func (c *copyIn) exec(ctx context.Context, row []any) (r result, err error) {
 			return c.err
 		})
 	}
-	if sent || err != nil {
+	switch {
+	case sent || err != nil:
 		return r, err
+	case c.results != nil && len(row) == 0:
+		return result{rows: c.copied}, nil
+	case c.results != nil && !hasNoOptions.MatchString(c.query):
+		return r, c.loan.Fail(lend.ErrNoTurn)
 	}
 	results := &lend.Results{}
 	err = results.Open(ctx, c.handle, c.query, c, func() error {

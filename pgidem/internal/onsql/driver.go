@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/lend"
@@ -59,6 +60,8 @@ type conn struct {
 	outcome *lend.Outcome
 	loan    *lend.Loan
 	handle  lend.Handle
+	// textSavepoints is true if the transaction may have been given a savepoint.
+	textSavepoints atomic.Bool
 }
 
 // IsValid has database/sql discard c when it is done with it. A sql.Result locks the conn that
@@ -86,8 +89,8 @@ type querier interface {
 	QueryContext(context.Context, string, ...any) (*sql.Rows, error)
 }
 
-var errOneSession = errors.New("pgidem: a sql.Conn is one session, so it cannot be used both inside an attempt and outside it; " +
-	"use it under one context, and inside an attempt take advisory locks for the transaction")
+var errOneSession = errors.New("pgidem: a sql.Conn is one session, so it cannot move into or out of an attempt; " +
+	"take a new one for each attempt, and there take advisory locks for the transaction")
 
 // route makes call on whatever serves ctx.
 func (c *conn) route(ctx context.Context, call func(target) error) error {
@@ -194,9 +197,16 @@ func levelName(level sql.IsolationLevel) string {
 // host is what a call in c's transaction lies in.
 func (c *conn) host() lend.Host {
 	if c.loan != nil {
-		return c.handle.Host(nil)
+		return c.handle.Host(nil).Watched(&c.textSavepoints)
 	}
-	return c.outcome.Host()
+	return c.outcome.Host().Watched(&c.textSavepoints)
+}
+
+// watch is for the sake of an idemsql.Do in c's transaction, whose fn gets that itself.
+func (c *conn) watch(query string) {
+	if (c.tx != nil || c.loan != nil) && lend.MayMakeSavepoint(query) {
+		c.textSavepoints.Store(true)
+	}
 }
 
 func (c *conn) Commit() error   { return c.endTx(true) }

@@ -43,19 +43,17 @@ type askerKey struct{}
 
 // locate finds out, once, what a caller's transaction lies in.
 func (l *lent) locate(ctx context.Context) {
-	switch {
-	case l.host != lend.Host{}:
-	case l.ours: // its conn answers this, and sends nothing
+	if l.host != (lend.Host{}) {
+		return
+	}
+	// fn has the very transaction that its own call was given.
+	if around := lend.Find(ctx, func(loan *lend.Loan) bool {
+		other, ok := loan.Conn.(*lent)
+		return ok && other.tx == l.tx && !loan.Closed()
+	}); around != nil {
+		l.host = around.TxHandle().Host(nil)
+	} else if l.ours { // its conn answers this, and sends nothing
 		_, _ = l.tx.ExecContext(context.WithValue(context.Background(), askerKey{}, &l.host), "")
-		fallthrough
-	default:
-		// fn has the very transaction that its own call was given.
-		if around := lend.Find(ctx, func(loan *lend.Loan) bool {
-			other, ok := loan.Conn.(*lent)
-			return ok && other.tx == l.tx && !loan.Closed()
-		}); around != nil {
-			l.host = around.TxHandle().Host(nil)
-		}
 	}
 }
 

@@ -5,7 +5,6 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
-	"reflect"
 
 	"github.com/pgidem/idempotency/pgidem/internal/lend"
 )
@@ -48,6 +47,7 @@ func (c *conn) ExecContext(ctx context.Context, query string, args []driver.Name
 		*host = c.host()
 		return result{}, nil
 	}
+	c.watch(query)
 	err = c.route(ctx, func(t target) (err error) {
 		exec := func() (result, error) { return readResult(t.ExecContext(ctx, query, arguments(args)...)) }
 		if t.loan == nil {
@@ -70,12 +70,12 @@ func (c *conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 			}
 		}()
 	}
+	c.watch(query)
 	r := &rows{libPQ: c.pool.LibPQ}
 	if err := c.route(ctx, func(t target) error {
 		if r.results = nil; t.loan == nil { // an attempt may have ended meanwhile
 			return r.start(t.QueryContext(ctx, query, arguments(args)...))
 		}
-		tryValuers(args)
 		r.results = &lend.Results{}
 		return r.results.Open(ctx, t.handle, query, r, func() error {
 			wedged := &t.loan.Conn.(*lent).wedged
@@ -90,24 +90,12 @@ func (c *conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 	return r, nil
 }
 
-// tryValuers has an argument that panics do so before it can wedge the attempt's transaction.
-func tryValuers(args []driver.NamedValue) {
-	for _, arg := range args {
-		if valuer, ok := arg.Value.(driver.Valuer); ok {
-			// Drivers take a nil pointer for NULL, unless its method is made for one.
-			if v := reflect.ValueOf(valuer); v.Kind() != reflect.Pointer || !v.IsNil() {
-				_, _ = valuer.Value() // the driver reports any error
-			}
-		}
-	}
-}
-
 // panicked are the rows of a query that has panicked.
 type panicked struct{ value any }
 
 func (panicked) Columns() []string           { return nil }
 func (p panicked) Next([]driver.Value) error { panic(p.value) }
-func (panicked) Close() error                { return errors.New("pgidem: the query panicked, and was not sent") }
+func (panicked) Close() error                { return errors.New("pgidem: the query panicked") }
 
 func (c *conn) Prepare(query string) (driver.Stmt, error) {
 	return c.PrepareContext(context.Background(), query)

@@ -3,6 +3,7 @@ package onsql
 import (
 	"context"
 	"database/sql"
+	"database/sql/driver"
 	"errors"
 	"fmt"
 	"time"
@@ -120,7 +121,11 @@ func (t *transaction) Undo(ctx context.Context) error {
 func (t *transaction) undoWedged(ctx context.Context) {
 	ctx, cancel := finish.Context(ctx)
 	defer cancel()
-	_ = t.Command(ctx, db.RollBack) // if this cannot be sent, Rollback is left
+	// A goroutine of fn's may still send something, so the session has to stay in a transaction.
+	_ = t.Command(ctx, db.RollBackAndChain) // if this cannot be sent, Rollback is left
+	if t.wedged.Load() {
+		_ = t.pooled.Raw(func(conn any) error { return conn.(driver.Conn).Close() }) // nothing else ever will
+	}
 	done := make(chan struct{})
 	go func() {
 		defer close(done)

@@ -57,7 +57,7 @@ func (r *Request) Refused(ctx context.Context) {
 		return
 	}
 	if r.loan.HasWritten(ctx) && !route.warnedUndone.Swap(true) {
-		r.server.warn(ctx, "pgidem: what a handler wrote through DB is rolled back with its refusal; if it must stay, "+
+		r.server.warn(ctx, "pgidem: a handler that uses DB has sent a write, which is rolled back with its refusal; if it must stay, "+
 			"as the count of failed logins must, write it under pgidem.Detach", "route", r.Route)
 	}
 }
