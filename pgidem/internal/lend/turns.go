@@ -7,7 +7,6 @@ import (
 	"runtime"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
@@ -63,7 +62,13 @@ func (h Handle) take(ctx context.Context) (err error) {
 	l := h.loan
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	me, reads := sync.OnceValue(goroutine), -1
+	id, reads := "", -1
+	me := func() string { // which is slow, and rarely needed
+		if id == "" {
+			id = goroutine()
+		}
+		return id
+	}
 	for err == nil {
 		l.closed = l.closed || l.returned && !l.underWay()
 		switch {
