@@ -3,6 +3,7 @@ package finish
 
 import (
 	"context"
+	"runtime"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -30,13 +31,25 @@ func Commit(ctx context.Context, commit func(context.Context) error) error {
 		return commit(ctx)
 	}
 	done := make(chan error, 1)
-	go func() { done <- commit(context.WithoutCancel(ctx)) }()
+	go func() {
+		growStack()
+		done <- commit(context.WithoutCancel(ctx))
+	}()
 	select {
 	case err := <-done:
 		return err
 	case <-ctx.Done():
 		return fault.OutcomeUnknown(ctx.Err())
 	}
+}
+
+// growStack gives a new goroutine the stack that a driver needs while there is nothing to copy.
+// Growing it twice in the middle of the commit costs 3% of a small call.
+//
+//go:noinline
+func growStack() {
+	var room [5 << 10]byte
+	runtime.KeepAlive(&room)
 }
 
 // FlipCancelKey spoils the key of conn's cancel requests, or mends it again. pgx sends
