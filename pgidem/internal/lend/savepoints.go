@@ -140,23 +140,41 @@ func (l *Loan) checkSnapshot(ctx context.Context) error {
 	return fault.ErrStaleSnapshot
 }
 
-// Begin begins a transaction on a DB, unless the loan's isolation is weaker than level. If the
-// driver rolls back by itself once a channel is closed, cancelled is that channel.
-func (j *Joiner) Begin(ctx context.Context, l *Loan, level string, readOnly bool, cancelled <-chan struct{}) (tx Handle, err error) {
+// TxOptions say how to begin a transaction on a DB.
+type TxOptions struct {
+	Level    string
+	ReadOnly bool
+	// Cancelled, if set, is a channel at whose closing the driver rolls back by itself.
+	Cancelled <-chan struct{}
+	// Goroutine is from GoroutineIn.
+	Goroutine string
+}
+
+// GoroutineIn names the calling goroutine if ctx has a loan. Call it early: it takes about
+// a microsecond for each frame of the stack.
+func GoroutineIn(ctx context.Context) string {
+	if In(ctx) == nil {
+		return ""
+	}
+	return goroutine()
+}
+
+// Begin begins a transaction on a DB, unless the loan's isolation is weaker than it asks for.
+func (j *Joiner) Begin(ctx context.Context, l *Loan, options TxOptions) (tx Handle, err error) {
 	h := l.DBHandle()
 	err = h.Turn(ctx, func() error {
-		if wanted, known := strictness[level]; wanted > 0 || !known {
+		if wanted, known := strictness[options.Level]; wanted > 0 || !known {
 			if has, err := l.Conn.Ask(ctx, db.Isolation); err != nil {
 				return h.noteStart(err)
 			} else if !known || strictness[has] < wanted {
 				return fmt.Errorf("pgidem: BeginTx asks for %q, but the attempt that it would join is at %q; "+
-					"give the attempt that level with WithIsolation", level, has)
+					"give the attempt that level with WithIsolation", options.Level, has)
 			}
 		}
-		sp, err := h.open(ctx, readOnly)
+		sp, err := h.open(ctx, options.ReadOnly)
 		if err == nil {
 			tx, sp.isTx = Handle{l, true, sp}, true
-			sp.joiner, sp.owner, sp.outcome, sp.goroutine, sp.cancelled = j, tx, NewOutcome(), goroutine(), cancelled
+			sp.joiner, sp.owner, sp.outcome, sp.goroutine, sp.cancelled = j, tx, NewOutcome(), options.Goroutine, options.Cancelled
 		}
 		return err
 	})

@@ -92,6 +92,14 @@ type querier interface {
 var errOneSession = errors.New("pgidem: a sql.Conn is one session, so it cannot move into or out of an attempt; " +
 	"take a new one for each attempt, and there take advisory locks for the transaction")
 
+// inSession keeps a call whose context has no attempt in the one that c has joined, if any.
+func (c *conn) inSession(ctx context.Context) context.Context {
+	if c.session != nil && !lend.Decided(ctx) {
+		return lend.With(ctx, c.session)
+	}
+	return ctx
+}
+
 // route makes call on whatever serves ctx.
 func (c *conn) route(ctx context.Context, call func(target) error) error {
 	switch {
@@ -101,11 +109,9 @@ func (c *conn) route(ctx context.Context, call func(target) error) error {
 		return forSQL(call(target{c.loan.Conn.(*lent).tx, c.loan, c.handle}))
 	case c.session != nil && c.session.Closed():
 		return errOneSession
-	case c.session != nil && !lend.Decided(ctx):
-		ctx = lend.With(ctx, c.session)
 	}
 	session := c.session
-	joined, err := c.joiner.Route(ctx, c.pool, func(loan *lend.Loan) error {
+	joined, err := c.joiner.Route(c.inSession(ctx), c.pool, func(loan *lend.Loan) error {
 		if c.onPool || c.session != nil && c.session != loan.Root() {
 			return errOneSession
 		}
@@ -171,11 +177,12 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 		return c, nil
 	}
 	level := sql.IsolationLevel(options.Isolation)
+	nested := lend.TxOptions{Level: levelName(level), ReadOnly: options.ReadOnly, Cancelled: ctx.Done(), Goroutine: lend.GoroutineIn(c.inSession(ctx))}
 	return c, c.route(ctx, func(t target) (err error) {
 		if t.loan == nil {
 			c.tx, err = c.pooled.BeginTx(ctx, &sql.TxOptions{Isolation: level, ReadOnly: options.ReadOnly})
 			c.outcome = lend.NewOutcome()
-		} else if c.handle, err = c.joiner.Begin(ctx, t.loan, levelName(level), options.ReadOnly, ctx.Done()); err == nil {
+		} else if c.handle, err = c.joiner.Begin(ctx, t.loan, nested); err == nil {
 			c.loan = t.loan
 		}
 		return err
