@@ -124,3 +124,17 @@ func TestAScanErrorInABatchIsAsOnThePool(t *testing.T) {
 		testdb.Equal(t, "what fails", result.Value, fails(t.Context(), pool))
 	})
 }
+
+func TestANotificationInABatchCountsAsAWrite(t *testing.T) {
+	t.Parallel()
+	pool := testdb.New(t)
+	_, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, _ pgx.Tx) (int, error) {
+		db, batch := pgidem.NewDB(pool), &pgx.Batch{}
+		batch.Queue("NOTIFY jobs")
+		batch.Queue("SELECT 1")
+		tx, err := db.Begin(ctx)
+		testdb.Must(t, err)
+		return 0, errors.Join(db.SendBatch(ctx, batch).Close(), tx.Rollback(ctx))
+	})
+	testdb.Says(t, err, "also undid a write")
+}

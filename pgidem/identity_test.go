@@ -143,3 +143,20 @@ func TestAcquireHooksRunOncePerAttempt(t *testing.T) {
 	testdb.Equal(t, "tenants", seen, []any{"caller", "middleware"})
 	testdb.Equal(t, "log", log.String(), "")
 }
+
+func TestCopiesOfOneConfigurationWithOtherTenants(t *testing.T) {
+	pool := testdb.New(t, testdb.Setting("app.tenant", "a"), func(c *pgxpool.Config) {
+		c.BeforeConnect = func(context.Context, *pgx.ConnConfig) error { return nil }
+	})
+	config := pool.Config()
+	config.ConnConfig.RuntimeParams["app.tenant"] = "b"
+	other, err := pgxpool.NewWithConfig(t.Context(), config)
+	testdb.Must(t, err)
+	defer other.Close()
+	result, err := pgidem.Do(t.Context(), begin(t, pool), key, nil, func(ctx context.Context, _ pgx.Tx) (tenant string, err error) {
+		err = pgidem.NewDB(other).QueryRow(ctx, "SHOW app.tenant").Scan(&tenant)
+		return tenant, err
+	})
+	testdb.Is(t, err, nil)
+	testdb.Equal(t, "tenant", result.Value, "b")
+}

@@ -92,6 +92,24 @@ var sqlDBCases = map[string]func(*driverSuite){
 		testdb.Rows(s, s.admin, 1, 1)
 	},
 
+	"an argument panics in Do": func(s *driverSuite) {
+		db := idemsql.NewDB(s.db)
+		for _, on := range []*sql.DB{db, s.db} {
+			func() {
+				defer func() { testdb.Equal(s, "the panic", recover(), "no value") }()
+				tx := s.begin(s.Context(), on)
+				defer tx.Rollback()
+				_, _ = idemsql.Do(s.Context(), tx, key, nil, func(ctx context.Context, _ *sql.Tx) (text string, err error) {
+					err = db.QueryRowContext(ctx, "SELECT $1::text", panicking{}).Scan(&text)
+					return text, err
+				})
+			}()
+		}
+		testdb.Eventually(s, "no transaction is left", func() bool {
+			return testdb.Value[bool](s, s.admin, "SELECT count(*) = 0 FROM pg_stat_activity WHERE datname = current_database() AND state ~ 'in transaction'")
+		})
+	},
+
 	"an argument is asked for its value once": func(s *driverSuite) {
 		db, item := s.standIn(), ""
 		testdb.Must(s, s.serve(func(ctx context.Context) error {
@@ -117,7 +135,7 @@ var sqlDBCases = map[string]func(*driverSuite){
 					panic("boom")
 				})
 			}()
-			<-left
+			testdb.Is(s, <-left, sql.ErrTxDone)
 			testdb.Eventually(s, "the key is free", func() bool { return testdb.Locks(s, s.admin) == 0 })
 		}
 		testdb.Rows(s, s.admin, 0, 0)

@@ -201,7 +201,12 @@ func (t *timeline) end(s step) {
 		t.frames[i].lingers = true
 		return
 	}
-	t.touch(outOfOrder, slices.ContainsFunc(t.frames[i:], func(f frame) bool { return f.on != s.on }))
+	early := slices.ContainsFunc(t.frames[i:], func(f frame) bool { return f.on != s.on })
+	t.touch(outOfOrder, early)
+	if early && s.verb == cancel { // its rollback waits for the later ones, and it stays open meanwhile
+		t.touch(undidWrite, true)
+		t.touch(besideFailed, true)
+	}
 	t.frames = slices.DeleteFunc(t.frames, func(above frame) bool { return above.on == s.on && above.id >= f.id })
 	if s.verb == commit && !t.failed[s.on] {
 		if f.dirty { // whoever wrote in it, it counts as a write of its own

@@ -15,7 +15,8 @@ import (
 // WithTx returns a context under which pgidem works inside tx, so that rolling tx back
 // leaves nothing behind. A pgidem.DB and idemhttp.Tx use tx, with no middleware needed.
 // The middleware and pgidem.Run make a savepoint in it, in place of a transaction, and so
-// do not apply WithIsolation or WithIdleTimeout.
+// do not apply WithIsolation or WithIdleTimeout. With neither there is no attempt to fail,
+// so nothing reports a write that the rollback of another transaction has undone.
 //
 // Begin tx on the pool that those were given: on any other database they commit as usual.
 // Send one request at a time. The context stops working when ctx ends, as a test's does.

@@ -242,13 +242,14 @@ func (h Handle) EndSavepoint(ctx context.Context, sp *Savepoint, commit bool, ca
 		if err := l.pop(sp); err != nil {
 			return err
 		}
-		defer l.settle(sp, false) // unless release has
 		cleanup, cancel := cleanupContext(ctx)
 		defer cancel()
 		if commit {
 			err = l.release(cleanup, sp, h, call)
+			sp.outcome.Settle(false) // unless release has
 		} else {
 			err = h.note(call())
+			l.settle(sp, false)
 		}
 		if err != nil && sp.beside { // the state that h is left in would pass for another handle's
 			_ = l.Fail(errBesideBroken)

@@ -3,6 +3,8 @@ package onpgx
 import (
 	"context"
 	"errors"
+	"slices"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -144,12 +146,11 @@ func (g *guard) sendBatch(ctx context.Context, b *pgx.Batch) (_ pgx.BatchResults
 		err = errors.New("pgidem: inside an attempt a batch cannot begin a transaction; call DB.BeginTx, and send the batch in that")
 		return pgx.FailedBatchResults(b, err), err
 	}
-	query := ""
-	for _, queued := range b.QueuedQueries {
-		if lend.MayMakeSavepoint(queued.SQL) {
-			query = queued.SQL
-		}
+	texts := make([]string, b.Len())
+	for i, queued := range b.QueuedQueries {
+		texts[i] = queued.SQL
 	}
+	query := strings.Join(slices.Compact(texts), "\n;")
 	sent := &batch{queued: b.QueuedQueries}
 	if err := sent.results.Open(ctx, g.handle, query, sent, func() error {
 		sent.live = g.inner.SendBatch(ctx, withoutCallbacks(b))

@@ -33,8 +33,8 @@ func (p Pool) Owns(loan *lend.Loan) bool {
 		// must not go round the attempt just because it has a hook.
 		lookup, dial := sameClosure(ours.ConnConfig.LookupFunc, theirs.LookupFunc), sameClosure(ours.ConnConfig.DialFunc, theirs.DialFunc)
 		related := lookup && dial
-		if ours.BeforeConnect != nil && (lookup || dial) { // that hook may have changed the rest
-			same, related = sameLogin(&ours.ConnConfig.Config, theirs), true
+		if ours.BeforeConnect != nil && (lookup || dial) {
+			same, related = extends(theirs, &ours.ConnConfig.Config), true
 		}
 		if same = same && (plain || related); same && (!plain || !related) {
 			l.unsure.Store(true)
@@ -50,6 +50,15 @@ func (p Pool) Owns(loan *lend.Loan) bool {
 func sameTarget(a, b *pgconn.Config) bool {
 	return sameLogin(a, b) && code(a.ValidateConnect) == code(b.ValidateConnect) &&
 		slices.Equal(servers(a), servers(b)) && maps.Equal(identity(a), identity(b))
+}
+
+// extends reports whether a hook can have made conn out of pool by adding to it: settings, or a
+// dialer or resolver where pool has pgx's own.
+func extends(conn, pool *pgconn.Config) bool {
+	settings := identity(conn)
+	maps.Copy(settings, identity(pool))
+	return sameLogin(conn, pool) && maps.Equal(settings, identity(conn)) &&
+		(sameClosure(conn.DialFunc, pool.DialFunc) || dialsPlainly(pool)) && (sameClosure(conn.LookupFunc, pool.LookupFunc) || resolvesPlainly(pool))
 }
 
 func sameLogin(a, b *pgconn.Config) bool {
@@ -86,8 +95,15 @@ func isPlain(c *pgxpool.Config) bool {
 }
 
 func connectsPlainly(c *pgconn.Config) bool {
-	return c.AfterConnect == nil && c.AfterNetConnect == nil &&
-		code(c.DialFunc) == code((&net.Dialer{}).DialContext) && code(c.LookupFunc) == code(net.DefaultResolver.LookupHost)
+	return c.AfterConnect == nil && c.AfterNetConnect == nil && dialsPlainly(c) && resolvesPlainly(c)
+}
+
+func dialsPlainly(c *pgconn.Config) bool {
+	return code(c.DialFunc) == code((&net.Dialer{}).DialContext)
+}
+
+func resolvesPlainly(c *pgconn.Config) bool {
+	return code(c.LookupFunc) == code(net.DefaultResolver.LookupHost)
 }
 
 func code[Func any](f Func) uintptr { return reflect.ValueOf(f).Pointer() }

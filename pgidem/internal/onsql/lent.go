@@ -7,10 +7,12 @@ import (
 	"io"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/finish"
 	"github.com/pgidem/idempotency/pgidem/internal/lend"
 )
 
@@ -150,4 +152,24 @@ func (l *lent) Health(ctx context.Context, failure error, resultsOpen bool) erro
 		}
 	}
 	return nil
+}
+
+// undoWedged rolls back and then calls release, although Rollback may never return. In that case
+// the pool has one connection fewer, as after any such panic, and Postgres ends its session.
+func (l *lent) undoWedged(ctx context.Context, release func() error) {
+	ctx, cancel := finish.Context(ctx)
+	defer cancel()
+	const patience = time.Second
+	// This frees the key. A goroutine of fn's may still send something, so the session has to
+	// stay in a transaction. If it cannot be sent, Rollback is left.
+	_ = l.run(ctx, claim.Statement{SQL: db.RollBackAndChain}, claim.Statement{SQL: db.LimitIdle, Args: []any{patience.Milliseconds()}})
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		_, _ = l.tx.Rollback(), release()
+	}()
+	select {
+	case <-done:
+	case <-time.After(patience):
+	}
 }

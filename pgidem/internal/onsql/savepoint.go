@@ -57,6 +57,11 @@ func (s *savepoint) Keep(ctx context.Context, last []claim.Statement) (err error
 
 func (s *savepoint) Undo(ctx context.Context) error {
 	defer s.leave(false)
+	if s.wedged.Load() { // so that the caller's own Rollback returns
+		s.loan.Root().Conn.(*lent).wedged.Store(true)
+		s.undoWedged(ctx, func() error { return nil })
+		return nil
+	}
 	return s.end(ctx, db.RollBackTo+";"+db.Release)
 }
 

@@ -3,7 +3,6 @@ package onsql
 import (
 	"context"
 	"database/sql"
-	"database/sql/driver"
 	"errors"
 	"fmt"
 	"time"
@@ -12,7 +11,6 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
-	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
 )
@@ -107,36 +105,15 @@ func (t *transaction) flipCancelKey() {
 // Undo cannot fail: a driver gives up a connection that it could not roll back.
 func (t *transaction) Undo(ctx context.Context) error {
 	if t.wedged.Load() || t.suspect.Load() {
-		t.undoWedged(ctx)
+		t.undoWedged(ctx, t.pooled.Close)
+		t.abort()
+		t.place.Leave()
 		return nil
 	}
 	defer time.AfterFunc(finish.Timeout, t.abort).Stop()
 	_ = t.tx.Rollback()
 	t.release()
 	return nil
-}
-
-// undoWedged frees the key and the request's place although Rollback may never return. The
-// pool then has one connection fewer, as after any such panic.
-func (t *transaction) undoWedged(ctx context.Context) {
-	ctx, cancel := finish.Context(ctx)
-	defer cancel()
-	// A goroutine of fn's may still send something, so the session has to stay in a transaction.
-	_ = t.Command(ctx, db.RollBackAndChain) // if this cannot be sent, Rollback is left
-	if t.wedged.Load() {
-		_ = t.pooled.Raw(func(conn any) error { return conn.(driver.Conn).Close() }) // nothing else ever will
-	}
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		_, _ = t.tx.Rollback(), t.pooled.Close()
-	}()
-	select {
-	case <-done:
-	case <-time.After(time.Second):
-	}
-	t.abort()
-	t.place.Leave()
 }
 
 func (t *transaction) release() {
