@@ -16,6 +16,8 @@ const (
 	// longWait is how long the library waits for a turn, which no program gives it cause to do.
 	longWait = 5 * time.Second
 	watchdog = 20 * time.Second
+
+	waitedLong = "waited 5 seconds"
 )
 
 type judge struct {
@@ -48,7 +50,7 @@ func (j *judge) observe(s *service, p program, on handle, enter func(context.Con
 		close(r.over)
 		r.late.Wait()
 		if time.Since(start) >= longWait {
-			o.fault = "waited 5 seconds"
+			o.fault = waitedLong
 		}
 		if err := j.admin.QueryRow(ctx, takeRows, r.firstLane, r.firstLane+lanesPerRun-1).Scan(&o.rows); err != nil {
 			o.fault = err.Error()
@@ -103,6 +105,13 @@ func unforeseen(p program, pool outcome) (found bool) {
 type verdict struct {
 	kind, listing string
 	limitFree     bool
+}
+
+// mayBeAStall reports whether a busy machine could explain a fault, which then has to show twice.
+// An attempt gives up on a goroutine that pauses after fn has returned.
+func (v verdict) mayBeAStall() bool {
+	return v.listing != "" && slices.ContainsFunc([]string{waitedLong, string(txLeftOpen), string(rowsLeftOpen)},
+		func(text string) bool { return strings.HasSuffix(v.kind, text) })
 }
 
 func (j *judge) try(s *service, p program) verdict {

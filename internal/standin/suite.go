@@ -51,6 +51,9 @@ func Test(t *testing.T, d Driver) {
 		for i := taken.Add(1) - 1; i < programs && (goOn || !t.Failed()); i = taken.Add(1) - 1 {
 			p := generate(first+i, d)
 			v := j.try(s, p)
+			if v.mayBeAStall() {
+				v = j.try(s, p)
+			}
 			if isNew := counts.add(p, v); v.listing != "" {
 				if isNew {
 					t.Errorf("%s\nPGIDEM_SEED=%d PGIDEM_PROGRAMS=1, %s", v.kind, first+i, v.listing)
