@@ -90,3 +90,17 @@ func TestDBSaysWhenItUsesItsOwnPool(t *testing.T) {
 	})
 	testdb.Is(t, err, nil)
 }
+
+func TestATransactionMayRollBackWhatItSentPastTheGuard(t *testing.T) {
+	t.Parallel()
+	pool := testdb.New(t)
+	_, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, _ pgx.Tx) (int, error) {
+		tx, err := pgidem.NewDB(pool).Begin(ctx)
+		testdb.Must(t, err)
+		objects := tx.LargeObjects()
+		_, err = objects.Create(ctx, 0)
+		return 0, errors.Join(err, tx.Rollback(ctx))
+	})
+	testdb.Is(t, err, nil)
+	testdb.Equal(t, "large objects", testdb.Value[int](t, pool, "SELECT count(*) FROM pg_largeobject_metadata"), 0)
+}

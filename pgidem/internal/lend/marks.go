@@ -164,9 +164,8 @@ func (l *Loan) moveMark(ctx context.Context, value string) error {
 func (l *Loan) rollBack(ctx context.Context, sp *Savepoint) error {
 	defer l.settle(sp, false)
 	l.mu.Lock()
-	exposed := l.exposed
+	exposed, empty := l.exposed, sp.firstSent == l.sent && !sp.exposed
 	l.mu.Unlock()
-	empty := sp.firstSent == l.sent
 	ask := sp.joiner != nil && (empty && (exposed || !l.host.own) || exposed && !sp.joiner.warnedOfExposure.Load())
 	var (
 		before   string

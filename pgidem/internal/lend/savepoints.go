@@ -25,8 +25,8 @@ type Savepoint struct {
 	beside, readOnly bool
 	// isTx is true of a transaction and of an inner call, which fn has to finish.
 	isTx bool
-	// notified is true if it may hold a notification.
-	notified bool
+	// notified is true if it may hold a notification, and exposed if writes of its own that the loan has not seen.
+	notified, exposed bool
 	// ended is true once it is no longer open, and settled once its fate is recorded.
 	ended, settled bool
 	// firstMark and firstSent are the loan's counts at its start.

@@ -252,9 +252,12 @@ func (h Handle) Open() bool {
 	return !h.loan.closed && (h.begun == nil || !h.begun.ended)
 }
 
-// Expose records that fn has been given a way to the connection that the loan cannot see.
-func (l *Loan) Expose() {
+// Expose records that fn has been given a way to h's transaction that the loan cannot see.
+func (h Handle) Expose() {
+	l := h.loan
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.used, l.exposed = true, true
+	if l.used, l.exposed = true, true; h.begun != nil {
+		h.begun.exposed = true
+	}
 }

@@ -36,7 +36,7 @@ func (g *guard) unguarded() pgx.Tx {
 	if !g.handle.Open() {
 		return closedTx
 	}
-	g.lent.loan.Expose()
+	g.handle.Expose()
 	return g.inner
 }
 

@@ -62,7 +62,7 @@ func (l *lent) locate(ctx context.Context) {
 // RawTxIn returns the transaction for an fn that is called with ctx. It has no guard.
 func RawTxIn(ctx context.Context) *sql.Tx {
 	l := lend.In(ctx).Conn.(*lent)
-	l.loan.Expose()
+	l.loan.TxHandle().Expose()
 	l.suspect.Store(true) // until fn has returned
 	return l.tx
 }
