@@ -4,8 +4,8 @@ go 1.26.0
 
 require (
 	github.com/jackc/pgx/v5 v5.13.0
-	github.com/pgidem/idempotency v0.0.0-20261221043511-32305a03e503
-	github.com/pgidem/idempotency/pgidem/internal/rpc v0.0.0-20261221043511-32305a03e503
+	github.com/pgidem/idempotency v0.0.0-20261221045935-725b1189a3e7
+	github.com/pgidem/idempotency/pgidem/internal/rpc v0.0.0-20261221045935-725b1189a3e7
 	google.golang.org/grpc v1.85.0
 	google.golang.org/protobuf v1.36.12
 )
