@@ -38,6 +38,11 @@ func NewDB(pool *pgxpool.Pool) *DB {
 	return &DB{onpgx.StandIn{Pool: onpgx.Pool{Pgx: pool}}}
 }
 
+// ContextKey is for the adapter of a framework whose handlers pass on a context of its own,
+// which hides the request's and finds values by string, as a *gin.Context does. Store the
+// request's context there under this key, and the framework's leads to the same attempt.
+const ContextKey = "pgidem.context"
+
 // Detach returns ctx without its attempt, so that a [DB] uses its pool. That is for a
 // write that must outlive a rollback, such as an audit row, and for work that goes on
 // in the background. A retry may repeat such a write.

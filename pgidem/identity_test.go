@@ -19,6 +19,8 @@ import (
 
 func TestLateLog(t *testing.T) { behaviour.TestLateLog(t, behaviour.PgxService) }
 
+func TestHookLog(t *testing.T) { behaviour.TestHookLog(t, behaviour.PgxService) }
+
 func TestWhichAttemptDBJoins(t *testing.T) {
 	connString := testdb.URL(t)
 	joins := func(t *testing.T, pool, ofDB *pgxpool.Pool, known, unseen bool) {

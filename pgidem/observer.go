@@ -17,6 +17,7 @@ const (
 	OutcomeExecuted   Outcome = "executed"    // fn ran and was recorded; after Do, the commit is still to come
 	OutcomeReplayed   Outcome = "replayed"    // the stored result was returned
 	OutcomeRolledBack Outcome = "rolled_back" // fn failed or panicked, or its result was not to be kept
+	OutcomeForgotten  Outcome = "forgotten"   // the handler's writes were kept and its response was not: CommitAndForget
 	OutcomeInFlight   Outcome = "in_flight"   // ErrInFlight
 	OutcomeMismatch   Outcome = "mismatch"    // ErrMismatch
 	OutcomeNoResult   Outcome = "no_result"   // ErrNoResult
@@ -36,7 +37,7 @@ type Event struct {
 	// Route is set by idemhttp: the method and, where the router has set it, the
 	// request's Pattern.
 	Route string
-	// Duration includes fn and any waiting.
+	// Duration includes fn, any waiting, and what [AfterCommit] runs within the call.
 	Duration time.Duration
 	// Deleted counts the rows that a purge deleted.
 	Deleted int64

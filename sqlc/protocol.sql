@@ -58,6 +58,17 @@ SELECT (EXTRACT(epoch FROM coalesce((SELECT created_at FROM completed),
     pgidem.complete($1::pg_catalog.text, $2::pg_catalog.uuid, $3::pg_catalog.bytea, $4::interval)))
     OPERATOR(pg_catalog.*) 1000000)::bigint AS created;
 
+-- name: ForbidScans :exec
+SELECT pg_catalog.set_config('enable_seqscan', 'off', true)
+WHERE pg_catalog.set_config('pgidem.seqscan', pg_catalog.current_setting('enable_seqscan'), true) IS NOT NULL;
+
+-- name: Forget :exec
+DELETE FROM pgidem.keys
+WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid AND result IS NULL;
+
+-- name: RestoreScans :exec
+SELECT pg_catalog.set_config('enable_seqscan', pg_catalog.current_setting('pgidem.seqscan'), true);
+
 -- name: ClaimBatch :many
 SELECT item::bigint, outcome::pg_catalog.text, coalesce(pg_catalog.encode(result, 'hex'), '')::pg_catalog.text AS result,
     least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,

@@ -18,6 +18,8 @@ import (
 // Not parallel, because it reads the default log.
 func TestLibPQLateLog(t *testing.T) { behaviour.TestLateLog(t, behaviour.SQLService("postgres")) }
 
+func TestLibPQHookLog(t *testing.T) { behaviour.TestHookLog(t, behaviour.SQLService("postgres")) }
+
 func (s sqlService) serve(fn func(context.Context) error) (err error) {
 	behaviour.Bounded(s.T, func() { err = behaviour.Serve(s.Context(), idemhttp.MiddlewareSQL, s.db, fn) })
 	return err

@@ -27,6 +27,8 @@ type Service struct {
 	Own func(ctx context.Context, fn func(context.Context, Tx) error) error
 	// Bare begins a transaction on the pool itself.
 	Bare func(context.Context) (Tx, error)
+	// InUse counts the connections that are taken from the pool.
+	InUse func() int
 
 	// The rest go through the stand-in.
 
@@ -85,6 +87,7 @@ func PgxService(t *testing.T, connString string) (s Service) {
 			_, err := pgidem.Run(ctx, pool, named(testdb.Name()), nil, func(ctx context.Context, tx pgx.Tx) (int, error) { return 0, fn(ctx, pgxTx{tx}) })
 			return err
 		},
+		InUse: func() int { return int(pool.Stat().AcquiredConns()) },
 		Bare: func(ctx context.Context) (Tx, error) {
 			tx, err := pool.Begin(ctx)
 			return pgxTx{tx}, err
@@ -135,6 +138,7 @@ func SQLService(driver string) Connect {
 			Own: func(ctx context.Context, fn func(context.Context, Tx) error) error {
 				return Serve(ctx, idemhttp.MiddlewareSQL, db, func(ctx context.Context) error { return fn(ctx, sqlTx{idemsql.Tx(ctx)}) })
 			},
+			InUse: func() int { return pool.Stats().InUse },
 			Bare: func(ctx context.Context) (Tx, error) {
 				tx, err := pool.BeginTx(ctx, nil)
 				return sqlTx{tx}, err

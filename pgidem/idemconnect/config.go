@@ -5,6 +5,8 @@ import (
 	"log/slog"
 	"time"
 
+	"google.golang.org/genproto/googleapis/rpc/code"
+
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/internal/rpc"
 )
@@ -26,6 +28,16 @@ type Config struct {
 	// RequireKey answers INVALID_ARGUMENT to a call with no key. By default such a call
 	// runs in a transaction all the same, and nothing is remembered.
 	RequireKey bool
+
+	// SkipKeyless lets a call with no key pass through untouched, with no transaction, so
+	// that nothing changes for clients that send none. Since the client chooses, what a
+	// refusal must keep still needs [KeepRefusals].
+	SkipKeyless bool
+
+	// Fate says what becomes of a call that ends with the given code. The default is [Commit]
+	// for OK and otherwise [RollBack], and logs once for each method where a refusal undoes
+	// writes. [KeepRefusals] keeps those, and [SetFate] overrules this for one call.
+	Fate func(code.Code) Fate
 
 	// MaxResponseBytes limits the response message, in its binary form. Past it the work
 	// is rolled back and the answer is INTERNAL. Keep it within what the server sends and
@@ -60,7 +72,8 @@ func SingleTenant(context.Context) (string, error) { return "", nil }
 // shared names each field, as a conversion would break when rpc.Config gains one.
 func (c Config) shared() rpc.Config {
 	return rpc.Config{
-		Scope: c.Scope, Methods: c.Methods, RequireKey: c.RequireKey, MaxResponseBytes: c.MaxResponseBytes,
-		AcquireTimeout: c.AcquireTimeout, WholePool: c.WholePool, Options: c.Options, RetryAfter: c.RetryAfter, Logger: c.Logger,
+		Scope: c.Scope, Methods: c.Methods, RequireKey: c.RequireKey, SkipKeyless: c.SkipKeyless, Fate: c.Fate,
+		MaxResponseBytes: c.MaxResponseBytes, AcquireTimeout: c.AcquireTimeout, WholePool: c.WholePool,
+		Options: c.Options, RetryAfter: c.RetryAfter, Logger: c.Logger,
 	}
 }

@@ -70,7 +70,7 @@ func (h handler) serve(ctx context.Context, request connect.AnyRequest) (connect
 
 	var response connect.AnyResponse
 	headers := watch(ctx)
-	reply, refusal := h.server.Serve(ctx, rpc.Call{
+	call := rpc.Call{
 		Method: spec.Procedure, Schema: schema, Request: request.Any(), Keys: request.Header().Values(rpc.KeyHeader),
 		JSON: strings.Contains(strings.ToLower(request.Header().Get("Content-Type")), "json"),
 		Handle: func(ctx context.Context) (reply rpc.Reply, err error) {
@@ -81,7 +81,11 @@ func (h handler) serve(ctx context.Context, request connect.AnyRequest) (connect
 			reply.Metadata, err = headers.fields(response)
 			return reply, err
 		},
-	})
+	}
+	if h.server.Skips(ctx, call) {
+		return h.next(ctx, request)
+	}
+	reply, refusal := h.server.Serve(ctx, call)
 	switch {
 	case refusal != nil:
 		headers.restore()

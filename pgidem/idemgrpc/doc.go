@@ -1,7 +1,8 @@
 // Package idemgrpc makes the unary methods of a gRPC server safe to retry.
 //
 // Its interceptor runs each call in a Postgres transaction and stores the response in it.
-// A success commits before it is sent, and an error or a panic rolls back. A retry with
+// A success commits before it is sent, and an error or a panic rolls back,
+// unless Config.Fate says otherwise. A retry with
 // the same key gets the stored message and the handler's metadata, with the header
 // "idempotent-replayed: true".
 //

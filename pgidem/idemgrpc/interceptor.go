@@ -58,14 +58,18 @@ func (i interceptor) intercept(ctx context.Context, request any, info *grpc.Unar
 	if !i.server.Covers(method, schema) {
 		return handler(ctx, request)
 	}
-	reply, refusal := i.server.Serve(ctx, rpc.Call{
+	call := rpc.Call{
 		Method: method, Schema: schema, Request: request, Keys: metadata.ValueFromIncomingContext(ctx, rpc.KeyHeader),
 		Handle: func(ctx context.Context) (rpc.Reply, error) {
 			stream := &recorder{method: method}
 			response, err := handler(grpc.NewContextWithServerTransportStream(ctx, stream), request)
 			return rpc.Reply{Message: response, Metadata: stream.finish(), Err: err, Code: codeOf(err)}, nil
 		},
-	})
+	}
+	if i.server.Skips(ctx, call) {
+		return handler(ctx, request)
+	}
+	reply, refusal := i.server.Serve(ctx, call)
 	if refusal != nil {
 		return nil, refuse(ctx, refusal)
 	}

@@ -34,16 +34,24 @@ func fill(body *spool.Spool) error {
 // inspect calls look with a copy of r, whose body it may read up to a positive limit or
 // else whole. Then it reads the rest, and replaces r.Body with a copy.
 func inspect(r *http.Request, body *spool.Spool, limit int64, look func(*http.Request)) error {
+	return readRest(r, body, peek(r, body, limit, look))
+}
+
+// peek is the first half of inspect, and reports whether look has asked for the body.
+func peek(r *http.Request, body *spool.Spool, limit int64, look func(*http.Request)) (asked bool) {
 	probe, watched := r.WithContext(r.Context()), &watchedBody{from: body.Tee(limit)}
 	// Parsing a multipart form adds to these maps.
 	probe.Body, probe.Form, probe.PostForm = watched, maps.Clone(r.Form), maps.Clone(r.PostForm)
 	defer removeForm(probe, probe.MultipartForm)
 	look(probe)
+	return watched.read
+}
 
+func readRest(r *http.Request, body *spool.Spool, asked bool) error {
 	if err := fill(body); err != nil {
 		return err
 	}
-	if watched.read && body.Consumed() {
+	if asked && body.Consumed() {
 		return spool.ErrConsumed
 	}
 	r.Body = body.Copy()

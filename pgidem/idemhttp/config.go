@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
+	"reflect"
 	"slices"
 	"strings"
 	"time"
@@ -55,6 +56,11 @@ type Config struct {
 	// in a transaction all the same, and nothing is remembered.
 	RequireKey bool
 
+	// SkipKeyless lets a request with no key pass through the middleware untouched, with no
+	// transaction, so that nothing changes for clients that send none. Since the client chooses,
+	// what a refusal must keep still needs [KeepRefusals]. A [Helper] ignores it.
+	SkipKeyless bool
+
 	// MaxKeyBytes limits a key in bytes. By default the only limit is 255 characters.
 	MaxKeyBytes int
 
@@ -63,6 +69,7 @@ type Config struct {
 	// Fate says what becomes of a response with the given status. For a gRPC, gRPC-Web or
 	// Connect call, that is the HTTP equivalent of its code. The default is [Commit] below
 	// 400 and [RollBack] from there on, and logs once for each route where a 4xx undoes writes.
+	// [KeepRefusals] keeps those, and [SetFate] overrules this for one request.
 	Fate func(status int) Fate
 
 	// ImplicitOK takes a handler that writes nothing to mean 200, as net/http does. Do not
@@ -134,19 +141,6 @@ type Config struct {
 	Logger *slog.Logger
 }
 
-// A Fate is what becomes of a handler's writes and of its response. The response is
-// sent in every case.
-type Fate int
-
-const (
-	// Commit commits the writes and stores the response.
-	Commit Fate = iota + 1
-	// RollBack undoes the writes and stores nothing, so the same key runs again.
-	RollBack
-	// RollBackAndStore undoes the writes, but stores the response for replay.
-	RollBackAndStore
-)
-
 // SingleTenant is a Config.Scope that puts every request in the empty scope.
 func SingleTenant(*http.Request) (string, error) { return "", nil }
 
@@ -158,7 +152,8 @@ func (c *Config) resolve() (settings protocol.Settings, err error) {
 	if err := c.check(&settings); err != nil {
 		return settings, fmt.Errorf("idemhttp: %w", err)
 	}
-	settings.MayRewind = c.Fate != nil
+	// Only a function of the user's can return RollBackAndStore.
+	settings.MayRewind = c.Fate != nil && reflect.ValueOf(c.Fate).Pointer() != reflect.ValueOf(KeepRefusals).Pointer()
 	// One Config serves the middleware and a Helper, where Do skips Run's options.
 	settings.RunOnly = ""
 	settings.AcquireTimeout = cmp.Or(c.AcquireTimeout, 10*time.Second)
@@ -189,13 +184,6 @@ func (c *Config) resolve() (settings protocol.Settings, err error) {
 	return settings, nil
 }
 
-func defaultFate(status int) Fate {
-	if status < http.StatusBadRequest {
-		return Commit
-	}
-	return RollBack
-}
-
 func (c *Config) check(settings *protocol.Settings) error {
 	for _, field := range []struct {
 		name  string
@@ -222,6 +210,8 @@ func (c *Config) check(settings *protocol.Settings) error {
 	switch {
 	case c.Scope == nil:
 		return errors.New("no Config.Scope; use SingleTenant if there is only one caller")
+	case c.RequireKey && c.SkipKeyless:
+		return errors.New("Config.RequireKey and Config.SkipKeyless contradict each other")
 	case c.Key != nil && c.KeyHeader != "":
 		return errors.New("Config.KeyHeader has no effect with Config.Key")
 	case c.KeyHeader != "" && !isToken(c.KeyHeader):

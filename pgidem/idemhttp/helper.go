@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem"
@@ -30,6 +31,7 @@ type Helper struct {
 	keySource      string
 	defaultFate    bool
 	warnedOfCoding sync.Once
+	warnedUnkept   atomic.Bool
 }
 
 // NewHelper returns a Helper, or an error if cfg is invalid.
@@ -58,6 +60,8 @@ type Request struct {
 	body   *spool.Spool
 	// served is set once the middleware runs the handler.
 	served *serve.Request
+	// storeApart is true if the response is to be stored, and the work had no savepoint to go back to.
+	storeApart bool
 }
 
 // Read checks the key, reads the whole body and replaces r.Body with a copy. Call it
@@ -170,38 +174,6 @@ func (q *Request) ttl(otherwise time.Duration) (ttl time.Duration, err error) {
 		err = fmt.Errorf("idemhttp: Config.TTL returned %v, which is negative", ttl)
 	}
 	return cmp.Or(ttl, otherwise), err
-}
-
-func (q *Request) judge(loan claim.Loan, response Response, settings *protocol.Settings) (claim.Fate, error) {
-	if err := response.check(q.r.Method, q.helper.cfg.MaxResponseBytes); err != nil {
-		return 0, err
-	}
-	status := q.helper.statusOf(q.r, q.w.Header(), response)
-	if status >= http.StatusInternalServerError {
-		if err := loan.Interrupted(); err != nil {
-			return 0, err
-		}
-	}
-	if (status == http.StatusTemporaryRedirect || status == http.StatusPermanentRedirect) && !loan.Used() {
-		// A router has said where to send this same request, which still needs its key.
-		return claim.RollBack, nil
-	}
-	fate := q.helper.cfg.Fate(status)
-	store := fate == RollBackAndStore && !settings.Keyless
-	if settings.LockOnly {
-		store = status >= http.StatusInternalServerError
-	}
-	switch {
-	case fate == Commit:
-		return claim.Commit, nil
-	case fate != RollBack && fate != RollBackAndStore:
-		return 0, fmt.Errorf("idemhttp: Config.Fate returned %d for status %d, which is no Fate", fate, status)
-	case store:
-		return claim.RollBackAndStore, nil
-	case q.served != nil && q.helper.defaultFate && status < http.StatusInternalServerError:
-		q.served.Refused(q.r.Context())
-	}
-	return claim.RollBack, nil
 }
 
 // Write answers the request with the result, or with the problem that err stands for.

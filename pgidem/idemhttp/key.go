@@ -10,17 +10,19 @@ import (
 )
 
 // keyValue returns the key that r carries, or "" if it has none. After Config.Key, it
-// replaces r.Body with a copy.
+// replaces r.Body with a copy, unless r is to be skipped and its body is unread.
 func (h *Helper) keyValue(r *http.Request, body *spool.Spool) (value string, err error) {
 	if !h.covers(r) {
 		return "", nil
 	}
 	source, present := "The idempotency key", false
 	if h.cfg.Key != nil {
-		if bodyErr := inspect(r, body, 0, func(r *http.Request) { value, err = h.cfg.Key(r) }); bodyErr != nil {
-			return "", bodyErr
+		asked := peek(r, body, 0, func(r *http.Request) { value, err = h.cfg.Key(r) })
+		if present = value != "" || err != nil; present || asked || !h.cfg.SkipKeyless {
+			if bodyErr := readRest(r, body, asked); bodyErr != nil {
+				return "", bodyErr
+			}
 		}
-		present = value != "" || err != nil
 	} else {
 		lines := r.Header.Values(h.cfg.KeyHeader)
 		if source, present = h.keySource, len(lines) > 0; present {

@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
 	"github.com/pgidem/idempotency/pgidem/internal/onsql"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
@@ -70,7 +71,7 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		m.next.ServeHTTP(w, r)
 		return
 	}
-	ctx := r.Context()
+	ctx, original := r.Context(), r
 	r = r.WithContext(ctx) // a copy, because reading replaces the body
 	body := m.newSpool(r)
 	defer body.Close()
@@ -79,10 +80,14 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		m.refuse(w, r, fmt.Errorf("idemhttp: the middleware is %w", err))
 		return
 	}
-	if outer != nil {
+	if outer != nil || m.cfg.SkipKeyless {
 		// A key that this middleware would refuse goes on to read, which does so.
-		if value, err := m.keyValue(r, body); err == nil && (value == "" || value == outer.Key.Value) {
-			defer removeForm(r, r.MultipartForm)
+		if value, err := m.keyValue(r, body); err == nil && (value == "" || outer != nil && value == outer.Key.Value) {
+			if outer == nil && !body.Touched() {
+				r = original
+			} else {
+				defer removeForm(r, r.MultipartForm)
+			}
 			m.next.ServeHTTP(w, r)
 			return
 		}
@@ -95,10 +100,25 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 	handle := func(ctx context.Context, served *serve.Request) (Response, error) {
 		req.served = served
+		served.Allow(allFates...)
 		return m.record(w, r.WithContext(ctx), served)
 	}
 	result, err := serve.Handle(ctx, m.server, record.Key(req.Key), req.Fingerprint, handle, protocol.Options(req.Options))
+	if err == nil && req.storeApart {
+		result, err = m.storeApart(ctx, req, result.Value)
+	}
 	req.Write(pgidem.Result[Response](result), err)
+}
+
+// storeApart claims the key again, for a response whose work has been rolled back with the
+// first claim. If a duplicate has come in between, its answer counts.
+func (m *middleware) storeApart(ctx context.Context, req *Request, response Response) (claim.Result[Response], error) {
+	opts := append(req.Options, func(s *protocol.Settings) error {
+		s.MayRewind = true
+		return nil
+	})
+	return serve.Handle(ctx, m.server, record.Key(req.Key), req.Fingerprint,
+		func(context.Context, *serve.Request) (Response, error) { return response, nil }, protocol.Options(opts))
 }
 
 // record runs the handler and returns the response that it would have sent.

@@ -40,7 +40,7 @@ func TestARefusalThatUndoesAWriteIsLogged(t *testing.T) {
 		send(request{path: "/write/2"}, 400, 1)
 		send(request{path: "/login", noKey: true}, 401, 2)
 		send(request{path: "/login"}, 401, 2)
-		for _, text := range []string{"POST /write/{id}", "POST /login", "Detach"} {
+		for _, text := range []string{"POST /write/{id}", "POST /login", "KeepRefusals", "SetFate", "CommitAndForget"} {
 			s.logged(text)
 		}
 		testdb.Rows(t, s.pool, 0, 0)

@@ -16,6 +16,8 @@ import (
 
 func TestLateLog(t *testing.T) { behaviour.TestLateLog(t, behaviour.SQLService("pgx")) }
 
+func TestHookLog(t *testing.T) { behaviour.TestHookLog(t, behaviour.SQLService("pgx")) }
+
 func TestARollbackBesideTheRawTxIsLoggedOnce(t *testing.T) {
 	log, db := testdb.CaptureLog(t), idemsql.NewDB(behaviour.OpenSQL(t, "pgx", testdb.URL(t)))
 	defer db.Close()

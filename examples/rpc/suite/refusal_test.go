@@ -40,7 +40,7 @@ func TestARefusalThatUndoesAWriteIsLogged(t *testing.T) {
 			testdb.Equal(t, "lines after "+c.code.String(), r.log.Count("rolled back with its refusal"), c.lines)
 		}
 		r.logged(t, shoppb.Shop_CreateOrder_FullMethodName)
-		r.logged(t, "Detach")
+		r.logged(t, "KeepRefusals")
 		testdb.Rows(t, pool, 0, 0)
 	})
 }

@@ -136,18 +136,24 @@ func (c *single[T]) run(ctx context.Context, work func(context.Context) error) (
 	if err := c.attempt(ctx, work, c.store); err != nil {
 		return Result[T]{}, err
 	}
-	if c.fate == RollBack || c.Keyless {
+	if c.fate == CommitAndForget {
+		c.outcome = Forgotten
+	}
+	if c.outcome != Executed || c.Keyless {
 		return Result[T]{Value: c.value}, nil
 	}
 	return c.completed(c.value, c.created), nil
 }
 
-// store picks the fate of fn's value, and returns the statement that stores it, if any.
+// store picks the fate of fn's value, and returns the statements that end the claim, if any.
 func (c *single[T]) store(ctx context.Context) (last []Statement, err error) {
 	if c.judge != nil {
 		if c.fate, err = c.judge(c.loan, c.value); err != nil || c.fate == RollBack {
 			return nil, err
 		}
+	}
+	if c.fate == CommitAndForget {
+		return c.forget(), nil
 	}
 	if c.fate == RollBackAndStore {
 		if err := c.loan.Rewind(ctx); err != nil {
@@ -171,7 +177,7 @@ func (c *call[T]) attempt(ctx context.Context, work func(context.Context) error,
 		if open {
 			err = fault.Join(err, c.abandon(ctx, err))
 		}
-		c.loan.Settle(c.outcome == Executed && c.fate == Commit)
+		c.loan.Settle(c.outcome == Executed && c.fate != RollBackAndStore)
 	}()
 
 	c.outcome = RolledBack

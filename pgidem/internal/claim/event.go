@@ -21,6 +21,7 @@ const (
 const (
 	Executed   = "executed"
 	RolledBack = "rolled_back"
+	Forgotten  = "forgotten"
 	Invalid    = "invalid"
 	Unknown    = "unknown"
 	Error      = "error"

@@ -31,9 +31,13 @@ type Loan interface {
 	Interrupted() error
 	// Check says why fn's work cannot be kept although fn returned no error.
 	Check(ctx context.Context) error
+	// KeepRefusal reports whether the work of a refusal can be kept. If not, loss is why,
+	// unless there can have been no write to keep. err is set instead if a retry could keep them.
+	KeepRefusal(ctx context.Context) (keep bool, loss, err error)
 	// Rewind undoes fn's work, back to db.MarkWork, and leaves the claim.
 	Rewind(ctx context.Context) error
 	// Settle says, once the session has ended, whether it is known to have kept fn's work.
+	// If that was a commit, it runs what was waiting for one.
 	Settle(kept bool)
 }
 

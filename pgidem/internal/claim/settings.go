@@ -63,4 +63,5 @@ const (
 	Commit Fate = iota
 	RollBack
 	RollBackAndStore
+	CommitAndForget
 )

@@ -71,3 +71,12 @@ func (c *single[T]) complete(stored []byte) []Statement {
 	}
 	return []Statement{s}
 }
+
+// forget deletes the row that this transaction claimed. A plan that was made to scan a small table
+// would go on doing so as that grew.
+func (c *single[T]) forget() []Statement {
+	if c.Keyless {
+		return nil
+	}
+	return []Statement{{SQL: db.ForbidScans}, {SQL: db.Forget, Args: []any{c.row.Scope, uuid(c.row.ID)}}, {SQL: db.RestoreScans}}
+}

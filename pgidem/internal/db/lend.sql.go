@@ -31,6 +31,19 @@ func (q *Queries) CanCountWriters(ctx context.Context) (interface{}, error) {
 	return column_1, err
 }
 
+const CountHooks = `-- name: CountHooks :one
+SELECT pg_catalog.set_config('pgidem.hooks', (pg_catalog.concat('0', pg_catalog.current_setting('pgidem.hooks', true))::bigint
+    OPERATOR(pg_catalog.+) $1::bigint)::pg_catalog.text, true)::pg_catalog.text
+`
+
+// This adds $1 to a count that lasts as long as the transaction.
+func (q *Queries) CountHooks(ctx context.Context, dollar_1 int64) (interface{}, error) {
+	row := q.db.QueryRow(ctx, CountHooks, dollar_1)
+	var column_1 interface{}
+	err := row.Scan(&column_1)
+	return column_1, err
+}
+
 const CountWriters = `-- name: CountWriters :one
 SELECT (CASE WHEN pg_catalog.bool_or(f.ftrelid IS NOT NULL) THEN ''
     ELSE (pg_catalog.count(*) FILTER (WHERE l.locktype OPERATOR(pg_catalog.=) 'transactionid'))::pg_catalog.text END)::pg_catalog.text

@@ -224,6 +224,26 @@ func (q *Queries) CompleteBatch(ctx context.Context, column1 []interface{}, colu
 	return created, err
 }
 
+const ForbidScans = `-- name: ForbidScans :exec
+SELECT pg_catalog.set_config('enable_seqscan', 'off', true)
+WHERE pg_catalog.set_config('pgidem.seqscan', pg_catalog.current_setting('enable_seqscan'), true) IS NOT NULL
+`
+
+func (q *Queries) ForbidScans(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, ForbidScans)
+	return err
+}
+
+const Forget = `-- name: Forget :exec
+DELETE FROM pgidem.keys
+WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid AND result IS NULL
+`
+
+func (q *Queries) Forget(ctx context.Context, column1 interface{}, column2 interface{}) error {
+	_, err := q.db.Exec(ctx, Forget, column1, column2)
+	return err
+}
+
 const InsertClaim = `-- name: InsertClaim :one
 
 INSERT INTO pgidem.keys (scope, id, operation, key, fingerprint, created_at, expires_at)
@@ -339,6 +359,15 @@ RELEASE SAVEPOINT pgidem
 
 func (q *Queries) Release(ctx context.Context) error {
 	_, err := q.db.Exec(ctx, Release)
+	return err
+}
+
+const RestoreScans = `-- name: RestoreScans :exec
+SELECT pg_catalog.set_config('enable_seqscan', pg_catalog.current_setting('pgidem.seqscan'), true)
+`
+
+func (q *Queries) RestoreScans(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, RestoreScans)
 	return err
 }
 

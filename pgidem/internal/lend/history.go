@@ -122,9 +122,31 @@ func (l *Loan) Check(ctx context.Context) error {
 		return errors.New("pgidem: fn returned with a transaction of DB's or an inner call neither committed nor rolled back")
 	}
 	if len(l.marks) > 0 && ctx.Err() == nil {
-		return l.moveMark(ctx, "checked")
+		if err := l.moveMark(ctx, "checked"); err != nil {
+			return err
+		}
+		l.marks = nil
+	}
+	if err := l.outcome.BeforeCommit(ctx, l.Conn.Ask); err != nil {
+		return fault.ExplainStoring(err)
 	}
 	return nil
+}
+
+// KeepRefusal implements claim.Loan.
+func (l *Loan) KeepRefusal(ctx context.Context) (keep bool, loss, err error) {
+	if loss = l.Check(ctx); loss == nil && l.exposed { // a statement may have failed unseen
+		loss = l.Conn.Command(ctx, db.Ping)
+	}
+	switch {
+	case loss == nil:
+		return true, nil, nil
+	case errors.Is(loss, errRolledBack), errors.Is(loss, fault.ErrAborted) && l.sent == 1 && !l.exposed:
+		return false, nil, nil
+	case fault.Transient(loss):
+		return false, nil, loss
+	}
+	return false, loss, nil
 }
 
 // Rewind implements claim.Loan.

@@ -25,7 +25,7 @@ type Joiner struct {
 	warnedOfExposure                      atomic.Bool
 }
 
-const attemptOver = "pgidem: DB was given the context of an attempt that has ended"
+const attemptOver = "pgidem: the context is that of an attempt that has ended"
 
 var (
 	// errClosed is how a loan tells Route to go on. It never reaches fn.
@@ -93,7 +93,10 @@ func (l *Loan) awaitKept(ctx context.Context) error {
 }
 
 // Settle implements claim.Loan.
-func (l *Loan) Settle(kept bool) { l.outcome.Settle(kept) }
+func (l *Loan) Settle(kept bool) {
+	l.outcome.Settle(kept)
+	l.outcome.RunHooks()
+}
 
 // An Outcome is what becomes of a transaction or a savepoint.
 type Outcome struct {
@@ -102,6 +105,7 @@ type Outcome struct {
 	within *Outcome
 	once   sync.Once
 	kept   atomic.Bool
+	hooks  hooks
 }
 
 // NewOutcome returns the Outcome of a transaction that has begun.

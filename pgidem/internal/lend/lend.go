@@ -32,6 +32,10 @@ type Loan struct {
 	outer   *Loan
 	depth   int
 	outcome *Outcome
+	// top is the outcome of the whole transaction, or nil if the library does not see its commit.
+	top *Outcome
+	// inTest is true of a test's transaction.
+	inTest bool
 
 	mu sync.Mutex
 	turns
@@ -77,6 +81,14 @@ func Start(ctx context.Context, conn Conn, host Host) (context.Context, *Loan) {
 			l.depth = max(l.depth, around.depth+1)
 		}
 	}
+	switch around := host.handle.loan; {
+	case host.own, around != nil && around.inTest && host.handle.begun == nil:
+		l.top = l.outcome
+	case around != nil:
+		l.top = host.handle.top()
+	default:
+		l.top = host.outcome.outermost()
+	}
 	return With(ctx, l), l
 }
 
@@ -108,14 +120,28 @@ func (lentContext) String() string { return "pgidem.attempt" }
 // With returns ctx with l in place of its loans. If l is nil, that detaches it.
 func With(ctx context.Context, l *Loan) context.Context { return lentContext{ctx, l} }
 
+// ContextKey is pgidem.ContextKey.
+const ContextKey = "pgidem.context"
+
+// Value is ctx.Value, but also looks in the context that a framework keeps under ContextKey.
+func Value[Key comparable](ctx context.Context, key Key) any {
+	if value := ctx.Value(key); value != nil {
+		return value
+	}
+	if kept, ok := ctx.Value(ContextKey).(context.Context); ok {
+		return kept.Value(key)
+	}
+	return nil
+}
+
 // In returns the innermost loan of ctx, or nil.
 func In(ctx context.Context) *Loan {
-	l, _ := ctx.Value(loanKey{}).(*Loan)
+	l, _ := Value(ctx, loanKey{}).(*Loan)
 	return l
 }
 
 // Decided reports whether ctx has a loan, or has been detached.
-func Decided(ctx context.Context) bool { return ctx.Value(loanKey{}) != nil }
+func Decided(ctx context.Context) bool { return Value(ctx, loanKey{}) != nil }
 
 // Find returns the innermost loan of ctx that matches, or nil.
 func Find(ctx context.Context, matches func(*Loan) bool) *Loan {

@@ -66,7 +66,10 @@ var notifies = regexp.MustCompile(`(?is)(^|;)(\s|--[^\n]*\n|/\*.*?\*/)*notify\b|
 func (h Handle) wrap(ctx context.Context, query string) (wrapper *Savepoint, err error) {
 	l := h.loan
 	l.sent++
-	l.textSavepoints = l.textSavepoints || !h.viaDB && MayMakeSavepoint(query)
+	if MayMakeSavepoint(query) {
+		l.textSavepoints = l.textSavepoints || !h.viaDB
+		h.top().Hide()
+	}
 	if h.isBeside() {
 		l.wrapped = true
 		wrapper, err = h.open(ctx, false)

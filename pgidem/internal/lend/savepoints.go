@@ -40,6 +40,7 @@ type Savepoint struct {
 }
 
 var (
+	errRolledBack   = errors.New("pgidem: fn called Rollback")
 	errOutOfOrder   = errors.New("pgidem: a transaction or savepoint was ended before one that began after it; inside an attempt they nest")
 	errBesideBroken = errors.New("pgidem: a statement was sent beside a transaction that has failed or is read-only, " +
 		"and inside an attempt it shares that state; end the transaction first")
@@ -181,6 +182,14 @@ func (j *Joiner) Begin(ctx context.Context, l *Loan, options TxOptions) (tx Hand
 	return tx, err
 }
 
+// Outcome returns that of a transaction from Begin, or else nil. It has hooks only in a test's transaction.
+func (h Handle) Outcome() *Outcome {
+	if h.begun == nil {
+		return nil
+	}
+	return h.begun.outcome
+}
+
 // End commits or rolls back a transaction from Begin. The transaction that fn is given refuses
 // to commit, and its rollback fails the attempt.
 func (h Handle) End(ctx context.Context, commit bool) error {
@@ -190,6 +199,9 @@ func (h Handle) End(ctx context.Context, commit bool) error {
 		wait, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Minute)
 		defer cancel()
 		return h.Turn(wait, func() error { // if that fails, the attempt cannot commit while h is open
+			if commit {
+				_ = h.begun.outcome.BeforeCommit(ctx, l.Conn.Ask) // the release fails with it
+			}
 			if commit && ctx.Err() != nil {
 				return cmp.Or(l.close(ctx, h.begun, false, h), h.note(ctx.Err()))
 			}
@@ -205,7 +217,7 @@ func (h Handle) End(ctx context.Context, commit bool) error {
 	if l.returned {
 		return fault.ErrTxClosed
 	}
-	_ = l.failLocked(errors.New("pgidem: fn called Rollback"))
+	_ = l.failLocked(errRolledBack)
 	l.closed = true
 	l.outcome.Settle(false)
 	l.wakeAll()

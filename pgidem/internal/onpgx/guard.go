@@ -79,6 +79,7 @@ func (g *guard) Rollback(ctx context.Context) error { return g.end(ctx, false, g
 
 func (g *guard) end(ctx context.Context, commit bool, endSavepoint func(context.Context) error) error {
 	if g.savepoint == nil {
+		defer g.handle.Outcome().RunHooks()
 		return g.handle.End(ctx, commit)
 	}
 	return g.handle.EndSavepoint(ctx, g.savepoint, commit, func() error { return endSavepoint(ctx) })

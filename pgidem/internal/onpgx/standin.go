@@ -105,37 +105,3 @@ func (s *StandIn) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, e
 	}
 	return tx, nil
 }
-
-// A watchedTx was begun on a stand-in outside any attempt. It tells a Do inside it which pool
-// it is on, and what becomes of it.
-type watchedTx struct {
-	pgx.Tx
-	pool    Pool
-	outcome *lend.Outcome
-}
-
-func (w *watchedTx) Begin(ctx context.Context) (pgx.Tx, error) {
-	savepoint, err := w.Tx.Begin(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return &watchedTx{savepoint, w.pool, w.outcome.Inner()}, nil
-}
-
-func (w *watchedTx) Commit(ctx context.Context) error {
-	err := w.Tx.Commit(ctx)
-	w.outcome.Settle(err == nil)
-	return err
-}
-
-func (w *watchedTx) Rollback(ctx context.Context) error {
-	defer w.outcome.Settle(false)
-	return w.Tx.Rollback(ctx)
-}
-
-func (w *watchedTx) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
-	if asker := askerIn(ctx); asker != nil {
-		asker.pool, asker.host = w.pool, w.outcome.Host()
-	}
-	return w.Tx.SendBatch(ctx, b)
-}

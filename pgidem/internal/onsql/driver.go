@@ -6,8 +6,10 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/lend"
@@ -62,18 +64,42 @@ type conn struct {
 	handle  lend.Handle
 	// textSavepoints is true if the transaction may have been given a savepoint.
 	textSavepoints atomic.Bool
+	// hooks has a function for each of its commits that has any.
+	hooks []func()
 }
 
 // IsValid has database/sql discard c when it is done with it. A sql.Result locks the conn that
 // it came from, and the next user of that could be waiting for a row lock of the same attempt's.
 func (*conn) IsValid() bool { return false }
 
+// Close runs the hooks, because only here is it known that c is no sql.Conn that needs its session
+// again. database/sql calls it within Commit, and holds on to c meanwhile. A hook that needs c, for a
+// sql.Result or as the last of a stand-in's limit, would wait for ever if Close did.
 func (c *conn) Close() error {
+	if c.release(); len(c.hooks) == 0 {
+		return nil
+	}
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		for _, run := range slices.Backward(c.hooks) {
+			defer run()
+		}
+	}()
+	select {
+	case <-done:
+	case <-time.After(hookPatience):
+	}
+	return nil
+}
+
+const hookPatience = 5 * time.Second
+
+func (c *conn) release() {
 	if c.pooled != nil {
 		_ = c.pooled.Close() // fails only if it is closed already
 		c.pooled = nil
 	}
-	return nil
 }
 
 // A target is where a call goes: a transaction or a connection of the pool's.
@@ -147,7 +173,7 @@ func (c *conn) withPooled(ctx context.Context, call func() error) (err error) {
 	if err = call(); errors.Is(err, driver.ErrBadConn) {
 		// database/sql now tries again, and on the pool its last try would get a new connection.
 		// So clear out the dead ones, by something that is safe to repeat.
-		_ = c.Close()
+		c.release()
 		_ = c.pool.pastStale(func() error {
 			idle, err := c.pool.DB.Conn(ctx)
 			if err != nil {
@@ -212,7 +238,9 @@ func (c *conn) host() lend.Host {
 // watch is for the sake of an idemsql.Do in c's transaction, whose fn gets that itself.
 func (c *conn) watch(query string) {
 	if (c.tx != nil || c.loan != nil) && lend.MayMakeSavepoint(query) {
-		c.textSavepoints.Store(true)
+		if c.textSavepoints.Store(true); c.tx != nil {
+			c.outcome.Hide()
+		}
 	}
 }
 
@@ -220,15 +248,24 @@ func (c *conn) Commit() error   { return c.endTx(true) }
 func (c *conn) Rollback() error { return c.endTx(false) }
 
 func (c *conn) endTx(commit bool) (err error) {
-	tx := c.tx
+	tx, outcome := c.tx, c.outcome
 	switch c.tx, c.loan = nil, nil; {
 	case tx == nil:
-		return forSQL(c.handle.End(context.Background(), commit))
+		outcome, err = c.handle.Outcome(), forSQL(c.handle.End(context.Background(), commit))
 	case commit:
-		err = tx.Commit()
+		ask := (&lent{tx: tx, origin: origin{begunUnder: context.Background()}}).Ask
+		if err = outcome.BeforeCommit(context.Background(), ask); err == nil || fault.SQLState(err) != "" {
+			err = tx.Commit() // which has the driver's own error for an aborted transaction
+		} else {
+			_ = tx.Rollback()
+		}
+		outcome.Settle(err == nil)
 	default:
 		err = tx.Rollback()
+		outcome.Settle(false)
 	}
-	c.outcome.Settle(commit && err == nil)
+	if run := outcome.TakeHooks(); run != nil {
+		c.hooks = append(c.hooks, run)
+	}
 	return err
 }

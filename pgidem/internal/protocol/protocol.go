@@ -32,6 +32,7 @@ type (
 //nolint:revive // likewise
 const (
 	Commit, RollBack = claim.Commit, claim.RollBack
+	CommitAndForget  = claim.CommitAndForget
 	Error, Invalid   = claim.Error, claim.Invalid
 	MaxResultBytes   = record.MaxResultBytes
 )

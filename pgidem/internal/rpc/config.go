@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 )
 
@@ -18,6 +19,8 @@ type Config struct {
 	Scope            func(context.Context) (string, error)
 	Methods          []string
 	RequireKey       bool
+	SkipKeyless      bool
+	Fate             func(Code) idemhttp.Fate
 	MaxResponseBytes int64
 	AcquireTimeout   time.Duration
 	WholePool        bool
@@ -54,6 +57,8 @@ func (c *Config) check(settings *protocol.Settings) error {
 	switch {
 	case c.Scope == nil:
 		return errors.New("no Config.Scope; use SingleTenant if there is only one caller")
+	case c.RequireKey && c.SkipKeyless:
+		return errors.New("Config.RequireKey and Config.SkipKeyless contradict each other")
 	case c.MaxResponseBytes < 0:
 		return errors.New("negative Config.MaxResponseBytes")
 	case c.MaxResponseBytes > protocol.MaxResultBytes-1<<20:

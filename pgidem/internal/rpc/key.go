@@ -29,6 +29,15 @@ func Key(ctx context.Context) (key pgidem.Key, ok bool) {
 	return key, key.Value != ""
 }
 
+// Skips reports whether call is to pass through untouched, for having no key.
+func (s *Server) Skips(ctx context.Context, call Call) bool {
+	if !s.cfg.SkipKeyless {
+		return false
+	}
+	value, err := s.keyValue(ctx, &call, asProto(call.Request))
+	return err == nil && value == ""
+}
+
 // keyField returns the field of a request that holds its key, or nil.
 func keyField(request protoreflect.MessageDescriptor) protoreflect.FieldDescriptor {
 	if field := request.Fields().ByName(keyFieldName); field != nil && field.Kind() == protoreflect.StringKind && !field.IsList() {

@@ -101,7 +101,11 @@ func (s *Server) Serve(ctx context.Context, call Call) (Reply, *Refusal) {
 	}
 
 	settings.Replies = s.replies(&call, settings.Keyless)
-	result, err := protocol.Serve(ctx, s.core, key, value, func(a *protocol.Attempt) (Reply, error) { return call.Handle(a) },
+	handle := func(a *protocol.Attempt) (Reply, error) {
+		a.Allow(allFates...)
+		return call.Handle(a)
+	}
+	result, err := protocol.Serve(ctx, s.core, key, value, handle,
 		[]pgidem.Option{func(set *protocol.Settings) error {
 			*set = settings
 			return nil
@@ -130,16 +134,12 @@ func (s *Server) scope(ctx context.Context) (string, error) {
 func (s *Server) replies(call *Call, keyless bool) protocol.Replies[Reply] {
 	var message []byte // from Judge, which also runs for a call that stores nothing
 	return protocol.Replies[Reply]{
-		Judge: func(a *protocol.Attempt, reply Reply) (_ protocol.Fate, err error) {
-			switch {
-			case reply.Err == nil:
-				message, err = s.marshal(call, reply, keyless)
-				return protocol.Commit, err
-			case isServerFault(reply.Code):
-				return protocol.RollBack, a.Interrupted()
+		Judge: func(a *protocol.Attempt, reply Reply) (protocol.Fate, error) {
+			fate, err := s.judge(a, reply)
+			if err == nil && reply.Err == nil && fate != protocol.RollBack {
+				message, err = s.marshal(call, reply, keyless || fate != protocol.Commit)
 			}
-			a.Refused(a)
-			return protocol.RollBack, nil
+			return fate, err
 		},
 		Codec: protocol.Codec[Reply]{
 			Encode: func(reply Reply) ([]byte, error) { return encodeReply(reply, message, call.Schema) },

@@ -40,8 +40,8 @@ type Server struct {
 
 // A route remembers what has been logged of it.
 type route struct {
-	warnedUnused, warnedUndone atomic.Bool
-	refusals                   atomic.Int64
+	warnedUnused, warnedUndone, warnedUnkept atomic.Bool
+	refusals                                 atomic.Int64
 }
 
 func (s *Server) route(name string) *route {
@@ -123,13 +123,14 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 	}
 	r := &Request{Key: key, server: s}
 	result, err := claim.One(ctx, session, lend.In, key, fingerprint, func(ctx context.Context, loan *lend.Loan) (T, error) {
+		defer r.Allow()
 		return handler(r.enter(ctx, loan), r)
 	}, func(set *claim.Settings) error {
 		err := opts(set)
 		set.RunOnly, set.Served, r.Route = "", true, set.Route
 		return err
 	})
-	if r.loan.KeptUnused() && !s.route(r.Route).warnedUnused.Swap(true) {
+	if r.loan.KeptUnused() && !r.refused && !s.route(r.Route).warnedUnused.Swap(true) {
 		s.warn(ctx, "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
 			"whatever it wrote; give its repository a DB from NewDB in place of the pool, and pass it the request's context", "route", r.Route)
 	}

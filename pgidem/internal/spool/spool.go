@@ -51,6 +51,9 @@ func New(r *http.Request, limits Limits) *Spool {
 // Size is the number of bytes read so far.
 func (s *Spool) Size() int64 { return s.size }
 
+// Touched reports whether the body has been asked for any.
+func (s *Spool) Touched() bool { return s.source != nil }
+
 func (s *Spool) Read(p []byte) (int, error) {
 	if s.err != nil {
 		return 0, s.err

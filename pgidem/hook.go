@@ -1,0 +1,27 @@
+package pgidem
+
+import (
+	"context"
+
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
+)
+
+// AfterCommit runs fn once the attempt that ctx belongs to has committed and freed its
+// connection, before the caller or the client is answered. It is for what others must not see
+// early, such as handing an id to a worker or filling a cache. With no attempt, fn runs at once.
+//
+// Functions run in the order given. fn is dropped if the attempt is rolled back, or a
+// transaction or savepoint that is open at this call. It never runs for a replay or for
+// [ErrOutcomeUnknown], and a crash can lose it. So work that must happen belongs in a job
+// that is inserted in the transaction.
+//
+// fn's context has the values of ctx, is never cancelled, and means the pool to a [DB]. A panic
+// in fn is logged, and affects neither the result nor the other functions.
+//
+// Inside [Do] and [DoBatch], fn runs in the Commit of their transaction, which must have been
+// begun on a DB, or be that of another attempt. Otherwise the library cannot see the commit,
+// and AfterCommit returns an error. It does so too if ctx is that of an attempt that has
+// ended without committing. After an error, fn never runs.
+func AfterCommit(ctx context.Context, fn func(context.Context)) error {
+	return serve.AfterCommit(ctx, fn)
+}

@@ -1,0 +1,36 @@
+package idemconnect
+
+import (
+	"context"
+
+	"google.golang.org/genproto/googleapis/rpc/code"
+
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
+	"github.com/pgidem/idempotency/pgidem/internal/rpc"
+)
+
+// A Fate is what becomes of a handler's writes and of its reply. The reply is sent in every
+// case, but that a server's error becomes UNAVAILABLE if the database was the cause.
+type Fate = idemhttp.Fate
+
+const (
+	// Commit commits the writes and stores the response. An error cannot be stored: it is
+	// rolled back, and the answer is INTERNAL.
+	Commit = idemhttp.Commit
+	// RollBack undoes the writes and stores nothing, so the same key runs again.
+	RollBack = idemhttp.RollBack
+	// CommitAndForget commits the writes and stores nothing, so the same key runs again and
+	// repeats them. If the handler has returned an error and the transaction cannot commit, as
+	// after a unique violation, it is rolled back and that error is sent all the same.
+	CommitAndForget = idemhttp.CommitAndForget
+)
+
+// KeepRefusals is a Config.Fate for handlers that were written for a pool, where a refusal keeps
+// what they wrote, such as a count of failed logins. It is [Commit] for OK, [RollBack] for UNKNOWN,
+// DEADLINE_EXCEEDED, UNIMPLEMENTED, INTERNAL, UNAVAILABLE and DATA_LOSS, and otherwise [CommitAndForget].
+func KeepRefusals(c code.Code) Fate { return rpc.KeepRefusals(c) }
+
+// SetFate overrules Config.Fate for the call that ctx belongs to. The last call counts, and the
+// reply is sent as it was returned. It fails once the handler has returned, and if no interceptor or
+// middleware has a transaction around the call, as for one that Methods or SkipKeyless passes through.
+func SetFate(ctx context.Context, fate Fate) error { return idemhttp.SetFate(ctx, fate) }
