@@ -80,6 +80,15 @@ func TestHandlersThatQueryThePoolAreNotStarved(t *testing.T) {
 	})
 }
 
+func TestASQLPoolOnAPgxPoolLeavesThatAConnection(t *testing.T) {
+	t.Parallel()
+	s := newService(t, testdb.New(t, testdb.Conns(3)))
+	s.driver = sqlDriver(t, s.pool)
+	s.listen(s.wrap(idemhttp.Config{AcquireTimeout: time.Minute}, s.handler(querying(scanning(s.pool.QueryRow), "SELECT 1"))))
+	behaviour.Together(20, func(i int) { testdb.Equal(t, "status", s.send(request{key: fmt.Sprint(i)}).Status, 201) })
+	testdb.Rows(t, s.pool, 20, 20)
+}
+
 func TestAdmission(t *testing.T) {
 	onBoth(t, func(t *testing.T) {
 		connString := testdb.URL(t)

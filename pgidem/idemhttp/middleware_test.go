@@ -139,6 +139,7 @@ func TestInvalidConfig(t *testing.T) {
 		"KeyHeader":        {KeyHeader: "Idempotency Key"},
 		"with Config.Key":  {KeyHeader: "X-Key", Key: tenant},
 		"ReplayHeader":     {ReplayHeader: "a:b"},
+		"SkipKeyless":      {SkipKeyless: true, RequireKey: true},
 		"MaxRequestBytes":  {MaxRequestBytes: -1},
 		"MaxResponseBytes": {MaxResponseBytes: 1 << 30},
 		"RetryAfter":       {RetryAfter: -1},

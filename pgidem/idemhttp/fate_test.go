@@ -1,0 +1,179 @@
+package idemhttp_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
+)
+
+func TestKeepRefusals(t *testing.T) {
+	onBoth(t, func(t *testing.T) {
+		s := newService(t, testdb.New(t))
+		events := make(chan pgidem.Outcome, 100)
+		observer := pgidem.WithObserver(func(_ context.Context, e pgidem.Event) { events <- e.Outcome })
+		s.listen(s.wrap(idemhttp.Config{Fate: idemhttp.KeepRefusals, LockOnlyBytes: 10, Options: []pgidem.Option{observer}}, s.handler(nil)))
+
+		for i, r := range []request{{body: "wrong"}, {body: "wrong"}, {body: "worse"}, {noKey: true}, {body: "in lock-only mode"}} {
+			s.fresh(r.with("X-Status", "401"), 401)
+			testdb.Rows(t, s.pool, i+1, 0)
+		}
+		testdb.Equal(t, "outcome", <-events, pgidem.OutcomeForgotten)
+		s.fresh(request{}.with("X-Status", "500"), 500)
+		testdb.Rows(t, s.pool, 5, 0)
+
+		finish := s.hold(request{}.with("X-Status", "401"))
+		s.refuses(request{}, 409, idemhttp.CodeKeyInFlight)
+		testdb.Equal(t, "status", finish().Status, 401)
+
+		right := request{body: "right"}
+		s.replays(right, s.fresh(right, 201))
+		testdb.Rows(t, s.pool, 7, 1)
+
+		// A refusal under a key that has expired does not bring the old response back.
+		testdb.Expire(t, s.pool)
+		s.fresh(right.with("X-Status", "401"), 401)
+		s.fresh(right, 201)
+		testdb.Rows(t, s.pool, 9, 1)
+		testdb.Equal(t, "locks", testdb.Locks(t, s.pool), 0)
+		testdb.Equal(t, "warnings", strings.Count(s.log.String(), "level=WARN"), 0)
+	})
+}
+
+func TestARefusalThatCannotCommitIsStillSent(t *testing.T) {
+	onBoth(t, func(t *testing.T) {
+		s := newService(t, testdb.New(t))
+		testdb.Exec(t, s.pool, "CREATE TABLE users (name text UNIQUE); INSERT INTO users VALUES ('ann')")
+		const again = "INSERT INTO users VALUES ('ann') RETURNING 1"
+		fails := func(_ int64, err error) { testdb.Says(t, err, "duplicate key") }
+		mux := http.NewServeMux()
+		orders, warnings := 0, 0
+		cases := []struct {
+			path          string
+			work          func(context.Context)
+			kept, warning int
+		}{
+			{"/alone", func(ctx context.Context) { fails(s.onDB(ctx, again)) }, 0, 0},
+			{"/nested", func(ctx context.Context) {
+				testdb.Is(t, s.nestings["DB"](ctx, insertOrder), nil)
+				fails(0, s.nestings["DB"](ctx, again))
+			}, 2, 0},
+			{"/after-a-write", func(ctx context.Context) {
+				testdb.Is(t, s.nestings["DB"](ctx, insertOrder), nil)
+				fails(s.onDB(ctx, again))
+			}, 0, 1},
+			{"/tx", func(ctx context.Context) { fails(queryInTx(ctx, again)) }, 0, 0},
+			{"/rollback", func(ctx context.Context) { testdb.Is(t, execInTx(ctx, insertOrder), nil); rollBackTx(ctx) }, 0, 0},
+		}
+		for _, c := range cases {
+			mux.HandleFunc(c.path, func(w http.ResponseWriter, r *http.Request) {
+				s.runs.Add(1)
+				c.work(r.Context())
+				http.Error(w, "the name is taken", http.StatusConflict)
+			})
+		}
+		s.listen(s.wrap(idemhttp.Config{Fate: idemhttp.KeepRefusals}, mux))
+		for _, c := range cases {
+			for _, noKey := range []bool{false, true} {
+				testdb.Equal(t, c.path, s.fresh(request{path: c.path, noKey: noKey}, 409).Body, "the name is taken\n")
+			}
+			orders, warnings = orders+c.kept, warnings+c.warning
+			testdb.Rows(t, s.pool, orders, 0)
+			testdb.Equal(t, "warnings after "+c.path, strings.Count(s.log.String(), "cannot commit"), warnings)
+		}
+	})
+}
+
+func TestSetFate(t *testing.T) {
+	onBoth(t, func(t *testing.T) {
+		s := newService(t, testdb.New(t))
+		late, hooks := make(chan context.Context, 100), make(chan struct{}, 100)
+		handler := s.handler(func(w http.ResponseWriter, r *http.Request) {
+			ctx := r.Context()
+			status, _ := strconv.Atoi(r.Header.Get("X-Status"))
+			fate, _ := strconv.Atoi(r.Header.Get("X-Fate"))
+			late <- context.WithoutCancel(ctx)
+			w.WriteHeader(status)
+			fmt.Fprint(w, errors.Join(
+				pgidem.AfterCommit(ctx, func(context.Context) { hooks <- struct{}{} }),
+				idemhttp.SetFate(ctx, idemhttp.RollBack), idemhttp.SetFate(ctx, idemhttp.Fate(fate))))
+		})
+		mux := http.NewServeMux()
+		mux.Handle("/default", s.wrap(idemhttp.Config{SkipKeyless: true}, handler))
+		mux.Handle("/keep", s.wrap(idemhttp.Config{Fate: idemhttp.KeepRefusals}, handler))
+		mux.Handle("/own", s.wrap(idemhttp.Config{Fate: func(int) idemhttp.Fate { return idemhttp.Commit }}, handler))
+		s.listen(mux)
+
+		orders, keys := 0, 0
+		for _, path := range []string{"/default", "/keep", "/own"} {
+			for _, status := range []int{200, 402, 500} {
+				for fate := idemhttp.Commit; fate <= idemhttp.CommitAndForget; fate++ {
+					r := request{path: path, key: fmt.Sprint(status, fate)}.with("X-Status", fmt.Sprint(status), "X-Fate", fmt.Sprint(fate))
+					first := s.fresh(r, status)
+					testdb.Equal(t, "errors", first.Body, "<nil>")
+					testdb.Says(t, idemhttp.SetFate(<-late, fate), "the handler has returned")
+					if fate == idemhttp.Commit || fate == idemhttp.CommitAndForget {
+						orders++
+					}
+					if fate == idemhttp.Commit || fate == idemhttp.RollBackAndStore {
+						keys++
+						s.replays(r, first)
+					}
+					testdb.Rows(t, s.pool, orders, keys)
+					testdb.Equal(t, "hooks that have run", len(hooks), orders)
+				}
+			}
+		}
+		testdb.Equal(t, "a chosen rollback is logged", strings.Contains(s.log.String(), "rolled back with its refusal"), false)
+
+		for want, r := range map[string]request{
+			"9 is no Fate":              request{path: "/default"}.with("X-Fate", "9"),
+			"has a transaction around":  request{path: "/default", noKey: true}.with("X-Fate", "1"),
+			"no middleware or intercep": request{path: "/keep", method: "GET"}.with("X-Fate", "1"),
+		} {
+			testdb.Says(t, errors.New(s.fresh(r.with("X-Status", "200"), 200).Body), want)
+		}
+		testdb.Rows(t, s.pool, orders, keys)
+	})
+}
+
+func TestAHelperKeepsRefusals(t *testing.T) {
+	t.Parallel()
+	s := newService(t, testdb.New(t))
+	helper, err := idemhttp.NewHelper(s.config(idemhttp.Config{Fate: idemhttp.KeepRefusals, SkipKeyless: true}))
+	testdb.Must(t, err)
+	s.listen(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		req, ok := helper.Read(w, r)
+		if !ok {
+			return
+		}
+		defer req.Close()
+		var result pgidem.Result[idemhttp.Response]
+		err := pgx.BeginFunc(r.Context(), s.pool, func(tx pgx.Tx) (err error) {
+			result, err = pgidem.Do(r.Context(), tx, req.Key, req.Fingerprint, func(ctx context.Context, tx pgx.Tx) (idemhttp.Response, error) {
+				s.runs.Add(1)
+				testdb.Says(t, idemhttp.SetFate(ctx, idemhttp.RollBack), "no middleware")
+				_, _ = tx.Exec(ctx, insertOrder+"; "+r.Header.Get("X-SQL"))
+				status, err := strconv.Atoi(r.Header.Get("X-Status"))
+				return idemhttp.Response{Status: status}, err
+			}, req.Options...)
+			return err
+		})
+		req.Write(result, err)
+	}))
+	s.fresh(request{}.with("X-Status", "401"), 401)
+	s.fresh(request{noKey: true}.with("X-Status", "401"), 401)
+	s.fresh(request{}.with("X-Status", "409", "X-SQL", "SELECT 1/0"), 409)
+	testdb.Rows(t, s.pool, 2, 0)
+	s.replays(request{}, s.fresh(request{}.with("X-Status", "201"), 201))
+	testdb.Rows(t, s.pool, 3, 1)
+}
