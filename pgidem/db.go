@@ -44,8 +44,8 @@ func NewDB(pool *pgxpool.Pool) *DB {
 const ContextKey = "pgidem.context"
 
 // Detach returns ctx without its attempt, so that a [DB] uses its pool. That is for a
-// write that must outlive a rollback, such as an audit row, and for work that goes on
-// in the background. A retry may repeat such a write.
+// write that must outlive a rollback, and for work that goes on in the background. A retry
+// may repeat such a write. One that needs a lock of the attempt's waits until that has ended.
 func Detach(ctx context.Context) context.Context { return serve.Detach(ctx) }
 
 // Exec is [pgxpool.Pool.Exec].

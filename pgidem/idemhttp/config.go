@@ -57,8 +57,8 @@ type Config struct {
 	RequireKey bool
 
 	// SkipKeyless lets a request with no key pass through the middleware untouched, with no
-	// transaction, so that nothing changes for clients that send none. Since the client chooses,
-	// what a refusal must keep still needs [KeepRefusals]. A [Helper] ignores it.
+	// transaction, so that nothing changes for clients that send none. [Tx] is then nil. Since the
+	// client chooses, what a refusal must keep still needs [KeepRefusals]. A [Helper] ignores it.
 	SkipKeyless bool
 
 	// MaxKeyBytes limits a key in bytes. By default the only limit is 255 characters.

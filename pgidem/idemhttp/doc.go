@@ -21,6 +21,8 @@
 //   - With a key, Accept-Encoding offers gzip at most, because a replay must be able
 //     to undo the encoding for a retry that does not accept it.
 //
+// A service that already exists should set Config.SkipKeyless, and Config.Fate to [KeepRefusals].
+//
 // Put authentication, CORS, compression, timeouts and panic recovery outside the
 // middleware.
 package idemhttp
