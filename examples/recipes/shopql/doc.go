@@ -1,0 +1,2 @@
+// Package shopql is what gqlgen generates from schema.graphql.
+package shopql
