@@ -275,18 +275,25 @@ func TestContractRememberedFailures(t *testing.T) {
 			}
 			return idemhttp.Commit
 		},
-		WriteProblem: func(w http.ResponseWriter, r *http.Request, p idemhttp.Problem) {
-			if p.Code == idemhttp.CodeKeyReused {
-				p.Status = http.StatusBadRequest
+		WriteProblem: func(w http.ResponseWriter, _ *http.Request, p idemhttp.Problem) {
+			kind := "invalid_request_error"
+			switch {
+			case p.Code == idemhttp.CodeKeyReused:
+				kind, p.Status = "idempotency_error", http.StatusBadRequest
+			case p.Code == idemhttp.CodeKeyInFlight:
+				p.Code = "idempotency_key_in_use"
+			case p.Status >= 500:
+				kind = "api_error"
 			}
-			idemhttp.WriteProblem(w, r, p)
+			writeJSON(w, p.Status, envelope{apiError{Type: kind, Code: p.Code, Message: p.Detail}})
 		},
 	}
 	s := serve(t, cfg, nil)
 	finish := s.hold(request{}.with("X-Status", "402"))
-	s.refuses(request{}, 409, idemhttp.CodeKeyInFlight)
+	s.answers(request{}, 409, `{"error":{"type":"invalid_request_error","code":"idempotency_key_in_use",`)
 	s.replays(request{}, finish())
-	s.refuses(request{body: "other"}, 400, idemhttp.CodeKeyReused)
+	s.answers(request{body: "other"}, 400, `{"error":{"type":"idempotency_error","code":"idempotency_key_reused",`)
+	s.answers(request{key: strings.Repeat("k", 256)}, 400, `{"error":{"type":"invalid_request_error","code":"idempotency_key_invalid",`)
 	s.fresh(request{noKey: true}.with("X-Status", "402"), 402)
 
 	// A 500 that comes of an SQL error, which has aborted the transaction.
@@ -297,4 +304,12 @@ func TestContractRememberedFailures(t *testing.T) {
 	s.replays(request{key: "201"}, s.fresh(request{key: "201"}, 201))
 	testdb.Rows(t, s.pool, 1, 3)
 	s.ignores("PUT")
+
+	// The pool has no connection to give.
+	cfg.AcquireTimeout = time.Millisecond
+	busy := newService(t, testdb.Connect(t, s.pool.Config().ConnString(), testdb.Conns(1)))
+	conn, err := busy.pool.Acquire(t.Context())
+	testdb.Must(t, err)
+	defer conn.Release()
+	busy.listen(busy.wrap(cfg, busy.handler(nil))).answers(request{}, 503, `{"error":{"type":"api_error","code":"unavailable",`)
 }
