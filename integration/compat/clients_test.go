@@ -1,6 +1,7 @@
 package compat
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -20,6 +21,7 @@ import (
 	"github.com/stripe/stripe-go/v85"
 
 	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
 )
 
 // lossy serves orders through a proxy that drops the first two replies. When the test
@@ -98,4 +100,66 @@ func TestStripeGo(t *testing.T) {
 	customer, err := client.V1Customers.Create(t.Context(), &stripe.CustomerCreateParams{Name: new("tea")})
 	testdb.Must(t, err)
 	testdb.Equal(t, "id and marker", []string{customer.ID, customer.LastResponse.Header.Get("Idempotent-Replayed")}, []string{"1", "true"})
+}
+
+// Go's Transport resends a keyed request at once if a connection that it has used before breaks.
+func TestTransportResendsInFlight(t *testing.T) {
+	t.Parallel()
+	for name, test := range map[string]struct {
+		options []pgidem.Option
+		status  int
+		body    string
+	}{
+		"by default": {nil, http.StatusConflict, "idempotency_key_in_flight"},
+		"WithWait":   {[]pgidem.Option{pgidem.WithWait(30 * time.Second)}, http.StatusOK, firstOrder},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			idempotent, pool := newMiddleware(t, test.options...)
+			claimed, finish := make(chan struct{}), make(chan struct{})
+			orders := authenticate(idempotent(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				body, _ := insert(r, "tea")
+				close(claimed)
+				select {
+				case <-finish:
+				case <-t.Context().Done():
+				}
+				fmt.Fprint(w, body)
+			})))
+			server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				// As behind a proxy, the server does not learn that the client has gone.
+				orders.ServeHTTP(w, r.WithContext(context.WithoutCancel(r.Context())))
+			}))
+			t.Cleanup(server.Close)
+
+			// This 401 leaves a connection for the order to use again.
+			warm, err := server.Client().Get(server.URL)
+			testdb.Must(t, err)
+			testdb.Must(t, warm.Body.Close())
+
+			req, err := http.NewRequestWithContext(t.Context(), http.MethodPost, server.URL, strings.NewReader("name=tea"))
+			testdb.Must(t, err)
+			req.Header = http.Header{"Authorization": {"Bearer acme"}, "Idempotency-Key": {"k"}}
+			var answered atomic.Bool
+			go func() {
+				defer close(finish)
+				<-claimed
+				before := pool.Stat().AcquireCount()
+				server.CloseClientConnections()
+				testdb.Eventually(t, "the resent request is answered, or is polling", func() bool {
+					return answered.Load() || pool.Stat().AcquireCount() > before+2
+				})
+			}()
+			response, err := server.Client().Do(req)
+			answered.Store(true)
+			testdb.Must(t, err)
+			defer response.Body.Close()
+			body, err := io.ReadAll(response.Body)
+			if err != nil || response.StatusCode != test.status || !strings.Contains(string(body), test.body) {
+				t.Errorf("got %d %s (%v), want %d with %s", response.StatusCode, body, err, test.status, test.body)
+			}
+			server.Close() // waits for the first attempt
+			testdb.Rows(t, pool, 1, 1)
+		})
+	}
 }
