@@ -414,7 +414,7 @@ func (ec *executionContext) _Mutation_createOrder(ctx context.Context, field gra
 		},
 		nil,
 		func(ctx context.Context, selections ast.SelectionSet, v *Order) graphql.Marshaler {
-			return ec.marshalOOrder2ᚖgithubᚗcomᚋpgidemᚋidempotencyᚋexamplesᚋrecipesᚋgqlgenᚋshopqlᚐOrder(ctx, selections, v)
+			return ec.marshalOOrder2ᚖgithubᚗcomᚋpgidemᚋidempotencyᚋexamplesᚋrecipesᚋshopqlᚐOrder(ctx, selections, v)
 		},
 		true,
 		false,
@@ -526,7 +526,7 @@ func (ec *executionContext) _Query_orders(ctx context.Context, field graphql.Col
 		},
 		nil,
 		func(ctx context.Context, selections ast.SelectionSet, v []*Order) graphql.Marshaler {
-			return ec.marshalNOrder2ᚕᚖgithubᚗcomᚋpgidemᚋidempotencyᚋexamplesᚋrecipesᚋgqlgenᚋshopqlᚐOrderᚄ(ctx, selections, v)
+			return ec.marshalNOrder2ᚕᚖgithubᚗcomᚋpgidemᚋidempotencyᚋexamplesᚋrecipesᚋshopqlᚐOrderᚄ(ctx, selections, v)
 		},
 		true,
 		true,
@@ -2235,11 +2235,11 @@ func (ec *executionContext) marshalNInt2int(ctx context.Context, sel ast.Selecti
 	return res
 }
 
-func (ec *executionContext) marshalNOrder2ᚕᚖgithubᚗcomᚋpgidemᚋidempotencyᚋexamplesᚋrecipesᚋgqlgenᚋshopqlᚐOrderᚄ(ctx context.Context, sel ast.SelectionSet, v []*Order) graphql.Marshaler {
+func (ec *executionContext) marshalNOrder2ᚕᚖgithubᚗcomᚋpgidemᚋidempotencyᚋexamplesᚋrecipesᚋshopqlᚐOrderᚄ(ctx context.Context, sel ast.SelectionSet, v []*Order) graphql.Marshaler {
 	ret := graphql.MarshalSliceConcurrently(ctx, len(v), 0, false, func(ctx context.Context, i int) graphql.Marshaler {
 		fc := graphql.GetFieldContext(ctx)
 		fc.Result = &v[i]
-		return ec.marshalNOrder2ᚖgithubᚗcomᚋpgidemᚋidempotencyᚋexamplesᚋrecipesᚋgqlgenᚋshopqlᚐOrder(ctx, sel, v[i])
+		return ec.marshalNOrder2ᚖgithubᚗcomᚋpgidemᚋidempotencyᚋexamplesᚋrecipesᚋshopqlᚐOrder(ctx, sel, v[i])
 	})
 
 	for _, e := range ret {
@@ -2251,7 +2251,7 @@ func (ec *executionContext) marshalNOrder2ᚕᚖgithubᚗcomᚋpgidemᚋidempote
 	return ret
 }
 
-func (ec *executionContext) marshalNOrder2ᚖgithubᚗcomᚋpgidemᚋidempotencyᚋexamplesᚋrecipesᚋgqlgenᚋshopqlᚐOrder(ctx context.Context, sel ast.SelectionSet, v *Order) graphql.Marshaler {
+func (ec *executionContext) marshalNOrder2ᚖgithubᚗcomᚋpgidemᚋidempotencyᚋexamplesᚋrecipesᚋshopqlᚐOrder(ctx context.Context, sel ast.SelectionSet, v *Order) graphql.Marshaler {
 	if v == nil {
 		graphql.AddInvalidNullError(ctx, "Order!")
 		return graphql.Null
@@ -2445,7 +2445,7 @@ func (ec *executionContext) marshalOBoolean2ᚖbool(ctx context.Context, sel ast
 	return res
 }
 
-func (ec *executionContext) marshalOOrder2ᚖgithubᚗcomᚋpgidemᚋidempotencyᚋexamplesᚋrecipesᚋgqlgenᚋshopqlᚐOrder(ctx context.Context, sel ast.SelectionSet, v *Order) graphql.Marshaler {
+func (ec *executionContext) marshalOOrder2ᚖgithubᚗcomᚋpgidemᚋidempotencyᚋexamplesᚋrecipesᚋshopqlᚐOrder(ctx context.Context, sel ast.SelectionSet, v *Order) graphql.Marshaler {
 	if v == nil {
 		return graphql.Null
 	}
