@@ -113,12 +113,12 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // storeApart claims the key again, for a response whose work has been rolled back with the
 // first claim. If a duplicate has come in between, its answer counts.
 func (m *middleware) storeApart(ctx context.Context, req *Request, response Response) (claim.Result[Response], error) {
-	opts := append(req.Options, func(s *protocol.Settings) error {
+	req.Options = append(req.Options, func(s *protocol.Settings) error {
 		s.MayRewind = true
 		return nil
 	})
 	return serve.Handle(ctx, m.server, record.Key(req.Key), req.Fingerprint,
-		func(context.Context, *serve.Request) (Response, error) { return response, nil }, protocol.Options(opts))
+		func(context.Context, *serve.Request) (Response, error) { return response, nil }, protocol.Options(req.Options))
 }
 
 // record runs the handler and returns the response that it would have sent.
