@@ -104,3 +104,26 @@ func TestATransactionMayRollBackWhatItSentPastTheGuard(t *testing.T) {
 	testdb.Is(t, err, nil)
 	testdb.Equal(t, "large objects", testdb.Value[int](t, pool, "SELECT count(*) FROM pg_largeobject_metadata"), 0)
 }
+
+func TestARollbackUndoesALargeObjectOfAnotherTransaction(t *testing.T) {
+	t.Parallel()
+	pool := testdb.New(t)
+	db := pgidem.NewDB(pool)
+	write := func(ctx context.Context, writer pgx.Tx) error {
+		reader, err := db.Begin(ctx)
+		testdb.Must(t, err)
+		defer reader.Rollback(ctx)
+		_, objects := reader.LargeObjects(), writer.LargeObjects()
+		_, err = objects.Create(ctx, 0)
+		return err
+	}
+	for _, onDB := range []bool{false, true} {
+		_, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, tx pgx.Tx) (int, error) {
+			if onDB {
+				return 0, pgx.BeginFunc(ctx, db, func(tx pgx.Tx) error { return write(ctx, tx) })
+			}
+			return 0, write(ctx, tx)
+		})
+		testdb.Says(t, err, "also undid a write")
+	}
+}

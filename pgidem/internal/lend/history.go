@@ -13,7 +13,9 @@ import (
 
 // history is what fn has done with the transaction. It stays as it is once revoked is true.
 type history struct {
-	used, usedDB, exposed, revoked bool
+	used, usedDB, revoked bool
+	// exposed is true if fn has a way past the loan, and txExposed if that is to the transaction that it is given.
+	exposed, txExposed bool
 	// misuse is the first thing that ruled out the commit.
 	misuse error
 	// failure is the error of the last statement that failed, and transient that of the

@@ -167,7 +167,9 @@ func (l *Loan) moveMark(ctx context.Context, value string) error {
 func (l *Loan) rollBack(ctx context.Context, sp *Savepoint) error {
 	defer l.settle(sp, false)
 	l.mu.Lock()
-	exposed, empty := l.exposed, sp.firstSent == l.sent && !sp.exposed
+	// It may be sp's own, unless a transaction around sp has such a way too.
+	own := sp.exposed && !l.txExposed && !slices.ContainsFunc(l.savepoints, func(outer *Savepoint) bool { return outer.exposed })
+	exposed, empty := l.exposed, sp.firstSent == l.sent && !own
 	l.mu.Unlock()
 	ask := sp.joiner != nil && (empty && (exposed || !l.host.own) || exposed && !sp.joiner.warnedOfExposure.Load())
 	var (

@@ -260,5 +260,7 @@ func (h Handle) Expose() {
 	defer l.mu.Unlock()
 	if l.used, l.exposed = true, true; h.begun != nil {
 		h.begun.exposed = true
+	} else {
+		l.txExposed = true
 	}
 }
