@@ -131,7 +131,9 @@ var besideCases = map[string]func(*dbSuite){
 			CREATE USER MAPPING FOR CURRENT_USER SERVER same OPTIONS (user '%s', password '%s');
 			CREATE FOREIGN TABLE abroad (item text) SERVER same OPTIONS (table_name 'orders')`,
 			"127.0.0.1", testdb.Value[int](s, s.pool, "SELECT current_setting('port')::int"), at.Database, at.User, at.Password))
-		for _, query := range []string{"INSERT INTO abroad VALUES ('tea')", "/* a */ NOTIFY jobs", "SELECT 1 FROM pg_notify('jobs', '')"} {
+		for _, query := range []string{
+			"INSERT INTO abroad VALUES ('tea')", "/* a */ NOTIFY jobs", "DO $$ BEGIN NOTIFY jobs; END $$", "SELECT 1 FROM pg_notify('jobs', '')",
+		} {
 			testdb.Says(s, s.attempt(func(ctx context.Context) error {
 				tx := s.nest(ctx)
 				return errors.Join(sent(s.Int(ctx, query)), tx.Rollback(ctx))

@@ -60,7 +60,7 @@ func MayMakeSavepoint(sql string) bool {
 
 // notifies matches the plain ways to send a notification, which a rollback drops too, and of which
 // Postgres tells nothing. All that it can do is fail an attempt that would have lost one.
-var notifies = regexp.MustCompile(`(?is)(^|;)(\s|--[^\n]*\n|/\*.*?\*/)*notify\b|\bpg_notify\s*\(`)
+var notifies = regexp.MustCompile(`(?is)(^|;)(\s|--[^\n]*\n|/\*.*?\*/)*(do\b.*\b)?notify\b|\bpg_notify\s*\(`)
 
 // wrap opens a savepoint for one statement, if that is beside another.
 func (h Handle) wrap(ctx context.Context, query string) (wrapper *Savepoint, err error) {
