@@ -110,6 +110,33 @@ var sqlDBCases = map[string]func(*driverSuite){
 		})
 	},
 
+	"an argument panics in an inner Do": func(s *driverSuite) {
+		db := idemsql.NewDB(s.db)
+		defer func() {
+			testdb.Equal(s, "the panic", recover(), "no value")
+			testdb.Eventually(s, "the keys are free", func() bool { return testdb.Locks(s, s.admin) == 0 })
+		}()
+		_ = s.run("outer", func(ctx context.Context, raw Tx) (Order, error) {
+			return Order{}, errOf(idemsql.Do(ctx, raw.(sqlTx).tx, key, nil, func(ctx context.Context, _ *sql.Tx) (int, error) {
+				return 0, db.QueryRowContext(ctx, "SELECT $1::text", panicking{}).Err()
+			}))
+		})
+	},
+
+	"an argument panics while the raw transaction has rows open": func(s *driverSuite) {
+		db := idemsql.NewDB(s.db)
+		defer func() {
+			testdb.Equal(s, "the panic", recover(), "no value")
+			testdb.Eventually(s, "the key is free", func() bool { return testdb.Locks(s, s.admin) == 0 })
+		}()
+		_ = s.run("k", func(ctx context.Context, raw Tx) (Order, error) {
+			// pgx asks for the value on a busy connection only if it has prepared the query.
+			testdb.Must(s, db.QueryRowContext(ctx, "SELECT $1::text", "tea").Scan(new(string)))
+			unread := raw.(sqlTx).tx.QueryRow("SELECT 1")
+			return Order{}, errors.Join(unread.Err(), db.QueryRowContext(ctx, "SELECT $1::text", panicking{}).Err())
+		})
+	},
+
 	"an argument is asked for its value once": func(s *driverSuite) {
 		db, item := s.standIn(), ""
 		testdb.Must(s, s.serve(func(ctx context.Context) error {

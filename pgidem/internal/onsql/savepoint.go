@@ -57,12 +57,15 @@ func (s *savepoint) Keep(ctx context.Context, last []claim.Statement) (err error
 
 func (s *savepoint) Undo(ctx context.Context) error {
 	defer s.leave(false)
-	if s.wedged.Load() { // so that the caller's own Rollback returns
-		s.loan.Root().Conn.(*lent).wedged.Store(true)
-		s.undoWedged(ctx, func() error { return nil })
-		return nil
+	if !s.wedged.Load() {
+		return s.end(ctx, db.RollBackTo+";"+db.Release)
 	}
-	return s.end(ctx, db.RollBackTo+";"+db.Release)
+	if root := s.loan.Root(); root != s.loan { // no statement returns after undoWedged, so that comes last
+		root.Conn.(*lent).wedged.Store(true)
+	} else { // so that the caller's own Rollback returns
+		s.undoWedged(ctx, func() error { return nil })
+	}
+	return nil
 }
 
 // end ends the savepoint, or else the whole transaction.

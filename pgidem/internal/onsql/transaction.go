@@ -3,6 +3,7 @@ package onsql
 import (
 	"context"
 	"database/sql"
+	"database/sql/driver"
 	"errors"
 	"fmt"
 	"time"
@@ -105,7 +106,9 @@ func (t *transaction) flipCancelKey() {
 // Undo cannot fail: a driver gives up a connection that it could not roll back.
 func (t *transaction) Undo(ctx context.Context) error {
 	if t.wedged.Load() || t.suspect.Load() {
-		t.undoWedged(ctx, t.pooled.Close)
+		if t.undoWedged(ctx, t.pooled.Close); t.wedged.Load() {
+			_ = t.pooled.Raw(func(conn any) error { return conn.(driver.Conn).Close() }) // nothing else ever will
+		}
 		t.abort()
 		t.place.Leave()
 		return nil
