@@ -60,7 +60,7 @@ func MayMakeSavepoint(sql string) bool {
 
 // notifies matches the plain ways to send a notification, which a rollback drops too, and of which
 // Postgres tells nothing. All that it can do is fail an attempt that would have lost one.
-var notifies = regexp.MustCompile(`(?is)(^|;)(\s|--[^\n]*\n|/\*.*?\*/)*notify\b|\bpg_notify\s*\(`)
+var notifies = regexp.MustCompile(`(?is)(^|;)(\s|--[^\n]*\n|/\*.*?\*/)*(do\b.*\b)?notify\b|\bpg_notify\s*\(`)
 
 // wrap opens a savepoint for one statement, if that is beside another.
 func (h Handle) wrap(ctx context.Context, query string) (wrapper *Savepoint, err error) {
@@ -167,7 +167,9 @@ func (l *Loan) moveMark(ctx context.Context, value string) error {
 func (l *Loan) rollBack(ctx context.Context, sp *Savepoint) error {
 	defer l.settle(sp, false)
 	l.mu.Lock()
-	exposed, empty := l.exposed, sp.firstSent == l.sent && !sp.exposed
+	// It may be sp's own, unless a transaction around sp has such a way too.
+	own := sp.exposed && !l.txExposed && !slices.ContainsFunc(l.savepoints, func(outer *Savepoint) bool { return outer.exposed })
+	exposed, empty := l.exposed, sp.firstSent == l.sent && !own
 	l.mu.Unlock()
 	ask := sp.joiner != nil && (empty && (exposed || !l.host.own) || exposed && !sp.joiner.warnedOfExposure.Load())
 	var (
