@@ -244,11 +244,11 @@ var hookCases = map[string]func(*dbSuite){
 
 	"a hook that ends its goroutine skips no other": func(s *dbSuite) {
 		h := &hookLog{dbSuite: s}
-		<-aside(func() error {
+		testdb.Is(s, <-aside(func() error {
 			return s.attempt(func(ctx context.Context) error {
 				return errors.Join(s.insert(ctx), pgidem.AfterCommit(ctx, func(context.Context) { runtime.Goexit() }), h.hook(ctx, "after"))
 			})
-		})
+		}), nil)
 		h.has("after")
 		testdb.Rows(s, s.pool, 1, 1)
 	},
