@@ -15,18 +15,36 @@ import (
 
 func forEchoV5(idempotent func(http.Handler) http.Handler) echo.MiddlewareFunc {
 	return func(next echo.HandlerFunc) echo.HandlerFunc {
-		wrapped := echo.WrapMiddleware(idempotent)(func(c *echo.Context) error {
-			if err := next(c); err != nil {
-				if tx := idemhttp.Tx(c.Request().Context()); tx != nil {
-					_ = tx.Rollback(c.Request().Context()) // even if a 2xx is already written
-				}
-				c.Echo().HTTPErrorHandler(c, err) // render it now, inside the middleware
-			}
-			return nil
-		})
 		return func(c *echo.Context) error {
-			defer c.SetResponse(c.Response())
-			return wrapped(c)
+			request, writer := c.Request(), c.Response()
+			client, err := echo.UnwrapResponse(writer)
+			if err != nil {
+				return err
+			}
+			request.Pattern = c.Path()
+			idempotent(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				if r != request {
+					c.SetRequest(r)
+					defer c.SetRequest(request)
+				}
+				if w == writer { // passed through, with no transaction
+					err = next(c)
+					return
+				}
+				response := echo.NewResponse(w, c.Logger())
+				c.SetResponse(response)
+				defer c.SetResponse(writer)
+				if err := next(c); err != nil {
+					if response.Committed && response.Status < 400 { // it wrote a success, then failed
+						client.Before(func() { client.Status = http.StatusInternalServerError })
+					}
+					c.Echo().HTTPErrorHandler(c, err) // render it now, so that Config.Fate sees the status
+					if response.Status < 400 {
+						_ = idemhttp.SetFate(r.Context(), idemhttp.RollBack)
+					}
+				}
+			})).ServeHTTP(writer, request)
+			return err
 		}
 	}
 }
@@ -49,5 +67,33 @@ func newEchoV5(idempotent middleware) http.Handler {
 	e.Logger = slog.New(slog.DiscardHandler)
 	e.Use(echomiddleware.Recover(), echo.WrapMiddleware(authenticate))
 	e.POST("/orders/:item", echoV5Handler, forEchoV5(idempotent))
+	return e
+}
+
+func (s *echoService) v5(idempotent middleware) http.Handler {
+	e := echo.New()
+	e.Logger = slog.New(slog.DiscardHandler)
+	e.HTTPErrorHandler = func(c *echo.Context, err error) {
+		if errors.Is(err, errAs200) {
+			_ = c.String(http.StatusOK, "failed")
+		} else {
+			echo.DefaultHTTPErrorHandler(false)(c, err)
+		}
+	}
+	e.Use(func(next echo.HandlerFunc) echo.HandlerFunc {
+		return func(c *echo.Context) error {
+			before := c.Request()
+			err := next(c)
+			if err != nil {
+				e.HTTPErrorHandler(c, err)
+			}
+			response, _ := echo.UnwrapResponse(c.Response())
+			s.audit(before, c.Request(), response.Status, response.Size, err)
+			return nil
+		}
+	}, echomiddleware.Recover())
+	e.POST("/:act", func(c *echo.Context) error {
+		return s.handle(c.Request(), c.Param("act"), c.String, echo.NewHTTPError(http.StatusUnauthorized, "no"))
+	}, forEchoV5(idempotent))
 	return e
 }

@@ -9,9 +9,42 @@ import (
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
 
-// These are the adapters of docs/routers.md.
-
+// forEcho is an adapter of docs/routers.md.
 func forEcho(idempotent func(http.Handler) http.Handler) echo.MiddlewareFunc {
+	return func(next echo.HandlerFunc) echo.HandlerFunc {
+		return func(c echo.Context) (err error) {
+			request, client := c.Request(), c.Response()
+			request.Pattern = c.Path()
+			idempotent(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				if r != request {
+					c.SetRequest(r)
+					defer c.SetRequest(request)
+				}
+				if w == client { // passed through, with no transaction
+					err = next(c)
+					return
+				}
+				response := echo.NewResponse(w, c.Echo())
+				c.SetResponse(response)
+				defer c.SetResponse(client)
+				if err := next(c); err != nil {
+					if response.Committed && response.Status < 400 { // it wrote a success, then failed
+						client.Before(func() { client.Status = http.StatusInternalServerError })
+					}
+					c.Error(err) // render it now, so that Config.Fate sees the status
+					if response.Status < 400 {
+						_ = idemhttp.SetFate(r.Context(), idemhttp.RollBack)
+					}
+				}
+			})).ServeHTTP(client, request)
+			return err
+		}
+	}
+}
+
+// These are the adapters that released docs gave. Services have copies, which must go on working.
+
+func releasedForEcho(idempotent func(http.Handler) http.Handler) echo.MiddlewareFunc {
 	return func(next echo.HandlerFunc) echo.HandlerFunc {
 		wrapped := echo.WrapMiddleware(idempotent)(func(c echo.Context) error {
 			if err := next(c); err != nil {
@@ -30,7 +63,7 @@ func forEcho(idempotent func(http.Handler) http.Handler) echo.MiddlewareFunc {
 	}
 }
 
-func forGin(engine *gin.Engine, idempotent func(http.Handler) http.Handler) gin.HandlerFunc {
+func releasedForGin(engine *gin.Engine, idempotent func(http.Handler) http.Handler) gin.HandlerFunc {
 	return func(c *gin.Context) {
 		outer := c.Writer
 		defer func() { c.Writer = outer }()

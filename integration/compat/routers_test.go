@@ -144,6 +144,12 @@ func TestRouters(t *testing.T) {
 			"POST /orders/:item",
 		},
 
+		"Echo with the released recipe": {
+			func(idempotent middleware) http.Handler { return newEcho(releasedForEcho(idempotent)) },
+			map[string]int{"reject": 422, "error": 500, "error after writing": 500, "panic": 500},
+			"POST /orders/:item",
+		},
+
 		// Echo renders a returned error only after the middleware has returned.
 		"Echo without the recipe": {
 			func(idempotent middleware) http.Handler { return newEcho(echo.WrapMiddleware(idempotent)) },
@@ -157,7 +163,7 @@ func TestRouters(t *testing.T) {
 			"POST /orders/:item",
 		},
 
-		"Gin": {func(idempotent middleware) http.Handler {
+		"Gin with the released recipe": {func(idempotent middleware) http.Handler {
 			engine := gin.New()
 			engine.Use(gin.RecoveryWithWriter(io.Discard), func(c *gin.Context) {
 				if r := withTenant(c.Request); r != nil {
@@ -166,7 +172,7 @@ func TestRouters(t *testing.T) {
 					c.AbortWithStatus(http.StatusUnauthorized)
 				}
 			})
-			engine.POST("/orders/:item", forGin(engine, idempotent), ginHandler)
+			engine.POST("/orders/:item", releasedForGin(engine, idempotent), ginHandler)
 			return engine
 		}, map[string]int{"reject": 422, "abort": 403, "error": 500, "panic": 500}, "POST /orders/:item"},
 	} {
