@@ -117,6 +117,20 @@ func TestACopyOutlivesItsRequest(t *testing.T) {
 	})
 }
 
+// Finding the attempt reads c.Keys, which Gin 1.5 does not guard. That sets the lowest version.
+func TestAGoroutineQueriesWhileTheHandlerSets(t *testing.T) {
+	onBothDrivers(t, func(t *testing.T, s *service) {
+		s.POST("/", s.idempotent(idemhttp.Config{}), func(c *gin.Context) {
+			var group sync.WaitGroup
+			group.Go(func() { s.insert(c) })
+			c.Set("item", "tea")
+			group.Wait()
+		}, created)
+		testdb.Equal(t, "reply", s.post("/", "k", ""), reply{201, "created", false})
+		s.rows(t, 1, 1)
+	})
+}
+
 func TestTheCoreTakesC(t *testing.T) {
 	onBothDrivers(t, func(t *testing.T, s *service) {
 		hooks := 0

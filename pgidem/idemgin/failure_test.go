@@ -33,31 +33,45 @@ func TestErrors(t *testing.T) {
 		}{
 			"Error": {
 				func(c *gin.Context) { _ = c.Error(errFailed) },
-				outcome{500, "", false}, outcome{422, "rendered", true}, outcome{422, "rendered", false},
+				outcome{500, "", false},
+				outcome{422, "rendered", true},
+				outcome{422, "rendered", false},
 			},
 			"AbortWithError": {
 				func(c *gin.Context) { _ = c.AbortWithError(401, errFailed) },
-				outcome{401, "", true}, outcome{401, "rendered", true}, outcome{401, "rendered", true},
+				outcome{401, "", true},
+				outcome{401, "rendered", true},
+				outcome{401, "rendered", true},
 			},
 			"AbortWithError-500": {
 				func(c *gin.Context) { _ = c.AbortWithError(500, errFailed) },
-				outcome{500, "", false}, outcome{500, "rendered", false}, outcome{500, "rendered", false},
+				outcome{500, "", false},
+				outcome{500, "rendered", false},
+				outcome{500, "rendered", false},
 			},
 			"Status-401-Error": {
 				func(c *gin.Context) { c.Status(401); _ = c.Error(errFailed) },
-				outcome{401, "", true}, outcome{422, "rendered", true}, outcome{422, "rendered", true},
+				outcome{401, "", true},
+				outcome{422, "rendered", true},
+				outcome{422, "rendered", true},
 			},
 			"String-401-Error": {
 				func(c *gin.Context) { c.String(401, "no "); _ = c.Error(errFailed) },
-				outcome{401, "no ", true}, outcome{401, "no rendered", true}, outcome{401, "no rendered", true},
+				outcome{401, "no ", true},
+				outcome{401, "no rendered", true},
+				outcome{401, "no rendered", true},
 			},
 			"Status-201-Error": {
 				func(c *gin.Context) { c.Status(201); _ = c.Error(errFailed) },
-				outcome{500, "", false}, outcome{422, "rendered", true}, outcome{422, "rendered", false},
+				outcome{500, "", false},
+				outcome{422, "rendered", true},
+				outcome{422, "rendered", false},
 			},
 			"String-201-Error": {
 				func(c *gin.Context) { c.Header("Location", "/1"); created(c); _ = c.Error(errFailed) },
-				outcome{500, "", false}, outcome{500, "", false}, outcome{422, "rendered", false},
+				outcome{500, "", false},
+				outcome{500, "", false},
+				outcome{422, "rendered", false},
 			},
 		} {
 			for _, keep := range []bool{false, true} {
@@ -163,18 +177,22 @@ func TestHijackIsRefused(t *testing.T) {
 	})
 }
 
-func TestHandleContextIsLogged(t *testing.T) {
+func TestHandleContext(t *testing.T) {
 	onBothDrivers(t, func(t *testing.T, s *service) {
-		s.Use(s.idempotent(idemhttp.Config{}))
-		s.POST("/new", s.order, created)
-		s.POST("/old", func(c *gin.Context) {
+		idempotent := s.idempotent(idemhttp.Config{})
+		forward := func(c *gin.Context) {
 			c.Request.URL.Path = "/new"
 			s.HandleContext(c)
 			c.Abort()
-		})
-		testdb.Equal(t, "first", s.post("/old", "k", ""), reply{201, "created", false})
-		testdb.Equal(t, "retry", s.post("/old", "k", ""), reply{201, "", true})
+		}
+		s.POST("/new", idempotent, s.order, created)
+		s.POST("/bare", forward)
+		s.POST("/covered", idempotent, forward)
+		for path, replay := range map[string]string{"/bare": "created", "/covered": ""} {
+			testdb.Equal(t, path, s.post(path, "k", ""), reply{201, "created", false})
+			testdb.Equal(t, path, s.post(path, "k", ""), reply{201, replay, true})
+			s.rows(t, 1, 1)
+		}
 		testdb.Equal(t, "warnings", s.log.Count("sent before the commit"), 1)
-		s.rows(t, 1, 1)
 	})
 }

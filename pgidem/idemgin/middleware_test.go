@@ -90,10 +90,12 @@ func TestResponses(t *testing.T) {
 			"changed":  func(c *gin.Context) { c.Status(500); c.Status(202); c.Header("Location", "/1") },
 			"JSON":     func(c *gin.Context) { c.JSON(201, gin.H{"id": 1}); c.Header("X-Late", "1") },
 			"redirect": func(c *gin.Context) { c.Redirect(303, "/1") },
-			"reader":   func(c *gin.Context) { c.DataFromReader(200, 3, "text/csv", strings.NewReader("a,b"), nil) },
-			"events":   func(c *gin.Context) { c.SSEvent("a", 1); c.Writer.Flush(); c.SSEvent("b", 2) },
-			"headers":  func(c *gin.Context) { c.Writer.Header().Add("Vary", "Accept"); c.Header("X-Dropped", ""); created(c) },
-			"session":  func(c *gin.Context) { outer.Header().Set("X-Session", "1"); created(c) },
+			"reader": func(c *gin.Context) {
+				c.DataFromReader(200, 3, "text/csv", strings.NewReader("a,b"), map[string]string{})
+			},
+			"events":  func(c *gin.Context) { c.SSEvent("a", 1); c.Writer.Flush(); c.SSEvent("b", 2) },
+			"headers": func(c *gin.Context) { c.Writer.Header().Add("Vary", "Accept"); c.Header("X-Dropped", ""); created(c) },
+			"session": func(c *gin.Context) { outer.Header().Set("X-Session", "1"); created(c) },
 			"state": func(c *gin.Context) {
 				c.String(201, "%d %d %t", c.Writer.Status(), c.Writer.Size(), c.Writer.Written())
 				c.String(202, "%d %d %t", c.Writer.Status(), c.Writer.Size(), c.Writer.Written())
