@@ -12,7 +12,7 @@ import (
 )
 
 var (
-	errSilent   = errors.New("idemhttp: the handler wrote no response; call WriteHeader, or set Config.ImplicitOK if that means 200 and the router renders errors inside the middleware")
+	errSilent   = errors.New("idemhttp: the handler wrote no response; call WriteHeader, or set Config.ImplicitOK if that means 200, but never if the router renders errors or runs the handler after the middleware has returned, as Fiber's adaptor does: retries would then repeat writes or replay a false success; see docs/routers.md")
 	errHijack   = fmt.Errorf("idemhttp: a connection cannot be taken over before the commit: %w", http.ErrNotSupported)
 	errFinished = errors.New("idemhttp: Write after the handler returned")
 )
