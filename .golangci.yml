@@ -136,6 +136,16 @@ linters:
           list-mode: strict
           files: ["**/pgidem/idemconnect/**", "!$test"]
           allow: [$gostd, github.com/jackc/pgx/v5, github.com/pgidem/idempotency/pgidem, google.golang.org/protobuf, connectrpc.com/connect]
+        idemgin:
+          list-mode: strict
+          files: ["**/pgidem/idemgin/**", "!$test"]
+          allow:
+            - $gostd
+            - github.com/gin-gonic/gin$
+            - github.com/jackc/pgx/v5/pgxpool
+            - github.com/pgidem/idempotency/pgidem$
+            - github.com/pgidem/idempotency/pgidem/idemhttp
+            - github.com/pgidem/idempotency/pgidem/idemsql
         migrations:
           list-mode: strict
           files: ["**/migrations/*.go", "**/migrations/internal/**", "!$test"]
