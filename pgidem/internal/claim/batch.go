@@ -65,7 +65,7 @@ func Many[T, Tx any](ctx context.Context, session Session, txIn func(context.Con
 			}
 		}
 	}(time.Now())
-	if err := b.prepare(opts, fn != nil); err != nil {
+	if err := b.prepare(ctx, opts, fn != nil); err != nil {
 		return nil, err
 	}
 	if n > maxBatchItems {

@@ -36,7 +36,7 @@ type call[T any] struct {
 }
 
 // prepare checks what is common to all keys of a call. It sends no SQL.
-func (c *call[T]) prepare(opts Options, hasFn bool) (err error) {
+func (c *call[T]) prepare(_ context.Context, opts Options, hasFn bool) (err error) {
 	if err := opts(&c.Settings); err != nil {
 		return err
 	}

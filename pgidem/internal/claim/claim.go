@@ -43,7 +43,7 @@ func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Cont
 ) (result Result[T], err error) {
 	c := &single[T]{call: call[T]{session: session, key: key, outcome: Invalid}}
 	defer func(start time.Time) { c.Report(ctx, start, key.Operation, c.outcome, err) }(time.Now())
-	if err := c.prepare(opts, fn != nil); err != nil {
+	if err := c.prepare(ctx, opts, fn != nil); err != nil {
 		return result, err
 	}
 	work := func(ctx context.Context) (err error) {
