@@ -40,7 +40,7 @@ func (s *StandIn) Exec(ctx context.Context, sql string, args ...any) (pgconn.Com
 	if tag, joined, err := route(ctx, s, func(g *guard) (pgconn.CommandTag, error) { return g.Exec(ctx, sql, args...) }); joined {
 		return tag, err
 	}
-	return s.Pool.Pgx.Exec(ctx, sql, args...)
+	return s.direct(ctx).Exec(ctx, sql, args...)
 }
 
 // Query is pgidem.DB.Query.
@@ -48,7 +48,7 @@ func (s *StandIn) Query(ctx context.Context, sql string, args ...any) (pgx.Rows,
 	if rows, joined := s.query(ctx, sql, args); joined {
 		return rows, rows.Err()
 	}
-	return s.Pool.Pgx.Query(ctx, sql, args...)
+	return s.direct(ctx).Query(ctx, sql, args...)
 }
 
 // QueryRow is pgidem.DB.QueryRow.
@@ -56,7 +56,7 @@ func (s *StandIn) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row
 	if rows, joined := s.query(ctx, sql, args); joined {
 		return firstRow{rows}
 	}
-	return s.Pool.Pgx.QueryRow(ctx, sql, args...)
+	return s.direct(ctx).QueryRow(ctx, sql, args...)
 }
 
 func (s *StandIn) query(ctx context.Context, sql string, args []any) (_ pgx.Rows, joined bool) {
@@ -75,7 +75,7 @@ func (s *StandIn) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults 
 	case joined:
 		return results
 	}
-	return s.Pool.Pgx.SendBatch(ctx, b)
+	return s.direct(ctx).SendBatch(ctx, b)
 }
 
 // CopyFrom is pgidem.DB.CopyFrom.
@@ -83,7 +83,7 @@ func (s *StandIn) CopyFrom(ctx context.Context, table pgx.Identifier, columns []
 	if n, joined, err := route(ctx, s, func(g *guard) (int64, error) { return g.CopyFrom(ctx, table, columns, source) }); joined {
 		return n, err
 	}
-	return s.Pool.Pgx.CopyFrom(ctx, table, columns, source)
+	return s.direct(ctx).CopyFrom(ctx, table, columns, source)
 }
 
 // BeginTx is pgidem.DB.BeginTx.
@@ -98,7 +98,7 @@ func (s *StandIn) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, e
 	})
 	if !joined {
 		tx, err = s.Pool.Pgx.BeginTx(ctx, options)
-		tx = &watchedTx{tx, s.Pool, lend.NewOutcome()}
+		tx = &watchedTx{witnessTx(tx, lend.Astray(ctx, s.Pool)), s.Pool, lend.NewOutcome()}
 	}
 	if err != nil {
 		return nil, err

@@ -56,6 +56,7 @@ type conn struct {
 	pooled  *sql.Conn
 	onPool  bool
 	session *lend.Loan
+	witness lend.Witness
 
 	// In a transaction, tx and outcome are set outside an attempt, and loan and handle inside.
 	tx      *sql.Tx
@@ -151,7 +152,7 @@ func (c *conn) route(ctx context.Context, call func(target) error) error {
 	case c.session != nil:
 		return errOneSession
 	}
-	c.onPool = true
+	c.onPool, c.witness = true, lend.Astray(ctx, c.pool)
 	return c.withPooled(ctx, func() error { return call(target{querier: c.pooled}) })
 }
 

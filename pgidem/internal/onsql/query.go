@@ -51,6 +51,7 @@ func (c *conn) ExecContext(ctx context.Context, query string, args []driver.Name
 	err = c.route(ctx, func(t target) (err error) {
 		exec := func() (result, error) { return readResult(t.ExecContext(ctx, query, arguments(args)...)) }
 		if t.loan == nil {
+			c.witness.Saw(query, nil)
 			r, err = exec()
 		} else {
 			r, err = lend.Send(ctx, t.handle, query, exec)
@@ -74,6 +75,7 @@ func (c *conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 	r := &rows{libPQ: c.pool.LibPQ}
 	if err := c.route(ctx, func(t target) error {
 		if r.results = nil; t.loan == nil { // an attempt may have ended meanwhile
+			c.witness.Saw(query, nil)
 			return r.start(t.QueryContext(ctx, query, arguments(args)...))
 		}
 		r.results = &lend.Results{}
