@@ -216,10 +216,7 @@ func TestFaultyEndpointsFail(t *testing.T) {
 		} {
 			e := s.endpoint(sound)
 			c.adapt(&e)
-			got := fmt.Sprint(idemtest.Check(t.Context(), e))
-			if !strings.HasPrefix(got, "idemtest: "+c.trial+": ") || !strings.Contains(got, c.says) || strings.Contains(got, "\n") {
-				t.Errorf("%s: got %s\nwant one fault, in %s, that says %q", c.name, got, c.trial, c.says)
-			}
+			oneFault(t, c.name, idemtest.Check(t.Context(), e), c.trial, c.says)
 		}
 	})
 }

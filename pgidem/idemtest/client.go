@@ -9,11 +9,11 @@ import (
 	"io"
 	"net/http"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/lend"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
@@ -27,8 +27,16 @@ var errInTx = errors.New("the check needs real commits, so it cannot run under t
 type checker struct {
 	Endpoint
 	ctx context.Context
-	// most is the furthest that one request has moved Effects.
-	most int
+	// usual is how far the first request has moved Effects, and most the furthest that one has.
+	usual, most int
+	// steps is how many keys the first request has committed.
+	steps int
+	// optional has the steps whose failure the endpoint does not pass on.
+	optional map[int]bool
+	strays   []*stray
+	// judged has the statements of strays that Postgres has been asked about, and written the
+	// ids of the tables that attempts have written to.
+	judged, written map[string]bool
 	// halted is why the check cannot go on. Once it is set, no call is made, and what a
 	// trial concludes is dropped.
 	halted error
@@ -121,8 +129,13 @@ func (c *checker) build(newRequest func(string) *http.Request, key string) *requ
 // padded returns r with other bytes in its body, but the same key if that is among them.
 func (r *request) padded() *request {
 	padding := " "
-	if strings.HasPrefix(strings.ToLower(r.head.Header.Get("Content-Type")), "application/x-www-form-urlencoded") {
+	if mediaType(r.head.Header) == "application/x-www-form-urlencoded" {
 		padding = "&idemtest=1"
+	} else if isProtobuf(r.head.Header) {
+		padding = unknownField
+	}
+	if message, ok := unframe(r.body); ok && isGRPC(r.head.Header) {
+		return &request{r.head, frame(slices.Concat(message, []byte(padding)))}
 	}
 	return &request{r.head, slices.Concat(r.body, []byte(padding))}
 }
@@ -134,38 +147,52 @@ func (r *request) copy(ctx context.Context) *http.Request {
 	if len(r.body) > 0 {
 		copied.Body = io.NopCloser(bytes.NewReader(r.body))
 	}
+	if isGRPC(copied.Header) {
+		copied.Proto, copied.ProtoMajor, copied.ProtoMinor = "HTTP/2.0", 2, 0
+	}
 	return copied
 }
 
 // A mishap is what befalls one request.
 type mishap struct {
-	// beforeCommit runs when the work has succeeded. Its error fails the commit.
-	beforeCommit func() error
-	// hangUp has the client leave as the answer begins.
-	hangUp bool
+	// beforeCommit runs when the work of a step has succeeded. Steps count from 1, in the order
+	// in which they come that far. Its error fails the commit.
+	beforeCommit func(step int, key record.Key) error
+	// beforeHangUp, if set, runs as the answer begins, and then the client leaves.
+	beforeHangUp func()
+	// noWait has pgidem give ErrInFlight in spite of WithWait.
+	noWait bool
 }
 
-type answer struct {
-	// status is 0 if the handler panicked before it had one.
-	status   int
-	body     []byte
-	panicked string
-	// keys are those of the attempts that came as far as their commit.
-	keys []record.Key
+// A gate holds a request at some point, while the trial sends others.
+type gate struct {
+	reached, opened context.Context
+	reach, open     context.CancelFunc
 }
 
-func (a answer) ok() bool      { return a.status != 0 && a.status < http.StatusBadRequest }
-func (a answer) crashed() bool { return a.status == 0 || a.status == http.StatusInternalServerError }
+func (c *checker) newGate() (g gate) {
+	g.reached, g.reach = context.WithCancel(c.ctx)
+	g.opened, g.open = context.WithCancel(c.ctx)
+	return g
+}
 
-func (a answer) String() string {
-	if a.status == 0 {
-		return fmt.Sprintf("a panic (%s)", a.panicked)
+func (g gate) pass() {
+	g.reach()
+	<-g.opened.Done()
+}
+
+// holds waits for k to come to the gate, and reports whether it has.
+func (g gate) holds(k *call[answer]) bool {
+	select {
+	case <-g.reached.Done():
+	case <-k.done:
+	case <-time.After(patience):
 	}
-	return fmt.Sprintf("%d %#.200q", a.status, bytes.TrimSpace(a.body))
+	return g.reached.Err() != nil
 }
 
 // measure sends r, and says how far that moved Effects.
-func (c *checker) measure(r *request, f *mishap) (_ answer, moved int) {
+func (c *checker) measure(r *request, f mishap) (_ answer, moved int) {
 	before := c.count()
 	got := c.await(c.start(r, f))
 	return got, distance(before, c.count())
@@ -173,41 +200,29 @@ func (c *checker) measure(r *request, f *mishap) (_ answer, moved int) {
 
 func (c *checker) await(k *call[answer]) answer { return k.wait(c, "the handler") }
 
-func (c *checker) start(r *request, f *mishap) *call[answer] {
-	if f == nil {
-		f = &mishap{}
-	}
+func (c *checker) start(r *request, f mishap) *call[answer] {
 	return launch(c, func() (answer, error) { return c.serve(r, f), nil })
 }
 
-func (c *checker) serve(r *request, f *mishap) (got answer) {
+func (c *checker) serve(r *request, f mishap) (got answer) {
 	ctx, cancel := context.WithCancel(r.head.Context())
 	defer cancel()
 	defer context.AfterFunc(c.ctx, cancel)()
 	w := &writer{header: http.Header{}}
-	if f.hangUp {
-		w.hangUp = cancel
-	}
-	var (
-		mu   sync.Mutex
-		keys []record.Key
-	)
-	ctx = claim.WithProbe(ctx, func(key record.Key) error {
-		mu.Lock()
-		keys = append(keys, key)
-		mu.Unlock()
-		if f.beforeCommit == nil {
-			return nil
+	if f.beforeHangUp != nil {
+		w.hangUp = func() {
+			f.beforeHangUp()
+			cancel()
 		}
-		return f.beforeCommit()
-	})
+	}
+	t := &trace{checker: c, beforeCommit: f.beforeCommit}
+	ctx = claim.WithProbe(ctx, &claim.Probe{NoWait: f.noWait, Run: c.watch, BeforeKeep: t.beforeKeep, Denied: t.denied})
 	defer func() {
-		mu.Lock()
-		defer mu.Unlock()
-		got = answer{status: w.status, body: w.body, keys: slices.Clone(keys)}
+		got = w.answer()
+		got.keys, got.denials = t.end()
 		if p := recover(); p != nil {
-			got.panicked = fmt.Sprint(p)
-			if !f.hangUp { // where some handlers abort on the failed write
+			got.failure = fmt.Sprintf("a panic (%v)", p)
+			if !w.hungUp { // where some handlers abort on the failed write
 				got.status = 0
 			}
 		}
@@ -217,31 +232,46 @@ func (c *checker) serve(r *request, f *mishap) (got answer) {
 	return got
 }
 
-// A writer records what the handler sends, whether or not the client is there to get it.
-type writer struct {
-	header http.Header
-	body   []byte
-	status int
-	hangUp func()
+// A trace is what pgidem has done for one request, until its handler returned.
+type trace struct {
+	checker      *checker
+	beforeCommit func(int, record.Key) error
+
+	mu      sync.Mutex
+	ended   bool
+	keys    []record.Key
+	denials []string
 }
 
-func (w *writer) Header() http.Header { return w.header }
-func (w *writer) Flush()              { w.WriteHeader(http.StatusOK) }
-
-func (w *writer) WriteHeader(status int) {
-	if w.status != 0 || status < http.StatusOK {
-		return
+func (t *trace) beforeKeep(loan claim.Loan, key record.Key) error {
+	l := loan.(*lend.Loan)
+	if l.Root() != l {
+		return nil // it commits with the attempt around it, so it is no step
 	}
-	if w.status = status; w.hangUp != nil {
-		w.hangUp()
+	t.mu.Lock()
+	if !slices.Contains(t.keys, key) {
+		t.keys = append(t.keys, key)
 	}
+	step, ended := slices.Index(t.keys, key)+1, t.ended
+	t.mu.Unlock()
+	if ended {
+		return nil
+	}
+	if err := t.checker.noteWritten(l); err != nil || t.beforeCommit == nil {
+		return err
+	}
+	return t.beforeCommit(step, key)
 }
 
-func (w *writer) Write(p []byte) (int, error) {
-	w.WriteHeader(http.StatusOK)
-	w.body = append(w.body, p...)
-	if w.hangUp != nil {
-		return 0, io.ErrClosedPipe
-	}
-	return len(p), nil
+func (t *trace) denied(verdict string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.denials = append(t.denials, verdict)
+}
+
+func (t *trace) end() (keys []record.Key, denials []string) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.ended = true
+	return slices.Clone(t.keys), slices.Clone(t.denials)
 }

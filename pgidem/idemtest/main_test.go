@@ -75,12 +75,15 @@ type stack struct {
 	run                func(context.Context, pgidem.Key, []byte, work, ...pgidem.Option) (result, error)
 	// begin returns a transaction of the caller's own, begun on NewDB.
 	begin func(context.Context) ownTx
+	// exec sends sql through NewDB, by Exec.
+	exec func(ctx context.Context, sql string) error
 }
 
 type ownTx struct {
 	do               func(context.Context, *idemhttp.Request, work) (result, error)
 	commit, rollback func(context.Context) error
 	within           func(context.Context) context.Context
+	query            func(sql string) query
 }
 
 func scanning[R interface{ Scan(...any) error }](queryRow func(context.Context, string, ...any) R) func(string) query {
@@ -107,6 +110,10 @@ func onPgx(t *testing.T, connString string, size int) stack {
 		run: func(ctx context.Context, key pgidem.Key, fingerprint []byte, w work, opts ...pgidem.Option) (result, error) {
 			return pgidem.Run(ctx, pool, key, fingerprint, fn(w), opts...)
 		},
+		exec: func(ctx context.Context, sql string) error {
+			_, err := db.Exec(ctx, sql)
+			return err
+		},
 		begin: func(ctx context.Context) ownTx {
 			tx, err := db.Begin(ctx)
 			testdb.Must(t, err)
@@ -115,6 +122,7 @@ func onPgx(t *testing.T, connString string, size int) stack {
 					return pgidem.Do(ctx, tx, req.Key, req.Fingerprint, fn(w), req.Options...)
 				},
 				tx.Commit, tx.Rollback, func(ctx context.Context) context.Context { return idemtest.WithTx(ctx, tx) },
+				scanning(tx.QueryRow),
 			}
 		},
 	}
@@ -138,6 +146,10 @@ func onSQL(t *testing.T, connString string, size int) stack {
 		run: func(ctx context.Context, key pgidem.Key, fingerprint []byte, w work, opts ...pgidem.Option) (result, error) {
 			return idemsql.Run(ctx, pool, key, fingerprint, fn(w), opts...)
 		},
+		exec: func(ctx context.Context, sql string) error {
+			_, err := db.ExecContext(ctx, sql)
+			return err
+		},
 		begin: func(ctx context.Context) ownTx {
 			tx, err := db.BeginTx(context.WithoutCancel(ctx), nil)
 			testdb.Must(t, err)
@@ -153,6 +165,7 @@ func onSQL(t *testing.T, connString string, size int) stack {
 				},
 				func(context.Context) error { return tx.Rollback() },
 				func(ctx context.Context) context.Context { return idemtest.WithTxSQL(ctx, tx) },
+				scanning(tx.QueryRowContext),
 			}
 		},
 	}
@@ -194,8 +207,8 @@ func (s stack) create(ctx context.Context) (idemhttp.Response, error) {
 }
 
 // byHand is a route on a Helper. finish ends its transaction and answers.
-func (s stack) byHand(finish func(context.Context, ownTx, *idemhttp.Request, result, error)) http.Handler {
-	helper, err := idemhttp.NewHelper(config(idemhttp.Config{}))
+func (s stack) byHand(finish func(context.Context, ownTx, *idemhttp.Request, result, error), opts ...pgidem.Option) http.Handler {
+	helper, err := idemhttp.NewHelper(config(idemhttp.Config{Options: opts}))
 	testdb.Must(s, err)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		req, ok := helper.Read(w, r)
@@ -231,3 +244,27 @@ func (s stack) byRun(status func(error) int) http.Handler {
 }
 
 func always(status int) func(error) int { return func(error) int { return status } }
+
+func keyOf(r *http.Request, operation string) pgidem.Key {
+	return pgidem.Key{Scope: r.Header.Get("X-Tenant"), Operation: operation, Value: r.Header.Get("Idempotency-Key")}
+}
+
+// passes and fails check a handler that takes the usual requests.
+func (s stack) passes(name string, handler http.Handler) {
+	s.Helper()
+	if err := idemtest.Check(s.Context(), s.endpoint(handler)); err != nil {
+		s.Errorf("%s: %v", name, err)
+	}
+}
+
+func (s stack) fails(name string, handler http.Handler, trial, says string) {
+	s.Helper()
+	oneFault(s.T, name, idemtest.Check(s.Context(), s.endpoint(handler)), trial, says)
+}
+
+func oneFault(t *testing.T, name string, err error, trial, says string) {
+	t.Helper()
+	if got := fmt.Sprint(err); !strings.HasPrefix(got, "idemtest: "+trial+": ") || !strings.Contains(got, says) || strings.Contains(got, "\n") {
+		t.Errorf("%s: got %s\nwant one fault, in %s, that says %q", name, got, trial, says)
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 	"github.com/pgidem/idempotency/pgidem/idemtest"
 )
@@ -87,5 +88,38 @@ func TestInsideATestsTransaction(t *testing.T) {
 		if _, err := s.onDB(insertOrder)(ctx); err == nil {
 			t.Error("the context still writes after the rollback")
 		}
+	})
+}
+
+func TestHooksInsideATestsTransaction(t *testing.T) {
+	onBoth(t, func(t *testing.T, connect func(*testing.T, int) stack) {
+		s := connect(t, 1) // so a hook that left the transaction would wait for ever
+		tx := s.begin(t.Context())
+		defer func() { _ = tx.rollback(t.Context()) }()
+		ctx := tx.within(t.Context())
+		hook := plain(func(ctx context.Context) (int, error) {
+			return 0, pgidem.AfterCommit(ctx, func(ctx context.Context) { testdb.Is(t, s.exec(ctx, insertOrder), nil) })
+		})
+		refuse := func(*http.Request, []byte) error { return pgidem.ErrMismatch }
+		for _, c := range []struct {
+			name, key string
+			handler   http.Handler
+			orders    int
+		}{
+			{"with no attempt", "a", inOrder(hook, refuse), 1},
+			{"after a success", "b", s.wrap(idemhttp.Config{}, inOrder(hook)), 2},
+			{"after a replay", "b", s.wrap(idemhttp.Config{}, inOrder(hook)), 2},
+			{"after a refusal", "c", s.wrap(idemhttp.Config{}, inOrder(hook, refuse)), 2},
+		} {
+			c.handler.ServeHTTP(httptest.NewRecorder(), post("acme", "tea")(c.key).WithContext(ctx))
+			n, err := s.onDB(countOrders)(ctx)
+			testdb.Must(t, err)
+			testdb.Equal(t, "orders "+c.name, n, c.orders)
+		}
+
+		testdb.Must(t, tx.rollback(t.Context()))
+		left, err := s.onPool(countOrders)(t.Context())
+		testdb.Must(t, err)
+		testdb.Equal(t, "orders left", left, 0)
 	})
 }

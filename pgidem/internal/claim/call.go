@@ -33,12 +33,17 @@ type call[T any] struct {
 	holdKey []Statement
 	// outcome is what to report if the call ends now, by a panic too.
 	outcome string
+	// probe is nil outside idemtest.Check.
+	probe *Probe
 }
 
 // prepare checks what is common to all keys of a call. It sends no SQL.
-func (c *call[T]) prepare(_ context.Context, opts Options, hasFn bool) (err error) {
+func (c *call[T]) prepare(ctx context.Context, opts Options, hasFn bool) (err error) {
 	if err := opts(&c.Settings); err != nil {
 		return err
+	}
+	if c.probe = probeIn(ctx); c.probe != nil && c.probe.NoWait {
+		c.Wait = 0
 	}
 	c.TTL = max(c.TTL.Truncate(time.Microsecond), time.Microsecond) // as Postgres counts
 	var lossy *record.Codec[T]
@@ -89,11 +94,15 @@ func outlive(ctx context.Context, grace time.Duration) (context.Context, context
 	}
 }
 
-func (c *call[T]) lend(ctx context.Context, work func(context.Context) error) error {
-	ctx, c.loan = c.session.Lend(WithProbe(ctx, nil))
+func (c *call[T]) lend(ctx context.Context, work func(context.Context) error) (err error) {
+	ctx, c.loan = c.session.Lend(ctx)
 	returned := false
 	defer func() { c.loan.End(returned) }()
-	err := work(ctx)
+	if c.probe == nil {
+		err = work(ctx)
+	} else {
+		err = c.probe.Run(ctx, work)
+	}
 	returned = true
 	return err
 }
@@ -103,8 +112,8 @@ func (c *call[T]) check(ctx context.Context) error {
 	if err := c.loan.Check(ctx); err != nil {
 		return err
 	}
-	if probe := probeIn(ctx); probe != nil {
-		if err := probe(c.key); err != nil {
+	if c.probe != nil {
+		if err := c.probe.BeforeKeep(c.loan, c.key); err != nil {
 			return fault.Broken(fault.ErrConnectionLost, err)
 		}
 	}
@@ -123,6 +132,9 @@ func (c *call[T]) encode(ctx context.Context, row *record.Row, value T) (stored 
 
 // resultOf turns the answer for a key that is not the call's to run into what the caller gets.
 func (c *call[T]) resultOf(ctx context.Context, row *record.Row, a *answer) (_ Result[T], outcome string, _ error) {
+	if c.probe != nil {
+		c.probe.Denied(a.verdict)
+	}
 	switch a.verdict {
 	case Replayed:
 		value, err := c.coder.Decode(ctx, row, a.result)

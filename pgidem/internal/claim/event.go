@@ -3,8 +3,6 @@ package claim
 import (
 	"context"
 	"time"
-
-	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
 // The answers of pgidem.claim. The exported ones are outcomes too.
@@ -43,23 +41,4 @@ func (s *Settings) Report(ctx context.Context, start time.Time, operation, outco
 	if s.Observer != nil && !s.Keyless {
 		s.Observer(ctx, Event{Outcome: outcome, Operation: operation, Route: s.Route, Duration: time.Since(start), Err: err})
 	}
-}
-
-// A Probe watches calls for a test. It is called when work is about to be kept. If it
-// fails, the attempt ends as if its connection had been lost before the commit.
-type Probe func(record.Key) error
-
-type probeKey struct{}
-
-// WithProbe gives the outermost calls under the context a probe, or with nil none.
-func WithProbe(ctx context.Context, probe Probe) context.Context {
-	if probe == nil && probeIn(ctx) == nil {
-		return ctx
-	}
-	return context.WithValue(ctx, probeKey{}, probe)
-}
-
-func probeIn(ctx context.Context) Probe {
-	probe, _ := ctx.Value(probeKey{}).(Probe)
-	return probe
 }

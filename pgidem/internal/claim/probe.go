@@ -1,0 +1,50 @@
+package claim
+
+import (
+	"context"
+	"sync/atomic"
+
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+)
+
+// A Probe is how idemtest.Check sees and disturbs the calls of one request, nested ones too.
+type Probe struct {
+	// NoWait overrules WithWait.
+	NoWait bool
+	// Run is to call work, which is fn, under the context that it has been lent.
+	Run func(lent context.Context, work func(context.Context) error) error
+	// BeforeKeep is called when work is about to be kept. If it fails, the attempt ends as if
+	// its connection had been lost before the commit.
+	BeforeKeep func(Loan, record.Key) error
+	// Denied is given the answer for a key that is not the call's to run.
+	Denied func(verdict string)
+}
+
+type probeKey struct{}
+
+// frameworkKey is lend.ContextKey, which this layer cannot import.
+const frameworkKey = "pgidem.context"
+
+// probed spares a process that has never made a probe the search for one.
+var probed atomic.Bool
+
+// WithProbe gives the calls under the context a probe, or with nil none.
+func WithProbe(ctx context.Context, probe *Probe) context.Context {
+	if probe != nil {
+		probed.Store(true)
+	} else if probeIn(ctx) == nil {
+		return ctx
+	}
+	return context.WithValue(ctx, probeKey{}, probe)
+}
+
+func probeIn(ctx context.Context) *Probe {
+	if !probed.Load() {
+		return nil
+	}
+	probe, found := ctx.Value(probeKey{}).(*Probe)
+	if kept, ok := ctx.Value(frameworkKey).(context.Context); ok && !found {
+		probe, _ = kept.Value(probeKey{}).(*Probe)
+	}
+	return probe
+}
