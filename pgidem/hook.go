@@ -15,8 +15,11 @@ import (
 // [ErrOutcomeUnknown], and a crash can lose it. So work that must happen belongs in a job
 // that is inserted in the transaction.
 //
-// fn's context has the values of ctx, is never cancelled, and means the pool to a [DB]. A panic
-// in fn is logged, and affects neither the result nor the other functions.
+// fn's context has the values of ctx but for pgidem's own, is never cancelled, and means the pool
+// to a [DB]. A panic in fn is logged, and affects neither the result nor the other functions.
+//
+// A savepoint that is made on the driver's own transaction, such as the one that idemsql.Run gives
+// fn, cannot always be seen. Call AfterCommit once such a savepoint has been released.
 //
 // Inside [Do] and [DoBatch], fn runs in the Commit of their transaction, which must have been
 // begun on a DB, or be that of another attempt. Otherwise the library cannot see the commit,

@@ -20,10 +20,13 @@ WHERE l.pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid();
 SELECT (CASE WHEN $2::pg_catalog.text OPERATOR(pg_catalog.=) ANY (ARRAY['', pg_catalog.current_setting($1::pg_catalog.text, true)])
     THEN pg_catalog.set_config($1::pg_catalog.text, $3::pg_catalog.text, true) ELSE '' END)::pg_catalog.text;
 
--- name: CountHooks :one
--- This adds $1 to a count that lasts as long as the transaction.
-SELECT pg_catalog.set_config('pgidem.hooks', (pg_catalog.concat('0', pg_catalog.current_setting('pgidem.hooks', true))::bigint
-    OPERATOR(pg_catalog.+) $1::bigint)::pg_catalog.text, true)::pg_catalog.text;
+-- name: ListHook :exec
+-- The list has runs of ids, as in " 1-4 7-7", and lasts as long as the transaction.
+SELECT pg_catalog.set_config('pgidem.hooks', pg_catalog.replace(
+    pg_catalog.concat(pg_catalog.current_setting('pgidem.hooks', true), ' {id}-{id}'), '-{previous} {id}-', '-'), true) IS NULL;
+
+-- name: ListedHooks :one
+SELECT pg_catalog.concat(pg_catalog.current_setting('pgidem.hooks', true))::pg_catalog.text;
 
 -- name: HasWritten :one
 -- A rollback to a savepoint frees its locks.

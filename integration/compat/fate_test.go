@@ -1,6 +1,8 @@
 package compat
 
 import (
+	"context"
+	"database/sql"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -12,6 +14,7 @@ import (
 
 	"github.com/pgidem/idempotency/internal/behaviour"
 	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
@@ -52,4 +55,18 @@ func TestKeepRefusalsWithGORM(t *testing.T) {
 			testdb.Rows(t, admin, c.orders, c.keys)
 		}
 	}
+}
+
+// Older versions of lib/pq do not refuse a statement while rows are open.
+func TestAHookSendsNothingOnLibPQsOwnTransaction(t *testing.T) {
+	t.Parallel()
+	ran, db := false, behaviour.OpenSQL(t, "postgres", testdb.URL(t))
+	_, err := idemsql.Run(t.Context(), db, pgidem.Key{Value: "k"}, nil, func(ctx context.Context, tx *sql.Tx) (last string, err error) {
+		testdb.Must(t, pgidem.AfterCommit(ctx, func(context.Context) { ran = true }))
+		err = tx.QueryRowContext(ctx, "SELECT coalesce(current_setting('pgidem.hooks', true), '')").Scan(&last)
+		testdb.Equal(t, "the list of hooks", last, "")
+		return last, err
+	})
+	testdb.Is(t, err, nil)
+	testdb.Equal(t, "the hook has run", ran, true)
 }

@@ -65,6 +65,26 @@ func eachUndoer(tx Tx, try func(name string, undo func(context.Context, Tx, func
 	}
 }
 
+// eachRow calls visit while each of three rows is open on tx.
+func eachRow(ctx context.Context, tx Tx, visit func() error) (err error) {
+	var rows interface {
+		Next() bool
+		Err() error
+	}
+	if onPgx, ok := tx.(pgxTx); ok {
+		rows, err = onPgx.Query(ctx, threeRows)
+	} else {
+		rows, err = tx.(sqlTx).tx.QueryContext(ctx, threeRows)
+	}
+	if err != nil {
+		return err
+	}
+	for rows.Next() {
+		err = errors.Join(err, visit())
+	}
+	return errors.Join(err, rows.Err())
+}
+
 // TestHookLog reads the default log, so t must not be parallel.
 func TestHookLog(t *testing.T, connect Connect) {
 	log, connString := testdb.CaptureLog(t), testdb.URL(t)
@@ -240,6 +260,36 @@ var hookCases = map[string]func(*dbSuite){
 				}
 			}
 		}
+	},
+
+	"a hook is given inside a loop over the rows of a caller's transaction that has savepoints": func(s *dbSuite) {
+		h, ctx := &hookLog{dbSuite: s}, s.Context()
+		tx := s.nest(ctx)
+		testdb.Is(s, sent(tx.Int(ctx, "SAVEPOINT mine")), nil)
+		testdb.Is(s, errOf(tx.Do(ctx, key, nil, func(ctx context.Context, _ Tx) (Order, error) {
+			return Order{}, errors.Join(h.hook(ctx, "first"), eachRow(ctx, tx, func() error { return h.hook(ctx, "row") }))
+		})), nil)
+		testdb.Is(s, tx.Commit(ctx), nil)
+		h.has("first", "row", "row", "row")
+	},
+
+	"hooks are given to an attempt and to its inner call at once": func(s *dbSuite) {
+		const each = 50
+		h := &hookLog{dbSuite: s}
+		give := func(ctx context.Context) (err error) {
+			for range each {
+				err = errors.Join(err, h.hook(ctx, "given"))
+			}
+			return err
+		}
+		testdb.Is(s, s.Own(s.Context(), func(ctx context.Context, own Tx) error {
+			var given <-chan error
+			return errors.Join(sent(own.Int(ctx, "SAVEPOINT mine")), errOf(own.Do(ctx, key, nil, func(inner context.Context, _ Tx) (Order, error) {
+				given = aside(func() error { return give(ctx) })
+				return Order{}, give(inner)
+			})), <-given)
+		}), nil)
+		h.has(slices.Repeat([]string{"given"}, 2*each)...)
 	},
 
 	"a hook that ends its goroutine skips no other": func(s *dbSuite) {

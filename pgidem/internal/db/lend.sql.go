@@ -31,19 +31,6 @@ func (q *Queries) CanCountWriters(ctx context.Context) (interface{}, error) {
 	return column_1, err
 }
 
-const CountHooks = `-- name: CountHooks :one
-SELECT pg_catalog.set_config('pgidem.hooks', (pg_catalog.concat('0', pg_catalog.current_setting('pgidem.hooks', true))::bigint
-    OPERATOR(pg_catalog.+) $1::bigint)::pg_catalog.text, true)::pg_catalog.text
-`
-
-// This adds $1 to a count that lasts as long as the transaction.
-func (q *Queries) CountHooks(ctx context.Context, dollar_1 int64) (interface{}, error) {
-	row := q.db.QueryRow(ctx, CountHooks, dollar_1)
-	var column_1 interface{}
-	err := row.Scan(&column_1)
-	return column_1, err
-}
-
 const CountWriters = `-- name: CountWriters :one
 SELECT (CASE WHEN pg_catalog.bool_or(f.ftrelid IS NOT NULL) THEN ''
     ELSE (pg_catalog.count(*) FILTER (WHERE l.locktype OPERATOR(pg_catalog.=) 'transactionid'))::pg_catalog.text END)::pg_catalog.text
@@ -82,6 +69,28 @@ SELECT pg_catalog.current_setting('transaction_isolation')::pg_catalog.text
 
 func (q *Queries) Isolation(ctx context.Context) (interface{}, error) {
 	row := q.db.QueryRow(ctx, Isolation)
+	var column_1 interface{}
+	err := row.Scan(&column_1)
+	return column_1, err
+}
+
+const ListHook = `-- name: ListHook :exec
+SELECT pg_catalog.set_config('pgidem.hooks', pg_catalog.replace(
+    pg_catalog.concat(pg_catalog.current_setting('pgidem.hooks', true), ' {id}-{id}'), '-{previous} {id}-', '-'), true) IS NULL
+`
+
+// The list has runs of ids, as in " 1-4 7-7", and lasts as long as the transaction.
+func (q *Queries) ListHook(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, ListHook)
+	return err
+}
+
+const ListedHooks = `-- name: ListedHooks :one
+SELECT pg_catalog.concat(pg_catalog.current_setting('pgidem.hooks', true))::pg_catalog.text
+`
+
+func (q *Queries) ListedHooks(ctx context.Context) (interface{}, error) {
+	row := q.db.QueryRow(ctx, ListedHooks)
 	var column_1 interface{}
 	err := row.Scan(&column_1)
 	return column_1, err

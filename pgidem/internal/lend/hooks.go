@@ -6,7 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -16,12 +16,13 @@ import (
 
 // A hook runs after the commit, unless something that was open when it was given is rolled
 // back. The library knows what becomes of its loans and savepoints. Where there may be other
-// savepoints, Postgres counts the hooks in a setting, and a rollback takes back their share.
+// savepoints, Postgres lists the hooks in a setting, and a rollback takes back their entries.
 type hook struct {
 	run        func()
 	loans      []*Loan
 	savepoints []*Savepoint
-	dropped    bool
+	// doubted is true from when it is added to that list until it is found there.
+	doubted bool
 }
 
 // hooks are those of one transaction.
@@ -31,10 +32,13 @@ type hooks struct {
 
 	mu    sync.Mutex
 	given []*hook
-	// counted are those that Postgres had in its last count, which began at base.
-	counted []*hook
-	base    int
+	// base is the id of given[0]. unread is true if the list has grown since it was read.
+	base   int64
+	unread bool
 }
+
+// bases keeps ids apart where attempts share a setting, as in a test's transaction.
+var bases atomic.Int64
 
 // An Ask is Conn.Ask.
 type Ask func(ctx context.Context, sql string, args ...any) (string, error)
@@ -80,54 +84,35 @@ func (l *Loan) addHook(ctx context.Context, k *hook) error {
 	}
 	// Like a statement, it waits for another goroutine's transaction rather than share its fate.
 	return l.DBHandle().Turn(ctx, func() error {
-		if k.savepoints = append(k.savepoints, l.savepoints...); top.hidden.Load() {
-			// An error from Postgres means that a rollback is due. Any other is of a lost connection,
-			// or of rows that are open on the driver's own transaction.
-			k.dropped = fault.SQLState(top.count(ctx, l.Conn.Ask, k)) != ""
+		k.savepoints = append(k.savepoints, l.savepoints...)
+		if id := top.add(k); top.hidden.Load() {
+			top.list(ctx, l.Conn, k, id)
 		}
-		top.add(k)
 		return nil
 	})
 }
 
-func (h *hooks) add(k *hook) {
+func (h *hooks) add(k *hook) (id int64) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	if h.base == 0 {
+		h.base = bases.Add(1 << 24)
+	}
 	h.given = append(h.given, k)
+	return h.base + int64(len(h.given)-1)
 }
 
-// count drops the hooks that are no longer in Postgres's count, and adds k to it unless that is nil.
-func (h *hooks) count(ctx context.Context, ask Ask, k *hook) error {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if k == nil && len(h.counted) == 0 {
-		return nil
-	}
-	more := 0
-	if k != nil {
-		more = 1
-	}
+// list adds k to Postgres's list. The command has no parameters and no answer: pgx refuses that
+// kind, and no other, without harm to rows that are open on the driver's own transaction.
+func (h *hooks) list(ctx context.Context, conn Conn, k *hook, id int64) {
 	ctx, cancel := cleanupContext(ctx)
 	defer cancel()
-	answer, err := ask(ctx, db.CountHooks, more)
-	if err != nil {
-		return err
+	err := conn.Command(ctx, strings.NewReplacer("{id}", fmt.Sprint(id), "{previous}", fmt.Sprint(id-1)).Replace(db.ListHook))
+	if err == nil || fault.SQLState(err) != "" { // after an error from Postgres, a rollback is due
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		k.doubted, h.unread = true, true
 	}
-	n, err := strconv.Atoi(answer)
-	if err != nil {
-		return err
-	}
-	if len(h.counted) == 0 {
-		h.base = n - more
-	}
-	left := max(0, min(n-more-h.base, len(h.counted)))
-	for _, gone := range h.counted[left:] {
-		gone.dropped = true
-	}
-	if h.counted = h.counted[:left]; k != nil {
-		h.counted = append(h.counted, k)
-	}
-	return nil
 }
 
 // Hide says that o's transaction may have a savepoint that no loan knows of. o may be nil.
@@ -136,6 +121,9 @@ func (o *Outcome) Hide() {
 		o.outermost().hooks.hidden.Store(true)
 	}
 }
+
+// Hide is that of h's transaction.
+func (h Handle) Hide() { h.top().Hide() }
 
 // Watch is Hide if query may make a savepoint.
 func (o *Outcome) Watch(query string) {
@@ -146,7 +134,27 @@ func (o *Outcome) Watch(query string) {
 
 // BeforeCommit is to be called last before o's transaction commits. If it fails, that must not.
 func (o *Outcome) BeforeCommit(ctx context.Context, ask Ask) error {
-	return o.hooks.count(ctx, ask, nil)
+	h := &o.hooks
+	h.mu.Lock()
+	unread := h.unread
+	h.mu.Unlock()
+	if !unread {
+		return nil
+	}
+	ctx, cancel := cleanupContext(ctx)
+	defer cancel()
+	list, err := ask(ctx, db.ListedHooks)
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for run := range strings.FieldsSeq(list) {
+		var first, last int64
+		_, _ = fmt.Sscanf(run, "%d-%d", &first, &last) // what is no run of ids confirms none
+		for i := max(first-h.base, 0); i <= last-h.base && i < int64(len(h.given)); i++ {
+			h.given[i].doubted = false
+		}
+	}
+	h.unread = err != nil
+	return err
 }
 
 // TakeHooks returns, once, the function that runs o's hooks, or nil if none is due. Call it when o
@@ -158,10 +166,10 @@ func (o *Outcome) TakeHooks() func() {
 	o.hooks.mu.Lock()
 	defer o.hooks.mu.Unlock()
 	due := slices.DeleteFunc(o.hooks.given, func(k *hook) bool {
-		return k.dropped || !o.kept.Load() || slices.ContainsFunc(k.loans, func(l *Loan) bool { return l.outcome.undone() }) ||
+		return k.doubted || !o.kept.Load() || slices.ContainsFunc(k.loans, func(l *Loan) bool { return l.outcome.undone() }) ||
 			slices.ContainsFunc(k.savepoints, func(sp *Savepoint) bool { return sp.outcome.undone() })
 	})
-	if o.hooks.given, o.hooks.counted = nil, nil; len(due) == 0 {
+	if o.hooks.given = nil; len(due) == 0 {
 		return nil
 	}
 	return func() {

@@ -68,7 +68,7 @@ func (h Handle) wrap(ctx context.Context, query string) (wrapper *Savepoint, err
 	l.sent++
 	if MayMakeSavepoint(query) {
 		l.textSavepoints = l.textSavepoints || !h.viaDB
-		h.top().Hide()
+		h.Hide()
 	}
 	if h.isBeside() {
 		l.wrapped = true

@@ -254,7 +254,6 @@ func (h Handle) Open() bool {
 
 // Expose records that fn has been given a way to h's transaction that the loan cannot see.
 func (h Handle) Expose() {
-	h.top().Hide()
 	l := h.loan
 	l.mu.Lock()
 	defer l.mu.Unlock()

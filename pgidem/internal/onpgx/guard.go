@@ -37,6 +37,7 @@ func (g *guard) unguarded() pgx.Tx {
 		return closedTx
 	}
 	g.handle.Expose()
+	g.handle.Hide()
 	return g.inner
 }
 

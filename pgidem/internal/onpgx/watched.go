@@ -28,11 +28,10 @@ func (w *watchedTx) Begin(ctx context.Context) (pgx.Tx, error) {
 
 func (w *watchedTx) Commit(ctx context.Context) error {
 	// What fails this fails the commit too, with the error that a pool's would give.
-	counted := w.outcome.BeforeCommit(ctx, (&lent{tx: w.Tx}).Ask) == nil
+	_ = w.outcome.BeforeCommit(ctx, (&lent{tx: w.Tx}).Ask)
 	err := w.Tx.Commit(ctx)
-	if w.outcome.Settle(err == nil); counted {
-		w.outcome.RunHooks()
-	}
+	w.outcome.Settle(err == nil)
+	w.outcome.RunHooks()
 	return err
 }
 

@@ -63,6 +63,11 @@ func (l *lent) locate(ctx context.Context) {
 func RawTxIn(ctx context.Context) *sql.Tx {
 	l := lend.In(ctx).Conn.(*lent)
 	l.loan.TxHandle().Expose()
+	// A stand-in's transaction watches for savepoints itself. Other drivers than pgx's may let
+	// what is sent for a hook spoil fn's open rows.
+	if l.host == lend.OwnTx && l.pool.Pgx {
+		l.loan.TxHandle().Hide()
+	}
 	l.suspect.Store(true) // until fn has returned
 	return l.tx
 }

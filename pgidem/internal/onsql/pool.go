@@ -20,6 +20,8 @@ type Pool struct {
 	DB *sql.DB
 	// LibPQ is true of lib/pq, which takes two round trips for a statement with parameters.
 	LibPQ bool
+	// Pgx is true of pgx's driver.
+	Pgx bool
 }
 
 // PoolOf returns the Pool of db or, if db stands in for a pool, of that pool.
@@ -33,7 +35,8 @@ func PoolOf(db *sql.DB) Pool {
 	case *connector:
 		return driver.pool
 	default:
-		return Pool{db, reflect.TypeOf(driver).String() == "*pq.Driver"}
+		name := reflect.TypeOf(driver).String()
+		return Pool{DB: db, LibPQ: name == "*pq.Driver", Pgx: name == "*stdlib.Driver"}
 	}
 }
 
