@@ -63,8 +63,12 @@ SELECT pg_catalog.set_config('enable_seqscan', 'off', true)
 WHERE pg_catalog.set_config('pgidem.seqscan', pg_catalog.current_setting('enable_seqscan'), true) IS NOT NULL;
 
 -- name: Forget :exec
-DELETE FROM pgidem.keys
-WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid AND result IS NULL;
+-- The cast fails unless the claim was there to delete.
+WITH forgotten AS (
+    DELETE FROM pgidem.keys
+    WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid AND result IS NULL
+    RETURNING 1)
+SELECT (CASE WHEN pg_catalog.count(*) OPERATOR(pg_catalog.>) 0 THEN '1' ELSE 'pgidem: the claim is gone' END)::bigint FROM forgotten;
 
 -- name: RestoreScans :exec
 SELECT pg_catalog.set_config('enable_seqscan', pg_catalog.current_setting('pgidem.seqscan'), true);

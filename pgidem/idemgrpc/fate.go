@@ -10,7 +10,8 @@ import (
 )
 
 // A Fate is what becomes of a handler's writes and of its reply. The reply is sent in every
-// case, but that a server's error becomes UNAVAILABLE if the database was the cause.
+// case, but that a server's error becomes UNAVAILABLE if the database was the cause. So does a
+// refusal whose writes were to be kept, if only a retry can keep them.
 type Fate = idemhttp.Fate
 
 const (

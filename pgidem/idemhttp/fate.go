@@ -11,7 +11,8 @@ import (
 )
 
 // A Fate is what becomes of a handler's writes and of its response. The response is
-// sent in every case, but that a 5xx becomes a 503 if the database was the cause.
+// sent in every case, but that a 5xx becomes a 503 if the database was the cause. So does
+// a refusal whose writes were to be kept, if only a retry can keep them.
 type Fate int
 
 const (
@@ -52,7 +53,8 @@ func KeepRefusals(status int) Fate {
 
 // SetFate overrules Config.Fate for the request that ctx belongs to. The last call counts, and
 // the response is sent as it was written. It is for a status that does not tell what happened,
-// such as a 200 whose body holds errors.
+// such as a 200 whose body holds errors. If two middlewares each have a key for the request,
+// it overrules only the inner one.
 //
 // It fails once the handler has returned, and if no middleware or interceptor has a transaction
 // around the request: with a [Helper], or for a request that Methods or SkipKeyless passes through.

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"net/http/httptest"
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -90,6 +92,79 @@ func TestARefusalThatCannotCommitIsStillSent(t *testing.T) {
 			testdb.Rows(t, s.pool, orders, 0)
 			testdb.Equal(t, "warnings after "+c.path, strings.Count(s.log.String(), "cannot commit"), warnings)
 		}
+	})
+}
+
+func TestARefusalThatLosesAConflict(t *testing.T) {
+	onBoth(t, func(t *testing.T) {
+		s := newService(t, testdb.New(t))
+		testdb.Exec(t, s.pool, "CREATE TABLE failures AS SELECT 0 AS n; "+insertOrder)
+		const count = "UPDATE failures SET n = n + 1 RETURNING n"
+		mux := http.NewServeMux()
+		mux.HandleFunc("/login", func(w http.ResponseWriter, r *http.Request) {
+			if s.runs.Add(1) == 1 {
+				testdb.Exec(t, s.pool, count) // another wrong password, after the snapshot
+			}
+			_, _ = s.onDB(r.Context(), count)
+			w.WriteHeader(http.StatusUnauthorized)
+		})
+		mux.HandleFunc("/nowait", func(w http.ResponseWriter, r *http.Request) {
+			s.runs.Add(1)
+			_, _ = s.onDB(r.Context(), "SELECT 1")
+			_, _ = s.onDB(r.Context(), "SELECT id FROM orders FOR UPDATE NOWAIT")
+			w.WriteHeader(http.StatusLocked)
+		})
+		s.listen(s.wrap(idemhttp.Config{Fate: idemhttp.KeepRefusals, Options: []pgidem.Option{pgidem.WithIsolation(pgx.RepeatableRead)}}, mux))
+		testdb.Equal(t, "status of a guess that was not counted", s.send(request{path: "/login"}).Status, 503)
+		s.fresh(request{path: "/login"}, 401)
+		testdb.Equal(t, "failures", testdb.Value[int](t, s.pool, "SELECT n FROM failures"), 2)
+
+		// A row that is busy is what this refusal is about.
+		testdb.Must(t, pgx.BeginFunc(t.Context(), s.pool, func(tx pgx.Tx) error {
+			testdb.Exec(t, tx, "SELECT FROM orders FOR UPDATE")
+			s.fresh(request{path: "/nowait"}, 423)
+			return nil
+		}))
+	})
+}
+
+func TestAGracePeriodKeepsARefusal(t *testing.T) {
+	t.Parallel()
+	s := newService(t, testdb.New(t))
+	ctx, hangUp := context.WithCancel(t.Context())
+	cfg := idemhttp.Config{Fate: idemhttp.KeepRefusals, Options: []pgidem.Option{pgidem.WithGracePeriod(time.Minute)}}
+	s.wrap(cfg, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		hangUp()
+		_, err := idemhttp.Tx(r.Context()).Conn().Exec(r.Context(), insertOrder)
+		testdb.Is(t, err, nil)
+		w.WriteHeader(http.StatusUnauthorized)
+	})).ServeHTTP(httptest.NewRecorder(), httptest.NewRequestWithContext(ctx, http.MethodPost, "/", nil))
+	testdb.Rows(t, s.pool, 1, 0)
+}
+
+func TestARefusalWhoseClaimCannotBeDeletedLeavesTheKeyFree(t *testing.T) {
+	onBoth(t, func(t *testing.T) {
+		s := newService(t, testdb.New(t))
+		testdb.Exec(t, s.pool, `CREATE FUNCTION skip() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+			CREATE TRIGGER skip BEFORE DELETE ON pgidem.keys FOR EACH ROW EXECUTE FUNCTION skip()`)
+		s.listen(s.wrap(idemhttp.Config{Fate: idemhttp.KeepRefusals}, s.handler(nil)))
+		testdb.Equal(t, "status", s.send(request{}.with("X-Status", "401")).Status, 500)
+		s.fresh(request{}, 201)
+		testdb.Rows(t, s.pool, 1, 1)
+	})
+}
+
+func TestAnOuterMiddlewareThatUndoesAKeptRefusalSaysSo(t *testing.T) {
+	onBoth(t, func(t *testing.T) {
+		s := newService(t, testdb.New(t))
+		inner := idemhttp.Config{Fate: idemhttp.KeepRefusals, Key: func(*http.Request) (string, error) { return "own", nil }}
+		s.listen(s.wrap(idemhttp.Config{}, s.wrap(inner, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			testdb.Is(t, s.nestings["DB"](r.Context(), insertOrder), nil)
+			w.WriteHeader(http.StatusUnauthorized)
+		}))))
+		testdb.Equal(t, "status", s.send(request{noKey: true}).Status, 401)
+		testdb.Rows(t, s.pool, 0, 0)
+		s.logged("rolled back with its refusal")
 	})
 }
 

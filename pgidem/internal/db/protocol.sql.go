@@ -235,10 +235,14 @@ func (q *Queries) ForbidScans(ctx context.Context) error {
 }
 
 const Forget = `-- name: Forget :exec
-DELETE FROM pgidem.keys
-WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid AND result IS NULL
+WITH forgotten AS (
+    DELETE FROM pgidem.keys
+    WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid AND result IS NULL
+    RETURNING 1)
+SELECT (CASE WHEN pg_catalog.count(*) OPERATOR(pg_catalog.>) 0 THEN '1' ELSE 'pgidem: the claim is gone' END)::bigint FROM forgotten
 `
 
+// The cast fails unless the claim was there to delete.
 func (q *Queries) Forget(ctx context.Context, column1 interface{}, column2 interface{}) error {
 	_, err := q.db.Exec(ctx, Forget, column1, column2)
 	return err

@@ -83,8 +83,8 @@ func (l *Loan) Used() bool {
 // KeptUnused reports whether fn succeeded without using the transaction.
 func (l *Loan) KeptUnused() bool { return l != nil && l.outcome.kept.Load() && !l.Used() }
 
-// UsedDB reports whether fn, which has returned, used a DB.
-func (l *Loan) UsedDB() bool { return l.usedDB }
+// UsedDB reports whether fn, which has returned, used a DB. l may be nil.
+func (l *Loan) UsedDB() bool { return l != nil && l.usedDB }
 
 // HasWritten reports whether Postgres knows of writes that fn, which has returned, has not rolled back.
 func (l *Loan) HasWritten(ctx context.Context) bool {
@@ -137,16 +137,19 @@ func (l *Loan) Check(ctx context.Context) error {
 
 // KeepRefusal implements claim.Loan.
 func (l *Loan) KeepRefusal(ctx context.Context) (keep bool, loss, err error) {
+	ctx, cancel := cleanupContext(ctx) // the attempt may have outlived the request
+	defer cancel()
 	if loss = l.Check(ctx); loss == nil && l.exposed { // a statement may have failed unseen
 		loss = l.Conn.Command(ctx, db.Ping)
 	}
 	switch {
 	case loss == nil:
 		return true, nil, nil
-	case errors.Is(loss, errRolledBack), errors.Is(loss, fault.ErrAborted) && l.sent == 1 && !l.exposed:
-		return false, nil, nil
+	case fault.SQLState(loss) == fault.LockTimedOut: // which may be what is refused, as after NOWAIT
 	case fault.Transient(loss):
 		return false, nil, loss
+	case errors.Is(loss, errRolledBack), errors.Is(loss, fault.ErrAborted) && l.sent == 1 && !l.exposed:
+		return false, nil, nil
 	}
 	return false, loss, nil
 }

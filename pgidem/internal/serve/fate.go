@@ -59,7 +59,7 @@ func SetFate(ctx context.Context, fate claim.Fate) error {
 // Refused is for a transport whose handler has turned the request down, and whose work is
 // about to be rolled back for that. On a pool, what it wrote would have stayed.
 func (r *Request) Refused(ctx context.Context) {
-	if !r.loan.UsedDB() {
+	if !r.usedDB() {
 		return
 	}
 	// Asking takes a round trip, so a route that has often written nothing is only sampled.
@@ -73,6 +73,8 @@ func (r *Request) Refused(ctx context.Context) {
 			"as the count of failed logins must, set Config.Fate to KeepRefusals, or call SetFate with CommitAndForget", "route", r.Route)
 	}
 }
+
+func (r *Request) usedDB() bool { return r.loan.UsedDB() || r.innerUsedDB.Load() }
 
 // KeepRefusal is the function of that name, with one warning for the route.
 func (r *Request) KeepRefusal(ctx context.Context) (claim.Fate, error) {

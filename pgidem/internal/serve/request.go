@@ -2,6 +2,7 @@ package serve
 
 import (
 	"context"
+	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/lend"
@@ -22,6 +23,8 @@ type Request struct {
 	choice choice
 	// refused is true if the handler has turned the request down, and its writes are to be kept.
 	refused bool
+	// innerUsedDB is true if a request that lies in this one has used a DB.
+	innerUsedDB atomic.Bool
 }
 
 type requestKey struct{}

@@ -130,6 +130,9 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 		set.RunOnly, set.Served, r.Route = "", true, set.Route
 		return err
 	})
+	if outer != nil && r.usedDB() {
+		outer.innerUsedDB.Store(true)
+	}
 	if r.loan.KeptUnused() && !r.refused && !s.route(r.Route).warnedUnused.Swap(true) {
 		s.warn(ctx, "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
 			"whatever it wrote; give its repository a DB from NewDB in place of the pool, and pass it the request's context", "route", r.Route)
