@@ -73,8 +73,8 @@ type Config struct {
 	Fate func(status int) Fate
 
 	// ImplicitOK takes a handler that writes nothing to mean 200, as net/http does. Do not
-	// set it if the router renders errors after the middleware has returned: they would
-	// commit. By default such a request is rolled back and answered with a 500.
+	// set it if the router renders errors, or runs the handler, after the middleware has returned:
+	// a success would be stored. By default such a request is rolled back and answered with a 500.
 	ImplicitOK bool
 
 	// TTL says how long to keep the response to a request with a key. It may read r.Body,

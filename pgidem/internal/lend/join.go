@@ -59,7 +59,8 @@ func (j *Joiner) Route(ctx context.Context, pool Pool, call func(*Loan) error) (
 	if otherPool {
 		j.warnOtherPool.Do(func() {
 			slog.WarnContext(ctx, "pgidem: DB is used inside an attempt on another pool or driver, so it uses its own pool "+
-				"and a retry repeats its writes; give both the same pool, or pass the context through pgidem.Detach if that is meant")
+				"and a retry repeats its writes; write through the attempt's pool and driver, since it covers no other, "+
+				"or pass the context through pgidem.Detach if that is meant")
 		})
 	}
 	return false, nil
