@@ -4,8 +4,9 @@ go 1.26.0
 
 require (
 	github.com/jackc/pgx/v5 v5.13.0
-	github.com/pgidem/idempotency v0.0.0-20261221045935-725b1189a3e7
-	github.com/pgidem/idempotency/pgidem/internal/rpc v0.0.0-20261221045935-725b1189a3e7
+	github.com/pgidem/idempotency v0.0.0-20261224143058-7b4638b2f369
+	github.com/pgidem/idempotency/pgidem/internal/rpc v0.0.0-20261224143058-7b4638b2f369
+	google.golang.org/genproto/googleapis/rpc v0.0.0-20261110000943-09e21b237f2c
 	google.golang.org/grpc v1.85.0
 	google.golang.org/protobuf v1.36.12
 )
@@ -72,7 +73,6 @@ require (
 	golang.org/x/sync v0.25.0 // indirect
 	golang.org/x/sys v0.50.0 // indirect
 	golang.org/x/text v0.44.0 // indirect
-	google.golang.org/genproto/googleapis/rpc v0.0.0-20261110000943-09e21b237f2c // indirect
 )
 
 replace github.com/pgidem/idempotency => ../..
