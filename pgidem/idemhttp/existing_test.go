@@ -214,3 +214,22 @@ func TestIdleTimeout(t *testing.T) {
 		testdb.Rows(t, s.pool, 2, 1)
 	})
 }
+
+func TestRoutesWithNoPatternAreLoggedApart(t *testing.T) {
+	t.Parallel()
+	s := newService(t, testdb.New(t))
+	s.listen(s.wrap(idemhttp.Config{}, querying(s.onPool, insertOrder)))
+	warnings := func(paths ...string) int {
+		for _, path := range paths {
+			testdb.Equal(t, "status", s.send(request{path: path, noKey: true}.with("X-Status", "201")).Status, 201)
+		}
+		return strings.Count(s.log.String(), "without using its transaction")
+	}
+	testdb.Equal(t, "warnings", warnings("/v1/posts", "/v1/posts/7/like", "/v1/posts/8e03978e/like", "/v2/posts", "/v1/posts"), 3)
+	s.logged(`route="POST /v1/posts/*/like"`)
+	var slugs []string
+	for i := range 40 {
+		slugs = append(slugs, "/"+strings.Repeat("a", i))
+	}
+	testdb.Equal(t, "warnings", warnings(slugs...), 32)
+}

@@ -10,7 +10,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem"
@@ -31,7 +30,7 @@ type Helper struct {
 	keySource      string
 	defaultFate    bool
 	warnedOfCoding sync.Once
-	warnedUnkept   atomic.Bool
+	warnedUnkept   serve.Warning
 }
 
 // NewHelper returns a Helper, or an error if cfg is invalid.
@@ -203,6 +202,22 @@ func route(r *http.Request) string {
 		return r.Pattern
 	}
 	return strings.TrimSpace(r.Method + " " + r.Pattern)
+}
+
+// pathShape stands in the log for a pattern that the router has not set. It has a star for what looks like an id.
+func pathShape(r *http.Request) string {
+	if r.Pattern != "" {
+		return ""
+	}
+	const longest = 200
+	path := r.URL.EscapedPath()
+	parts := strings.Split(path[:min(len(path), longest)], "/")
+	for i, part := range parts {
+		if version := len(part) == 2 && part[0] == 'v'; !version && strings.ContainsAny(part, "0123456789") {
+			parts[i] = "*"
+		}
+	}
+	return strings.Join(parts, "/")
 }
 
 // removeForm deletes the files of a form parsed on r, a copy of a request. net/http

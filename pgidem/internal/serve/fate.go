@@ -1,13 +1,11 @@
 package serve
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"log/slog"
 	"slices"
 	"sync"
-	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 )
@@ -65,12 +63,12 @@ func (r *Request) Refused(ctx context.Context) {
 	// Asking takes a round trip, so a route that has often written nothing is only sampled.
 	const sample = 100
 	route := r.server.route(r.Route)
-	if n := route.refusals.Add(1); route.warnedUndone.Load() || n > sample && n%sample != 0 {
+	if n := route.refusals.Add(1); !route.undone.due(r.name()) || n > sample && n%sample != 0 {
 		return
 	}
-	if r.loan.HasWritten(ctx) && !route.warnedUndone.Swap(true) {
-		r.server.warn(ctx, "pgidem: a handler that uses DB has sent a write, which is rolled back with its refusal; if it must stay, "+
-			"as the count of failed logins must, set Config.Fate to KeepRefusals, or call SetFate with CommitAndForget", "route", r.Route)
+	if r.loan.HasWritten(ctx) {
+		route.undone.log(ctx, r.server.logger, r.name(), "pgidem: a handler that uses DB has sent a write, which is rolled back with its refusal; "+
+			"if it must stay, as the count of failed logins must, set Config.Fate to KeepRefusals, or call SetFate with CommitAndForget")
 	}
 }
 
@@ -79,19 +77,19 @@ func (r *Request) usedDB() bool { return r.loan.UsedDB() || r.innerUsedDB.Load()
 // KeepRefusal is the function of that name, with one warning for the route.
 func (r *Request) KeepRefusal(ctx context.Context) (claim.Fate, error) {
 	r.refused = true
-	return KeepRefusal(ctx, r.loan, r.Route, r.server.logger, &r.server.route(r.Route).warnedUnkept)
+	return KeepRefusal(ctx, r.loan, r.name(), r.server.logger, &r.server.route(r.Route).unkept)
 }
 
 // KeepRefusal returns the fate of a refusal whose writes are to be kept. If they cannot be, the
 // refusal is still the right answer, unless a retry would keep them. A nil logger is slog.Default.
-func KeepRefusal(ctx context.Context, loan claim.Loan, route string, logger *slog.Logger, warned *atomic.Bool) (claim.Fate, error) {
+func KeepRefusal(ctx context.Context, loan claim.Loan, route string, logger *slog.Logger, unkept *Warning) (claim.Fate, error) {
 	keep, loss, err := loan.KeepRefusal(ctx)
 	if keep {
 		return claim.CommitAndForget, nil
 	}
-	if loss != nil && !warned.Swap(true) {
-		cmp.Or(logger, slog.Default()).WarnContext(ctx, "pgidem: the transaction of a refusal cannot commit, so any writes are rolled back in spite of "+
-			"CommitAndForget; put a statement that may fail in a transaction of its own, or use ON CONFLICT", "route", route, "error", loss)
+	if loss != nil {
+		unkept.log(ctx, logger, route, "pgidem: the transaction of a refusal cannot commit, so any writes are rolled back in spite of "+
+			"CommitAndForget; put a statement that may fail in a transaction of its own, or use ON CONFLICT", "error", loss)
 	}
 	return claim.RollBack, err
 }

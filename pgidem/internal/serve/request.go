@@ -2,6 +2,7 @@ package serve
 
 import (
 	"context"
+	"strings"
 	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
@@ -15,6 +16,8 @@ type Request struct {
 	Key record.Key
 	// Route names the request in the log. A transport may refine it.
 	Route string
+	// Path tells apart the routes of a router that names none.
+	Path string
 
 	loan *lend.Loan
 	// server is nil for a test's transaction.
@@ -33,6 +36,8 @@ func (r *Request) enter(ctx context.Context, loan *lend.Loan) context.Context {
 	r.loan, r.outer = loan, In(ctx)
 	return context.WithValue(ctx, requestKey{}, r)
 }
+
+func (r *Request) name() string { return strings.TrimSpace(r.Route + " " + r.Path) }
 
 func (r *Request) isTest() bool { return r.server == nil }
 

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"log/slog"
 	"sync"
-	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
@@ -38,17 +37,6 @@ type Server struct {
 	routes sync.Map
 }
 
-// A route remembers what has been logged of it.
-type route struct {
-	warnedUnused, warnedUndone, warnedUnkept atomic.Bool
-	refusals                                 atomic.Int64
-}
-
-func (s *Server) route(name string) *route {
-	r, _ := s.routes.LoadOrStore(name, &route{})
-	return r.(*route)
-}
-
 // NewServer returns a Server on pool. Unless wholePool is set, all Servers on pool together
 // leave one of its connections free. A nil logger stands for slog.Default.
 func NewServer(pool Pool, wholePool bool, logger *slog.Logger) *Server {
@@ -57,10 +45,6 @@ func NewServer(pool Pool, wholePool bool, logger *slog.Logger) *Server {
 		s.gate = pool.Gate()
 	}
 	return s
-}
-
-func (s *Server) warn(ctx context.Context, message string, args ...any) {
-	cmp.Or(s.logger, slog.Default()).WarnContext(ctx, message, args...)
 }
 
 // Outer returns the request that an outer middleware or interceptor has begun for ctx, or
@@ -86,7 +70,7 @@ func (s *Server) session(ctx context.Context) claim.Session {
 		inTest = inTest || r.isTest()
 	}
 	if inTest {
-		s.warn(ctx, "pgidem: the test's transaction is on another pool, so this call "+
+		cmp.Or(s.logger, slog.Default()).WarnContext(ctx, "pgidem: the test's transaction is on another pool, so this call "+
 			"commits for real; begin the transaction that idemtest is given on the service's own pool")
 	}
 	return s.pool.Transaction(s.gate)
@@ -133,9 +117,9 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 	if outer != nil && r.usedDB() {
 		outer.innerUsedDB.Store(true)
 	}
-	if r.loan.KeptUnused() && !r.refused && !s.route(r.Route).warnedUnused.Swap(true) {
-		s.warn(ctx, "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
-			"whatever it wrote; give its repository a DB from NewDB in place of the pool, and pass it the request's context", "route", r.Route)
+	if r.loan.KeptUnused() && !r.refused {
+		s.route(r.Route).unused.log(ctx, s.logger, r.name(), "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
+			"whatever it wrote; give its repository a DB from NewDB in place of the pool, and pass it the request's context")
 	}
 	return result, err
 }
