@@ -131,11 +131,11 @@ linters:
         idemgrpc:
           list-mode: strict
           files: ["**/pgidem/idemgrpc/**", "!$test"]
-          allow: [$gostd, github.com/jackc/pgx/v5, github.com/pgidem/idempotency/pgidem, google.golang.org/protobuf, google.golang.org/grpc]
+          allow: [$gostd, github.com/jackc/pgx/v5, github.com/pgidem/idempotency/pgidem, google.golang.org/protobuf, google.golang.org/genproto/googleapis/rpc, google.golang.org/grpc]
         idemconnect:
           list-mode: strict
           files: ["**/pgidem/idemconnect/**", "!$test"]
-          allow: [$gostd, github.com/jackc/pgx/v5, github.com/pgidem/idempotency/pgidem, google.golang.org/protobuf, connectrpc.com/connect]
+          allow: [$gostd, github.com/jackc/pgx/v5, github.com/pgidem/idempotency/pgidem, google.golang.org/protobuf, google.golang.org/genproto/googleapis/rpc, connectrpc.com/connect]
         idemgin:
           list-mode: strict
           files: ["**/pgidem/idemgin/**", "!$test"]
