@@ -9,6 +9,7 @@ import (
 // AfterCommit runs fn once the attempt that ctx belongs to has committed and freed its
 // connection, before the caller or the client is answered. It is for what others must not see
 // early, such as handing an id to a worker or filling a cache. With no attempt, fn runs at once.
+// Otherwise the result is stored by then, so fn is no place for work whose failure changes that.
 //
 // Functions run in the order given. fn is dropped if the attempt is rolled back, or a
 // transaction or savepoint that is open at this call. It never runs for a replay or for

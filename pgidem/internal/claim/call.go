@@ -114,7 +114,7 @@ func (c *call[T]) check(ctx context.Context) error {
 	}
 	if c.probe != nil {
 		if err := c.probe.BeforeKeep(c.loan, c.key); err != nil {
-			return fault.Broken(fault.ErrConnectionLost, err)
+			return fmt.Errorf("%w, with this error: %w", err, fault.ErrConnectionLost)
 		}
 	}
 	if err := ctx.Err(); err != nil {
