@@ -8,7 +8,9 @@ import (
 	"net/http"
 	"sync"
 	"testing"
+	"time"
 
+	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
@@ -84,6 +86,19 @@ func TestEachStepIsChecked(t *testing.T) {
 			return errors.Join(err, own)
 		}))
 	})
+}
+
+func TestADuplicateMayOvertakeAtTheSecondStep(t *testing.T) {
+	t.Parallel()
+	s := onPgx(t, testdb.URL(t), 8)
+	// The requests that wait for the first step reach the second before the one that ran it.
+	s.passes("two steps", inOrder(func(r *http.Request, fingerprint []byte) error {
+		res, err := s.run(r.Context(), keyOf(r, "first"), fingerprint, s.create, pgidem.WithWait(5*time.Second))
+		if err == nil && !res.Replayed {
+			time.Sleep(150 * time.Millisecond)
+		}
+		return err
+	}, s.step("second", s.onDB("INSERT INTO orders (item) SELECT 'tea' FROM pg_sleep(0.3) RETURNING id"))))
 }
 
 func TestRunBehindTheMiddleware(t *testing.T) {

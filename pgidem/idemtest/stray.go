@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"maps"
 	"reflect"
+	"regexp"
 	"runtime"
 	"slices"
 	"strings"
@@ -21,7 +22,7 @@ import (
 
 // A call on a stand-in that lacks the attempt's context goes to the pool, where it may move
 // nothing: an UPDATE does not find the row that the attempt has yet to commit. The stand-ins
-// show such calls to the lookout. The stack says whether a checked fn has made one, and
+// show such calls to the lookout. The goroutine says whether a checked fn has made one, and
 // afterwards Postgres says whether it writes, and to what. Nothing here changes what a call does.
 
 // A stray is one call or transaction that has gone to the pool from within a checked fn.
@@ -42,14 +43,19 @@ type statement struct {
 // strays and written.
 var running = struct {
 	sync.Mutex
-	checkers map[*lend.Loan]*checker
-}{checkers: map[*lend.Loan]*checker{}}
+	checkers map[*lend.Loan]watcher
+}{checkers: map[*lend.Loan]watcher{}}
 
-// watch runs a checked fn. The lookout knows its frame.
+type watcher struct {
+	checker   *checker
+	goroutine string
+}
+
+// watch runs a checked fn. sinceWatch knows its frame.
 func (c *checker) watch(ctx context.Context, work func(context.Context) error) error {
 	loan := lend.In(ctx)
 	running.Lock()
-	running.checkers[loan] = c
+	running.checkers[loan] = watcher{c, lend.Goroutine()}
 	running.Unlock()
 	defer func() {
 		running.Lock()
@@ -62,25 +68,18 @@ func (c *checker) watch(ctx context.Context, work func(context.Context) error) e
 func lookout(pool lend.Pool) lend.Witness {
 	running.Lock()
 	defer running.Unlock()
-	if len(running.checkers) == 0 || sinceWatch() == nil {
+	if len(running.checkers) == 0 {
 		return nil
 	}
-	var owner *checker
-	for loan, c := range running.checkers {
-		switch {
-		case !pool.Owns(loan):
-		case owner != nil && owner != c:
-			return nil // it could be either check's; a later request will tell
-		default:
-			owner = c
+	caller := lend.Goroutine()
+	for loan, w := range running.checkers {
+		if w.goroutine == caller && pool.Owns(loan) {
+			s := &stray{pool: pool}
+			w.checker.strays = append(w.checker.strays, s)
+			return s.note
 		}
 	}
-	if owner == nil {
-		return nil
-	}
-	s := &stray{pool: pool}
-	owner.strays = append(owner.strays, s)
-	return s.note
+	return nil
 }
 
 func (s *stray) note(sql string, args []any) {
@@ -136,7 +135,7 @@ func site(frames []runtime.Frame) string {
 // A strayWrite is a statement of a stray that Postgres has called a write.
 type strayWrite struct {
 	site, table string
-	// blind is true if it uses a table that an attempt has written to.
+	// blind is true if it needs the rows of a table that an attempt has written to.
 	blind bool
 }
 
@@ -147,10 +146,13 @@ func (w strayWrite) String() string {
 const (
 	ownLocks      = " FROM pg_catalog.pg_locks WHERE pid = pg_catalog.pg_backend_pid() AND locktype = 'relation'"
 	writtenTables = "SELECT coalesce(string_agg(relation::text, ' '), '')" + ownLocks + " AND mode = 'RowExclusiveLock'"
-	// usedTables gives the name of one that is written to, and the ids of all.
+	// usedTables gives the name of one that is written to, and the ids of all; with $1, of those that are read.
 	usedTables = "SELECT coalesce(min(relation::regclass::text) FILTER (WHERE mode = 'RowExclusiveLock'), ''), " +
-		"coalesce(string_agg(relation::text, ' '), '')" + ownLocks
+		"coalesce(string_agg(relation::text, ' ') FILTER (WHERE NOT $1 OR mode <> 'RowExclusiveLock'), '')" + ownLocks
 )
+
+// inserts matches a statement that need not see the rows of the table that it writes to.
+var inserts = regexp.MustCompile(`(?is)^(\s|--[^\n]*\n|/\*.*?\*/)*insert\b`)
 
 // noteWritten remembers the tables of an attempt that is about to commit, if a stray may need them.
 func (c *checker) noteWritten(loan *lend.Loan) error {
@@ -214,7 +216,7 @@ func tablesOf(ctx context.Context, pool lend.Pool, s statement) (written, used s
 		if _, err := tx.Prepare(ctx, "", uncached+s.sql); err != nil {
 			return "", "", nil
 		}
-		err = tx.QueryRow(ctx, usedTables).Scan(&written, &used)
+		err = tx.QueryRow(ctx, usedTables, inserts.MatchString(s.sql)).Scan(&written, &used)
 		return written, used, err
 	case onsql.Pool:
 		tx, err := pool.DB.BeginTx(ctx, nil)
@@ -225,7 +227,7 @@ func tablesOf(ctx context.Context, pool lend.Pool, s statement) (written, used s
 		if _, err := tx.PrepareContext(ctx, uncached+s.sql); err != nil {
 			return "", "", nil
 		}
-		err = tx.QueryRowContext(ctx, usedTables).Scan(&written, &used)
+		err = tx.QueryRowContext(ctx, usedTables, inserts.MatchString(s.sql)).Scan(&written, &used)
 		return written, used, err
 	}
 	return "", "", errors.ErrUnsupported

@@ -81,9 +81,9 @@ func TestABatchAndACopyWithoutTheContextAreNamed(t *testing.T) {
 		return err
 	}), strayTrial, "writes to orders")
 	s.fails("a copy", s.thenAlso(func(context.Context) error {
-		_, err := db.CopyFrom(none, pgx.Identifier{"orders"}, []string{"item"}, pgx.CopyFromRows(nil))
+		_, err := db.CopyFrom(none, pgx.Identifier{"orders"}, []string{"item"}, pgx.CopyFromRows([][]any{{"tea"}}))
 		return err
-	}), strayTrial, "stray_test.go:")
+	}), "a failed commit", "stray_test.go:")
 	s.fails("a savepoint", s.thenAlso(func(ctx context.Context) error {
 		return pgx.BeginFunc(none, db, func(tx pgx.Tx) error {
 			return pgx.BeginFunc(ctx, tx, func(tx pgx.Tx) error {
@@ -139,6 +139,9 @@ func TestAWriteToAnotherTableIsOnlyLogged(t *testing.T) {
 
 	s.passes("an audit row", s.thenAlso(func(context.Context) error { return s.exec(none, "INSERT INTO audit VALUES (1)") }))
 	testdb.Equal(t, "warnings", log.Count("writes to audit"), 1)
+	s.passes("one beside the attempt's own", s.thenAlso(func(ctx context.Context) error {
+		return errors.Join(s.exec(none, "-- name: Audit :exec\nINSERT INTO audit VALUES (1)"), s.exec(ctx, "INSERT INTO audit VALUES (2)"))
+	}))
 	s.fails("one that is made from the order", s.thenAlso(func(context.Context) error {
 		return s.exec(none, "INSERT INTO audit SELECT max(id) FROM orders")
 	}), strayTrial, "writes to audit")
@@ -161,4 +164,23 @@ func TestWritesElsewhereAreNotBlamedOnTheHandler(t *testing.T) {
 		asked <- struct{}{}
 		return <-written
 	}))))
+}
+
+func TestAnotherCheckOnThePoolHidesNoWrite(t *testing.T) {
+	onBoth(t, func(t *testing.T, connect func(*testing.T, int) stack) {
+		s := connect(t, 8)
+		held, release := make(chan struct{}), make(chan struct{})
+		var other sync.WaitGroup
+		other.Go(func() {
+			_ = idemtest.Check(t.Context(), s.endpoint(s.wrap(idemhttp.Config{}, creating(func(context.Context) (int, error) {
+				close(held)
+				<-release
+				return 0, errors.New("the check ends here")
+			}))))
+		})
+		<-held
+		s.fails("an UPDATE", s.thenAlso(func(context.Context) error { return s.exec(context.Background(), updateNone) }), strayTrial, "writes to orders")
+		close(release)
+		other.Wait()
+	})
 }

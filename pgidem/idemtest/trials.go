@@ -236,7 +236,9 @@ func (c *checker) duplicates(step int) error {
 	committing.open()
 	first := c.await(held)
 	if c.steps > 1 && !first.ok() && first.denied(claim.InFlight) { // a duplicate got to another step first
+		keys := first.keys // its retry may replay every step
 		first = c.await(c.start(r, mishap{}))
+		first.keys = append(keys, first.keys...)
 	}
 
 	moved := distance(before, c.count())

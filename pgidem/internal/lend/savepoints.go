@@ -157,7 +157,7 @@ func GoroutineIn(ctx context.Context) string {
 	if In(ctx) == nil {
 		return ""
 	}
-	return goroutine()
+	return Goroutine()
 }
 
 // Begin begins a transaction on a DB, unless the loan's isolation is weaker than it asks for.
@@ -237,7 +237,7 @@ func (h Handle) savepoint(ctx context.Context, parent *Savepoint, isTx bool, cal
 		sp = h.push()
 		sp.isTx = isTx
 		if sp.outcome = h.Host(parent).outcome.Inner(); sp.beside {
-			sp.goroutine = goroutine()
+			sp.goroutine = Goroutine()
 		}
 		return nil
 	})

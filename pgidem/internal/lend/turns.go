@@ -42,9 +42,9 @@ type turns struct {
 	reads int
 }
 
-// goroutine identifies the calling goroutine. That only decides who waits: a goroutine
+// Goroutine identifies the calling goroutine. That only decides who waits: a goroutine
 // cannot wait for itself. Whether a write is safe is for Postgres to say; see marks.go.
-func goroutine() string {
+func Goroutine() string {
 	var trace [32]byte
 	id, _, _ := strings.Cut(string(trace[:runtime.Stack(trace[:], false)]), "[")
 	return id
@@ -65,7 +65,7 @@ func (h Handle) take(ctx context.Context) (err error) {
 	id, reads := "", -1
 	me := func() string { // which is slow, and rarely needed
 		if id == "" {
-			id = goroutine()
+			id = Goroutine()
 		}
 		return id
 	}
@@ -201,7 +201,7 @@ func (h Handle) CallOut(call func()) {
 	l := h.loan
 	l.mu.Lock()
 	if l.source == "" {
-		l.source = goroutine()
+		l.source = Goroutine()
 	}
 	l.running, l.calledOut = false, true
 	l.wakeAll()
