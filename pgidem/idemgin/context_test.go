@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"net/http/httptest"
 	"reflect"
 	"strconv"
 	"sync"
@@ -11,11 +12,13 @@ import (
 	"time"
 
 	"github.com/gin-gonic/gin"
+	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemgin"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
+	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
 
 type valueKey struct{}
@@ -196,5 +199,40 @@ func TestInATestsTransaction(t *testing.T) {
 			testdb.Equal(t, "reply", got, reply{201, "created", i == 2})
 		}
 		testdb.Rows(t, s.pool, 0, 0)
+	})
+}
+
+// From Gin 1.8, c.Done reads c.Request, which the middleware puts back. This needs -race to fail.
+func TestNothingReadsCAfterAQuery(t *testing.T) {
+	t.Parallel()
+	pool := testdb.New(t)
+	db, engine := idemsql.NewDB(stdlib.OpenDB(*pool.Config().ConnConfig)), gin.New()
+	defer db.Close()
+	idempotent, err := idemgin.MiddlewareSQL(db, idemhttp.Config{Scope: idemhttp.SingleTenant})
+	testdb.Must(t, err)
+	engine.POST("/", idempotent, func(c *gin.Context) {
+		testdb.Is(t, db.QueryRowContext(c, insertOrder+" RETURNING id").Scan(new(int)), nil)
+	})
+	const requests = 100
+	for i := range requests {
+		engine.ServeHTTP(httptest.NewRecorder(), request("/", fmt.Sprint(i), ""))
+	}
+	testdb.Rows(t, pool, requests, requests)
+}
+
+func TestAHandlerThatTimeoutHandlerAbandonsCannotWrite(t *testing.T) {
+	onBothDrivers(t, func(t *testing.T, s *service) {
+		ctx, expire := context.WithCancel(t.Context())
+		answered, served := make(chan struct{}), make(chan struct{})
+		s.POST("/", func(c *gin.Context) { c.Next(); close(served) }, s.idempotent(idemhttp.Config{}), func(c *gin.Context) {
+			expire()
+			<-answered
+			_ = s.exec(c, insertOrder)
+			created(c)
+		})
+		http.TimeoutHandler(s, time.Minute, "").ServeHTTP(httptest.NewRecorder(), request("/", "k", "").WithContext(ctx))
+		close(answered)
+		<-served
+		s.rows(t, 0, 0)
 	})
 }

@@ -4,7 +4,8 @@
 // it after authentication, on the engine, a group or a route, and give the repositories a
 // pgidem.DB or the result of idemsql.NewDB. A handler then joins the request's transaction
 // whichever context it passes: c, a copy of it, c.Request.Context(), or one derived from
-// those. The engine's ContextWithFallback makes no difference.
+// those. The engine's ContextWithFallback makes no difference. What outer middleware has
+// taken from c.Request.Context() beforehand does not join.
 //
 // A handler that calls c.Error has failed. If its status is 400 or more, Config.Fate decides
 // as usual. Otherwise it is rolled back, and the answer is a 500 unless outer middleware renders
@@ -13,5 +14,6 @@
 //
 // Once the middleware has returned, c and c.Request.Context() mean the pool again. A goroutine
 // that outlives the handler must be given c.Copy(), as Gin requires: c itself goes on to
-// serve another request, and would lead to that one's transaction.
+// serve another request, and would lead to that one's transaction. For a timeout, use
+// [net/http.TimeoutHandler] around the engine, and no middleware that abandons the handler.
 package idemgin

@@ -78,6 +78,11 @@ func (c *conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 			c.witness.Saw(query, nil)
 			return r.start(t.QueryContext(ctx, query, arguments(args)...))
 		}
+		// In a transaction, database/sql calls Done in a goroutine that it does not wait for. A
+		// context that never ends is spared that on a pool, and Gin's is not safe for it.
+		if ctx.Done() == nil {
+			ctx = context.WithoutCancel(ctx)
+		}
 		r.results = &lend.Results{}
 		return r.results.Open(ctx, t.handle, query, r, func() error {
 			wedged := &t.loan.Conn.(*lent).wedged
