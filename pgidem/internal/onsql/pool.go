@@ -15,7 +15,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/lend"
 )
 
-// A Pool implements serve.Pool.
+// A Pool implements serve.Pool. Pools are compared, so only PoolOf may make one.
 type Pool struct {
 	DB *sql.DB
 	// LibPQ is true of lib/pq, which takes two round trips for a statement with parameters.

@@ -69,22 +69,18 @@ func Options[O ~func(*Settings) error](opts []O) claim.Options {
 
 // A Database is a pool of either driver.
 type Database struct {
-	Pool  *pgxpool.Pool
-	SQL   *sql.DB
-	libPQ bool
+	Pool *pgxpool.Pool
+	SQL  *sql.DB
 }
 
 // SQLDatabase is onsql.PoolOf.
-func SQLDatabase(db *sql.DB) Database {
-	pool := onsql.PoolOf(db)
-	return Database{SQL: pool.DB, libPQ: pool.LibPQ}
-}
+func SQLDatabase(db *sql.DB) Database { return Database{SQL: onsql.PoolOf(db).DB} }
 
 func (d Database) pool() serve.Pool {
 	if d.Pool != nil {
 		return onpgx.Pool{Pgx: d.Pool}
 	}
-	return onsql.Pool{DB: d.SQL, LibPQ: d.libPQ}
+	return onsql.PoolOf(d.SQL)
 }
 
 // Check returns an error if there is no pool.
