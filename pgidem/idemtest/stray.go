@@ -151,8 +151,15 @@ const (
 		"coalesce(string_agg(relation::text, ' ') FILTER (WHERE NOT $1 OR mode <> 'RowExclusiveLock'), '')" + ownLocks
 )
 
-// inserts matches a statement that need not see the rows of the table that it writes to.
-var inserts = regexp.MustCompile(`(?is)^(\s|--[^\n]*\n|/\*.*?\*/)*insert\b`)
+var (
+	inserts = regexp.MustCompile(`(?is)^(\s|--[^\n]*\n|/\*.*?\*/)*insert\b`)
+	upserts = regexp.MustCompile(`(?i)\bdo\s+update\b`)
+)
+
+// onlyInserts reports whether s need not see the rows of the table that it writes to.
+func (s statement) onlyInserts() bool {
+	return inserts.MatchString(s.sql) && !upserts.MatchString(s.sql)
+}
 
 // noteWritten remembers the tables of an attempt that is about to commit, if a stray may need them.
 func (c *checker) noteWritten(loan *lend.Loan) error {
@@ -216,7 +223,7 @@ func tablesOf(ctx context.Context, pool lend.Pool, s statement) (written, used s
 		if _, err := tx.Prepare(ctx, "", uncached+s.sql); err != nil {
 			return "", "", nil
 		}
-		err = tx.QueryRow(ctx, usedTables, inserts.MatchString(s.sql)).Scan(&written, &used)
+		err = tx.QueryRow(ctx, usedTables, s.onlyInserts()).Scan(&written, &used)
 		return written, used, err
 	case onsql.Pool:
 		tx, err := pool.DB.BeginTx(ctx, nil)
@@ -227,7 +234,7 @@ func tablesOf(ctx context.Context, pool lend.Pool, s statement) (written, used s
 		if _, err := tx.PrepareContext(ctx, uncached+s.sql); err != nil {
 			return "", "", nil
 		}
-		err = tx.QueryRowContext(ctx, usedTables, inserts.MatchString(s.sql)).Scan(&written, &used)
+		err = tx.QueryRowContext(ctx, usedTables, s.onlyInserts()).Scan(&written, &used)
 		return written, used, err
 	}
 	return "", "", errors.ErrUnsupported

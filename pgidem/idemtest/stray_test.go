@@ -142,6 +142,9 @@ func TestAWriteToAnotherTableIsOnlyLogged(t *testing.T) {
 	s.passes("one beside the attempt's own", s.thenAlso(func(ctx context.Context) error {
 		return errors.Join(s.exec(none, "-- name: Audit :exec\nINSERT INTO audit VALUES (1)"), s.exec(ctx, "INSERT INTO audit VALUES (2)"))
 	}))
+	s.fails("an upsert", s.thenAlso(func(context.Context) error {
+		return s.exec(none, "INSERT INTO orders (item) SELECT 'tea' WHERE false ON CONFLICT (id) DO UPDATE SET item = 'paid'")
+	}), strayTrial, "writes to orders")
 	s.fails("one that is made from the order", s.thenAlso(func(context.Context) error {
 		return s.exec(none, "INSERT INTO audit SELECT max(id) FROM orders")
 	}), strayTrial, "writes to audit")
