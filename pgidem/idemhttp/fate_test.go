@@ -101,11 +101,15 @@ func TestARefusalThatLosesAConflict(t *testing.T) {
 		testdb.Exec(t, s.pool, "CREATE TABLE failures AS SELECT 0 AS n; "+insertOrder)
 		const count = "UPDATE failures SET n = n + 1 RETURNING n"
 		mux := http.NewServeMux()
-		mux.HandleFunc("/login", func(w http.ResponseWriter, r *http.Request) {
-			if s.runs.Add(1) == 1 {
+		mux.HandleFunc("/login/{how}", func(w http.ResponseWriter, r *http.Request) {
+			if s.runs.Add(1)%2 == 1 {
 				testdb.Exec(t, s.pool, count) // another wrong password, after the snapshot
 			}
-			_, _ = s.onDB(r.Context(), count)
+			if r.PathValue("how") == "nested" {
+				_ = s.nestings["DB"](r.Context(), count)
+			} else {
+				_, _ = s.onDB(r.Context(), count)
+			}
 			w.WriteHeader(http.StatusUnauthorized)
 		})
 		mux.HandleFunc("/nowait", func(w http.ResponseWriter, r *http.Request) {
@@ -115,9 +119,11 @@ func TestARefusalThatLosesAConflict(t *testing.T) {
 			w.WriteHeader(http.StatusLocked)
 		})
 		s.listen(s.wrap(idemhttp.Config{Fate: idemhttp.KeepRefusals, Options: []pgidem.Option{pgidem.WithIsolation(pgx.RepeatableRead)}}, mux))
-		testdb.Equal(t, "status of a guess that was not counted", s.send(request{path: "/login"}).Status, 503)
-		s.fresh(request{path: "/login"}, 401)
-		testdb.Equal(t, "failures", testdb.Value[int](t, s.pool, "SELECT n FROM failures"), 2)
+		for _, path := range []string{"/login/alone", "/login/nested"} {
+			testdb.Equal(t, "status of a guess that was not counted", s.send(request{path: path}).Status, 503)
+			s.fresh(request{path: path}, 401)
+		}
+		testdb.Equal(t, "failures", testdb.Value[int](t, s.pool, "SELECT n FROM failures"), 4)
 
 		// A row that is busy is what this refusal is about.
 		testdb.Must(t, pgx.BeginFunc(t.Context(), s.pool, func(tx pgx.Tx) error {
@@ -237,7 +243,8 @@ func TestAHelperKeepsRefusals(t *testing.T) {
 			result, err = pgidem.Do(r.Context(), tx, req.Key, req.Fingerprint, func(ctx context.Context, tx pgx.Tx) (idemhttp.Response, error) {
 				s.runs.Add(1)
 				testdb.Says(t, idemhttp.SetFate(ctx, idemhttp.RollBack), "no middleware")
-				_, _ = tx.Exec(ctx, insertOrder+"; "+r.Header.Get("X-SQL"))
+				_, _ = tx.Exec(ctx, insertOrder)
+				_, _ = tx.Exec(ctx, r.Header.Get("X-SQL"))
 				status, err := strconv.Atoi(r.Header.Get("X-Status"))
 				return idemhttp.Response{Status: status}, err
 			}, req.Options...)
@@ -248,7 +255,9 @@ func TestAHelperKeepsRefusals(t *testing.T) {
 	s.fresh(request{}.with("X-Status", "401"), 401)
 	s.fresh(request{noKey: true}.with("X-Status", "401"), 401)
 	s.fresh(request{}.with("X-Status", "409", "X-SQL", "SELECT 1/0"), 409)
+	s.fresh(request{path: "/other"}.with("X-Status", "409", "X-SQL", "SELECT 1/0"), 409)
 	testdb.Rows(t, s.pool, 2, 0)
+	testdb.Equal(t, "warnings", strings.Count(s.log.String(), "cannot commit"), 2)
 	s.replays(request{}, s.fresh(request{}.with("X-Status", "201"), 201))
 	testdb.Rows(t, s.pool, 3, 1)
 }

@@ -142,6 +142,9 @@ func (l *Loan) KeepRefusal(ctx context.Context) (keep bool, loss, err error) {
 	if loss = l.Check(ctx); loss == nil && l.exposed { // a statement may have failed unseen
 		loss = l.Conn.Command(ctx, db.Ping)
 	}
+	if loss == nil && l.checkSnapshot(ctx) != nil { // a transaction of fn's has lost a conflict, and its writes
+		loss = fault.Broken(fault.ErrStaleSnapshot, l.conflict)
+	}
 	switch {
 	case loss == nil:
 		return true, nil, nil
