@@ -65,3 +65,20 @@ func TestContextKey(t *testing.T) {
 	testdb.Equal(t, "items", testdb.Value[[]string](t, pool, "SELECT array_agg(item ORDER BY item) FROM orders"), []string{"detached", "detached", "joined"})
 	testdb.Equal(t, "hooks that have run", hooks, 1)
 }
+
+func TestAHookInALoopOverRowsIsDroppedWithTheCallersSavepoint(t *testing.T) {
+	t.Parallel()
+	ctx, pool, ran := t.Context(), testdb.New(t), 0
+	testdb.Must(t, pgx.BeginFunc(ctx, pgidem.NewDB(pool), func(tx pgx.Tx) error {
+		savepoint, err := tx.Begin(ctx)
+		testdb.Must(t, err)
+		_, err = pgidem.Do(ctx, savepoint, pgidem.Key{Value: "k"}, nil, func(ctx context.Context, _ pgx.Tx) (int, error) {
+			rows, _ := savepoint.Query(ctx, "INSERT INTO orders (item) VALUES ('tea'), ('mate') RETURNING id")
+			_, err := pgx.ForEachRow(rows, []any{nil}, func() error { return pgidem.AfterCommit(ctx, func(context.Context) { ran++ }) })
+			return 0, err
+		})
+		return errors.Join(err, savepoint.Rollback(ctx))
+	}))
+	testdb.Rows(t, pool, 0, 0)
+	testdb.Equal(t, "hooks that have run", ran, 0)
+}

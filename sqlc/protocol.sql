@@ -108,7 +108,8 @@ SELECT (pg_catalog.current_setting('citus.version', true) IS NULL AND pg_catalog
     AND pg_catalog.current_setting('random_page_cost')::real OPERATOR(pg_catalog.<)
         (pg_catalog.current_setting('seq_page_cost')::real OPERATOR(pg_catalog.*) 32::real))::boolean;
 
--- name: Savepoint :exec
+-- name: BeginCall :exec
+-- The name is sent too, so it must not have the word that lend.MayMakeSavepoint looks for.
 SAVEPOINT pgidem;
 
 -- name: Release :exec

@@ -292,6 +292,26 @@ var hookCases = map[string]func(*dbSuite){
 		h.has(slices.Repeat([]string{"given"}, 2*each)...)
 	},
 
+	"the savepoint of an inner call costs later statements and hooks nothing": func(s *dbSuite) {
+		proxy, err := pgproxy.Start(s.pool.Config().ConnString())
+		testdb.Must(s, err)
+		s.Cleanup(proxy.Close)
+		s.Service = s.connect(s.T, proxy.URL)
+		h := &hookLog{dbSuite: s}
+		testdb.Is(s, s.Own(s.Context(), func(ctx context.Context, own Tx) error {
+			trips := func() int64 {
+				before := proxy.RoundTrips()
+				testdb.Is(s, errors.Join(s.insert(ctx), h.hook(ctx, "free")), nil)
+				return proxy.RoundTrips() - before
+			}
+			trips() // prepares the statement
+			usual := trips()
+			err := errOf(own.Do(ctx, key, nil, func(context.Context, Tx) (Order, error) { return Order{}, nil }))
+			testdb.Equal(s, "round trips", trips(), usual)
+			return err
+		}), nil)
+	},
+
 	"a hook that ends its goroutine skips no other": func(s *dbSuite) {
 		h := &hookLog{dbSuite: s}
 		testdb.Is(s, <-aside(func() error {

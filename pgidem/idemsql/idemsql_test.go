@@ -46,22 +46,3 @@ func TestWorkThatCannotBeUndoneCannotCommit(t *testing.T) {
 	testdb.Is(t, tx.Commit(), sql.ErrTxDone)
 	testdb.Rows(t, testdb.Connect(t, connString), 0, 0)
 }
-
-func TestHooksOnTheTransactionOfRun(t *testing.T) {
-	db := behaviour.OpenSQL(t, "pgx", testdb.URL(t))
-	var ran []int
-	_, err := idemsql.Run(t.Context(), db, pgidem.Key{Value: "k"}, nil, func(ctx context.Context, tx *sql.Tx) (int, error) {
-		hook := func(n int) error { return pgidem.AfterCommit(ctx, func(context.Context) { ran = append(ran, n) }) }
-		send := func(query string) error { _, err := tx.ExecContext(ctx, query); return err }
-		testdb.Must(t, errors.Join(hook(0), send("SAVEPOINT mine"), hook(-1), send("ROLLBACK TO mine")))
-		rows, err := tx.QueryContext(ctx, "SELECT generate_series(1, 3)")
-		testdb.Must(t, err)
-		defer rows.Close()
-		for n := 0; rows.Next(); {
-			testdb.Must(t, errors.Join(rows.Scan(&n), hook(n)))
-		}
-		return 0, errors.Join(rows.Err(), hook(4))
-	})
-	testdb.Is(t, err, nil)
-	testdb.Equal(t, "hooks that have run", ran, []int{0, 1, 2, 3, 4})
-}

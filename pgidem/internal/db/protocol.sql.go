@@ -11,6 +11,16 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 )
 
+const BeginCall = `-- name: BeginCall :exec
+SAVEPOINT pgidem
+`
+
+// The name is sent too, so it must not have the word that lend.MayMakeSavepoint looks for.
+func (q *Queries) BeginCall(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, BeginCall)
+	return err
+}
+
 const Claim = `-- name: Claim :one
 SELECT outcome::pg_catalog.text, result::pg_catalog.bytea,
     least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,
@@ -408,14 +418,5 @@ ROLLBACK TO SAVEPOINT pgidem_work
 
 func (q *Queries) RollBackWork(ctx context.Context) error {
 	_, err := q.db.Exec(ctx, RollBackWork)
-	return err
-}
-
-const Savepoint = `-- name: Savepoint :exec
-SAVEPOINT pgidem
-`
-
-func (q *Queries) Savepoint(ctx context.Context) error {
-	_, err := q.db.Exec(ctx, Savepoint)
 	return err
 }

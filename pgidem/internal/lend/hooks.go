@@ -115,6 +115,12 @@ func (h *hooks) list(ctx context.Context, conn Conn, k *hook, id int64) {
 	}
 }
 
+// ListsHook reports whether sql is the command of list, which a driver may refuse while rows are open.
+func ListsHook(sql string) bool {
+	start, _, _ := strings.Cut(db.ListHook, "{id}")
+	return strings.HasPrefix(sql, start)
+}
+
 // Hide says that o's transaction may have a savepoint that no loan knows of. o may be nil.
 func (o *Outcome) Hide() {
 	if o != nil {
@@ -166,7 +172,7 @@ func (o *Outcome) TakeHooks() func() {
 	o.hooks.mu.Lock()
 	defer o.hooks.mu.Unlock()
 	due := slices.DeleteFunc(o.hooks.given, func(k *hook) bool {
-		return k.doubted || !o.kept.Load() || slices.ContainsFunc(k.loans, func(l *Loan) bool { return l.outcome.undone() }) ||
+		return k.doubted || !o.kept.Load() || slices.ContainsFunc(k.loans, (*Loan).undone) ||
 			slices.ContainsFunc(k.savepoints, func(sp *Savepoint) bool { return sp.outcome.undone() })
 	})
 	if o.hooks.given = nil; len(due) == 0 {
@@ -184,6 +190,16 @@ func (o *Outcome) RunHooks() {
 	if run := o.TakeHooks(); run != nil {
 		run()
 	}
+}
+
+// undone also looks at the savepoints of the caller's that l lies in.
+func (l *Loan) undone() bool {
+	for o := l.host.outcome; o != nil; o = o.within {
+		if o.undone() {
+			return true
+		}
+	}
+	return l.outcome.undone()
 }
 
 func (o *Outcome) undone() bool {
@@ -204,6 +220,9 @@ func (h Handle) top() *Outcome {
 	}
 	return h.loan.top
 }
+
+// IsTop reports whether keeping l counts as the commit.
+func (l *Loan) IsTop() bool { return l.top == l.outcome }
 
 // StandForDatabase marks a new loan as that of a test's transaction. What is kept in it counts as committed.
 func (l *Loan) StandForDatabase() { l.inTest, l.top = true, nil }

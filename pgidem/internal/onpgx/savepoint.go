@@ -68,7 +68,7 @@ func (s *savepoint) Open(ctx context.Context, _ *claim.Settings, first []claim.S
 	}()
 	// The connection notes which claims it has run, under their SQL.
 	marks := s.conn.PgConn().CustomData()
-	statements, held := append([]claim.Statement{{SQL: db.Savepoint}}, first...), false
+	statements, held := append([]claim.Statement{{SQL: db.BeginCall}}, first...), false
 	if len(first) > 0 && marks[first[0].SQL] == nil {
 		// pgx prepares a whole batch before it runs any of it. If the schema is
 		// missing, that aborts the transaction, so the savepoint has to go ahead.

@@ -65,6 +65,8 @@ type conn struct {
 	handle  lend.Handle
 	// textSavepoints is true if the transaction may have been given a savepoint.
 	textSavepoints atomic.Bool
+	// last are the rows of its latest query, if that was outside an attempt.
+	last *rows
 	// hooks has a function for each of its commits that has any.
 	hooks []func()
 }

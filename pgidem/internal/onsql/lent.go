@@ -63,9 +63,9 @@ func (l *lent) locate(ctx context.Context) {
 func RawTxIn(ctx context.Context) *sql.Tx {
 	l := lend.In(ctx).Conn.(*lent)
 	l.loan.TxHandle().Expose()
-	// A stand-in's transaction watches for savepoints itself. Other drivers than pgx's may let
-	// what is sent for a hook spoil fn's open rows.
-	if l.host == lend.OwnTx && l.pool.Pgx {
+	// A transaction of a stand-in's watches for savepoints itself, but tells only its own outcome.
+	// Other drivers than that and pgx's may let what is sent for a hook spoil fn's open rows.
+	if l.loan.IsTop() && (l.pool.Pgx || l.ours) {
 		l.loan.TxHandle().Hide()
 	}
 	l.suspect.Store(true) // until fn has returned

@@ -6,6 +6,7 @@ import (
 	"database/sql/driver"
 	"errors"
 
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/lend"
 )
 
@@ -47,6 +48,9 @@ func (c *conn) ExecContext(ctx context.Context, query string, args []driver.Name
 		*host = c.host()
 		return result{}, nil
 	}
+	if c.last != nil && c.last.streaming && lend.ListsHook(query) {
+		return nil, fault.ErrRowsOpen // lib/pq 1.10 would send it and end the rows, with no error
+	}
 	c.watch(query)
 	err = c.route(ctx, func(t target) (err error) {
 		exec := func() (result, error) { return readResult(t.ExecContext(ctx, query, arguments(args)...)) }
@@ -76,6 +80,7 @@ func (c *conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 	if err := c.route(ctx, func(t target) error {
 		if r.results = nil; t.loan == nil { // an attempt may have ended meanwhile
 			c.witness.Saw(query, nil)
+			c.last = r
 			return r.start(t.QueryContext(ctx, query, arguments(args)...))
 		}
 		// In a transaction, database/sql calls Done in a goroutine that it does not wait for. A

@@ -35,7 +35,7 @@ func (s *savepoint) Open(ctx context.Context, _ *claim.Settings, first []claim.S
 	if s.leave, err = s.host.Enter(ctx); err != nil {
 		return forSQL(err)
 	}
-	if err := s.Command(ctx, db.Savepoint); err != nil {
+	if err := s.Command(ctx, db.BeginCall); err != nil {
 		s.leave(false)
 		return err
 	}
