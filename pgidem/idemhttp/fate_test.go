@@ -135,17 +135,20 @@ func TestARefusalThatLosesAConflict(t *testing.T) {
 }
 
 func TestAGracePeriodKeepsARefusal(t *testing.T) {
-	t.Parallel()
-	s := newService(t, testdb.New(t))
-	ctx, hangUp := context.WithCancel(t.Context())
-	cfg := idemhttp.Config{Fate: idemhttp.KeepRefusals, Options: []pgidem.Option{pgidem.WithGracePeriod(time.Minute)}}
-	s.wrap(cfg, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		hangUp()
-		_, err := idemhttp.Tx(r.Context()).Conn().Exec(r.Context(), insertOrder)
-		testdb.Is(t, err, nil)
-		w.WriteHeader(http.StatusUnauthorized)
-	})).ServeHTTP(httptest.NewRecorder(), httptest.NewRequestWithContext(ctx, http.MethodPost, "/", nil))
-	testdb.Rows(t, s.pool, 1, 0)
+	onBoth(t, func(t *testing.T) {
+		s := newService(t, testdb.New(t))
+		ctx, hangUp := context.WithCancel(t.Context())
+		cfg := idemhttp.Config{Fate: idemhttp.KeepRefusals, Options: []pgidem.Option{pgidem.WithGracePeriod(time.Minute)}}
+		s.wrap(cfg, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			hangUp()
+			if tx := idemhttp.Tx(r.Context()); tx != nil {
+				tx.Conn() // after which only Postgres knows whether the transaction can commit
+			}
+			testdb.Is(t, execInTx(r.Context(), insertOrder), nil)
+			w.WriteHeader(http.StatusUnauthorized)
+		})).ServeHTTP(httptest.NewRecorder(), httptest.NewRequestWithContext(ctx, http.MethodPost, "/", nil))
+		testdb.Rows(t, s.pool, 1, 0)
+	})
 }
 
 func TestARefusalWhoseClaimCannotBeDeletedLeavesTheKeyFree(t *testing.T) {
