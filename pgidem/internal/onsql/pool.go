@@ -15,7 +15,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/lend"
 )
 
-// A Pool implements serve.Pool. Pools are compared, so only PoolOf may make one.
+// A Pool implements serve.Pool. Pools are compared, so keep whole what PoolOf returns.
 type Pool struct {
 	DB *sql.DB
 	// LibPQ is true of lib/pq, which takes two round trips for a statement with parameters.

@@ -71,16 +71,22 @@ func Options[O ~func(*Settings) error](opts []O) claim.Options {
 type Database struct {
 	Pool *pgxpool.Pool
 	SQL  *sql.DB
+	// found is what SQLDatabase has found out about SQL.
+	found onsql.Pool
 }
 
 // SQLDatabase is onsql.PoolOf.
-func SQLDatabase(db *sql.DB) Database { return Database{SQL: onsql.PoolOf(db).DB} }
+func SQLDatabase(db *sql.DB) Database {
+	pool := onsql.PoolOf(db)
+	return Database{SQL: pool.DB, found: pool}
+}
 
 func (d Database) pool() serve.Pool {
 	if d.Pool != nil {
 		return onpgx.Pool{Pgx: d.Pool}
 	}
-	return onsql.PoolOf(d.SQL)
+	d.found.DB = d.SQL
+	return d.found
 }
 
 // Check returns an error if there is no pool.
