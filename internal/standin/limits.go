@@ -192,7 +192,7 @@ func (t *timeline) end(s step) {
 		i--
 	}
 	f := t.frames[i]
-	if f.gone && s.verb != forget {
+	if f.verb == savepoint && s.verb != forget { // its end is a statement too
 		t.speak(s.on)
 	}
 	whole := f.verb == begin || f.verb == readOnly
