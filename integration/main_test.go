@@ -48,14 +48,14 @@ func newCluster(t *testing.T) *devdb.Cluster {
 	return cluster
 }
 
-func newEmptyCluster(t *testing.T) *devdb.Cluster {
+func newEmptyCluster(t *testing.T, settings ...string) *devdb.Cluster {
 	t.Helper()
 	slow(t)
 	bin, err := devdb.Binaries()
 	if err != nil {
 		testdb.Missing(t, "this test starts and stops Postgres itself: "+err.Error())
 	}
-	cluster, err := devdb.NewCluster(t.Context(), bin)
+	cluster, err := devdb.NewCluster(t.Context(), bin, settings...)
 	testdb.Must(t, err)
 	t.Cleanup(cluster.Close)
 	return cluster

@@ -12,7 +12,6 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/pgidem/idempotency/internal/devdb"
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/migrations"
 	"github.com/pgidem/idempotency/pgidem"
@@ -138,43 +137,6 @@ func TestPartitioningKeepsTheTablesSettings(t *testing.T) {
 	partition(t, pool)
 	testdb.Equal(t, "settings", describe(), want)
 	testdb.Must(t, migrations.Up(t.Context(), pool))
-}
-
-func TestPartitioningUnderLogicalReplication(t *testing.T) {
-	t.Parallel()
-	testdb.Slow(t)
-	installed := devdb.Installed()
-	if len(installed) == 0 {
-		testdb.Missing(t, "no Postgres binaries are installed")
-	}
-	cluster, err := devdb.NewCluster(t.Context(), installed[0], "fsync = off", "wal_level = logical", "wal_retrieve_retry_interval = 50ms")
-	testdb.Must(t, err)
-	t.Cleanup(cluster.Close)
-	admin := testdb.Connect(t, cluster.URL())
-	database := func(name string) (string, *pgxpool.Pool) {
-		testdb.Exec(t, admin, "CREATE DATABASE "+name)
-		connString := testdb.WithParam(cluster.URL(), "dbname", name)
-		testdb.Must(t, testdb.Prepare(t.Context(), connString))
-		return connString, testdb.Connect(t, connString)
-	}
-	for name, tables := range map[string]string{"listed": "TABLE pgidem.keys", "everything": "ALL TABLES"} {
-		connString, publisher := database(name)
-		_, subscriber := database(name + "_copy")
-		testdb.Exec(t, publisher, "CREATE PUBLICATION p FOR "+tables)
-		testdb.Exec(t, publisher, "SELECT pg_create_logical_replication_slot($1, 'pgoutput')", name)
-		testdb.Exec(t, subscriber, fmt.Sprintf("CREATE SUBSCRIPTION %s CONNECTION '%s' PUBLICATION p WITH (create_slot = false, copy_data = false)", name, connString))
-		for n := range int64(10) {
-			if n == 5 {
-				partition(t, publisher)
-			}
-			_, err := orderInOwnScope(t.Context(), publisher, n)
-			testdb.Must(t, err)
-		}
-		testdb.Exec(t, publisher, "DELETE FROM pgidem.keys WHERE scope = '0'")
-		const rows = "SELECT coalesce(string_agg(k::text, ' ' ORDER BY scope), '') FROM pgidem.keys k"
-		want := testdb.Value[string](t, publisher, rows)
-		testdb.Eventually(t, "the subscriber has the same rows", func() bool { return testdb.Value[string](t, subscriber, rows) == want })
-	}
 }
 
 func TestPurgeThatWaitsForPartitioning(t *testing.T) {

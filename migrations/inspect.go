@@ -17,6 +17,7 @@ const (
 	versionFunction      = "routine pgidem.schema_version/0"
 	versionTable         = "table pgidem.goose_db_version"
 	writableVersionTable = "right to write pgidem.goose_db_version"
+	replicatedVersions   = "subscription to pgidem.goose_db_version"
 )
 
 // tableParts is what calls need of the table that the first migration makes.

@@ -39,7 +39,7 @@ func up(ctx context.Context, tx *sql.Tx) error {
 			return err
 		}
 		// From too low a version, the goose CLI would go down by the wrong file.
-		return record(ctx, queries, len(all))
+		return record(ctx, queries, found, len(all))
 	case found.version > 0 && !found.has(keysTable):
 		// An empty table in place of a lost one would let every retry run again.
 		return found.check(all[:found.version])
@@ -60,7 +60,7 @@ func up(ctx context.Context, tx *sql.Tx) error {
 			return err
 		}
 	}
-	if err := record(ctx, queries, len(all)); err != nil {
+	if err := record(ctx, queries, found, len(all)); err != nil {
 		return err
 	}
 	for _, m := range all[found.version:] {
@@ -91,7 +91,7 @@ func dropLeftovers(ctx context.Context, tx *sql.Tx, found schema, all []goosefil
 
 // record makes the version table list 0 to latest, in the order that goose expects. It
 // keeps the leading rows that are true.
-func record(ctx context.Context, queries *db.Queries, latest int) error {
+func record(ctx context.Context, queries *db.Queries, found schema, latest int) error {
 	rows, err := queries.RecordedVersions(ctx)
 	if err != nil {
 		return fmt.Errorf("read pgidem.goose_db_version: %w", err)
@@ -100,7 +100,11 @@ func record(ctx context.Context, queries *db.Queries, latest int) error {
 	for next < len(rows) && next <= latest && rows[next].IsApplied && rows[next].VersionID == int64(next) {
 		next++
 	}
-	if next < len(rows) {
+	// A table that is right, and that no publisher writes to, sees no DDL.
+	if next < len(rows) || next <= latest || found.has(replicatedVersions) {
+		err = queries.KeepVersionsLocal(ctx)
+	}
+	if err == nil && next < len(rows) {
 		err = queries.ForgetVersions(ctx, rows[next].ID)
 	}
 	for ; err == nil && next <= latest; next++ {

@@ -96,7 +96,7 @@ func TestUpNamesWhatIsMissing(t *testing.T) {
 	rows, err := pool.Query(t.Context(), `
 		SELECT ARRAY[format('ALTER ROUTINE %s RENAME TO away', oid::regprocedure),
 			format('ALTER ROUTINE pgidem.away RENAME TO %I', proname), format('no routine pgidem.%s/', proname)]
-		FROM pg_proc WHERE pronamespace = 'pgidem'::regnamespace
+		FROM pg_proc WHERE pronamespace = 'pgidem'::regnamespace AND proname NOT LIKE 'goose%'
 		UNION ALL
 		SELECT ARRAY[format('ALTER TABLE pgidem.keys RENAME %I TO away', attname),
 			format('ALTER TABLE pgidem.keys RENAME away TO %I', attname), 'no column ' || attname]

@@ -18,7 +18,8 @@ func catalog(t *testing.T, db testdb.DB) []string {
 	return testdb.Value[[]string](t, db, `
 		WITH relations AS (SELECT * FROM pg_class WHERE relnamespace = 'pgidem'::regnamespace AND relname NOT LIKE 'goose%')
 		SELECT array_agg(line ORDER BY line) FROM (
-			SELECT concat_ws(' ', pg_get_functiondef(oid), proowner, proacl) FROM pg_proc WHERE pronamespace = 'pgidem'::regnamespace
+			SELECT concat_ws(' ', pg_get_functiondef(oid), proowner, proacl) FROM pg_proc
+			WHERE pronamespace = 'pgidem'::regnamespace AND proname NOT LIKE 'goose%'
 			UNION ALL
 			SELECT concat_ws(' ', relname, relkind, relowner, relacl, pg_get_indexdef(oid)) FROM relations
 			UNION ALL

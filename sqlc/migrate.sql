@@ -12,7 +12,8 @@ SELECT pg_advisory_xact_lock(1768187245, 1);
 -- lock on the table. to_regproc would answer from a cache that may predate the wait
 -- for LockMigrations.
 WITH tables AS (
-    SELECT c.oid, c.relname, c.relkind FROM pg_catalog.pg_class c
+    SELECT c.oid, c.relname, c.relowner, EXISTS (SELECT FROM pg_catalog.pg_subscription_rel r WHERE r.srrelid = c.oid) AS subscribed
+    FROM pg_catalog.pg_class c
     JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
     WHERE n.nspname = 'pgidem' AND c.relkind IN ('r', 'p')
 )
@@ -40,7 +41,11 @@ WHERE t.relname = 'keys' AND (
 UNION ALL
 SELECT 'right to write pgidem.goose_db_version', '' FROM tables t
 WHERE t.relname = 'goose_db_version' AND current_setting('transaction_read_only') = 'off'
-  AND has_table_privilege(t.oid, 'SELECT') AND has_table_privilege(t.oid, 'INSERT') AND has_table_privilege(t.oid, 'DELETE');
+  AND has_table_privilege(t.oid, 'SELECT') AND has_table_privilege(t.oid, 'INSERT') AND has_table_privilege(t.oid, 'DELETE')
+  -- Only its owner can make room for rows beside those of a publisher.
+  AND (pg_has_role(t.relowner, 'USAGE') OR NOT t.subscribed)
+UNION ALL
+SELECT 'subscription to pgidem.goose_db_version', '' FROM tables t WHERE t.relname = 'goose_db_version' AND t.subscribed;
 
 -- name: CreateSchema :exec
 CREATE SCHEMA IF NOT EXISTS pgidem;
@@ -53,6 +58,31 @@ CREATE TABLE pgidem.goose_db_version (
     is_applied boolean NOT NULL,
     tstamp     timestamp NOT NULL DEFAULT now()
 );
+
+-- name: KeepVersionsLocal :exec
+-- Logical replication carries rows but no DDL, so a publisher's versions are not true of its
+-- subscriber. They would also collide with the subscriber's own, which stops the subscription.
+DO $$
+BEGIN
+    IF NOT EXISTS (
+        SELECT FROM pg_class c
+        WHERE c.oid = 'pgidem.goose_db_version'::regclass AND pg_has_role(c.relowner, 'USAGE')
+          AND has_schema_privilege(c.relnamespace, 'CREATE')
+          AND NOT EXISTS (SELECT FROM pg_trigger t WHERE t.tgrelid = c.oid AND t.tgname = 'keep_local')
+    ) THEN
+        RETURN;
+    END IF;
+    IF to_regprocedure('pgidem.goose_skip_row()') IS NULL THEN
+        CREATE FUNCTION pgidem.goose_skip_row() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+    END IF;
+    -- The condition outlasts an ENABLE TRIGGER ALL, as pg_restore may send.
+    CREATE TRIGGER keep_local BEFORE INSERT OR UPDATE OR DELETE ON pgidem.goose_db_version FOR EACH ROW
+    WHEN (current_setting('session_replication_role') = 'replica') EXECUTE FUNCTION pgidem.goose_skip_row();
+    ALTER TABLE pgidem.goose_db_version ENABLE REPLICA TRIGGER keep_local;
+    -- Rows that were replicated have not moved the sequence.
+    PERFORM setval(pg_get_serial_sequence('pgidem.goose_db_version', 'id'), max(id)) FROM pgidem.goose_db_version;
+END
+$$;
 
 -- name: RecordedVersions :many
 SELECT id, version_id, is_applied FROM pgidem.goose_db_version ORDER BY id;
