@@ -7,6 +7,7 @@ import (
 	"maps"
 	"net/http"
 
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
@@ -33,8 +34,8 @@ func fill(body *spool.Spool) error {
 
 // inspect calls look with a copy of r, whose body it may read up to a positive limit or
 // else whole. Then it reads the rest, and replaces r.Body with a copy.
-func inspect(r *http.Request, body *spool.Spool, limit int64, look func(*http.Request)) error {
-	return readRest(r, body, peek(r, body, limit, look))
+func (h *Helper) inspect(r *http.Request, body *spool.Spool, limit int64, look func(*http.Request)) error {
+	return h.readRest(r, body, peek(r, body, limit, look))
 }
 
 // peek is the first half of inspect, and reports whether look has asked for the body.
@@ -47,12 +48,19 @@ func peek(r *http.Request, body *spool.Spool, limit int64, look func(*http.Reque
 	return watched.read
 }
 
-func readRest(r *http.Request, body *spool.Spool, asked bool) error {
+func (h *Helper) readRest(r *http.Request, body *spool.Spool, asked bool) error {
 	if err := fill(body); err != nil {
 		return err
 	}
-	if asked && body.Consumed() {
-		return spool.ErrConsumed
+	if state := body.State(); asked && state != spool.Whole {
+		if probe := claim.ProbeIn(r.Context()); probe != nil && (state == spool.Consumed || body.Size() == 0) {
+			probe.NoBody()
+		}
+		if state == spool.Consumed {
+			return spool.ErrConsumed
+		}
+		h.warnedOfBody.Log(r.Context(), h.cfg.Logger, logName(r), "idemhttp: a request body is empty or short, and may have been read before "+
+			"the middleware; if so, the key or the fingerprint misses what it held, so "+spool.Remedy+". idemtest.Check can tell")
 	}
 	r.Body = body.Copy()
 	return nil

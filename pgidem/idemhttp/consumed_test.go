@@ -4,12 +4,14 @@ import (
 	"bufio"
 	"bytes"
 	"compress/gzip"
+	"crypto/rand"
 	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
@@ -52,6 +54,9 @@ var outerSteps = map[string]func(*http.Request){
 		plain, _ := gzip.NewReader(r.Body)
 		r.Body, r.ContentLength = unzipped{plain, r.Body}, -1
 	},
+	// Many decompressors leave the length as it was, and some remove the header.
+	"unzip-lazily": func(r *http.Request) { r.Body, _ = gzip.NewReader(r.Body) },
+	"hide":         func(r *http.Request) { r.Header.Del("Content-Encoding") },
 }
 
 // behindOuter serves cfg over HTTP/1.1 or HTTP/2, behind outerSteps.
@@ -69,43 +74,101 @@ func (s *service) behindOuter(cfg idemhttp.Config, http2 bool) {
 	s.Cleanup(s.server.Close)
 }
 
-// This also fails if a version of Go renames what the spool reads of net/http's bodies.
-func TestConsumedBodies(t *testing.T) {
+// doubts counts the warnings of a body that may have been read.
+func (s *service) doubts() int { return strings.Count(s.log.String(), "may have been read before") }
+
+// eachWay runs test on a service of its own for both protocols, and for a fingerprint of the user's too.
+func eachWay(t *testing.T, test func(s *service, send func(steps, body string, chunked bool) request)) {
 	t.Parallel()
-	s := newService(t, testdb.New(t))
+	pool := testdb.New(t)
 	readAll := func(r *http.Request) ([]byte, error) { return io.ReadAll(r.Body) }
 	for i, fingerprint := range []func(*http.Request) ([]byte, error){nil, readAll} {
 		for _, http2 := range []bool{false, true} {
+			s := newService(t, pool)
 			s.behindOuter(idemhttp.Config{Fingerprint: fingerprint}, http2)
-			for _, chunked := range []bool{false, true} {
-				send := func(steps, body string) request {
-					return request{key: fmt.Sprint(i, http2, chunked, steps, len(body)), body: body, chunked: chunked}.with("X-Outer", steps)
+			test(s, func(steps, body string, chunked bool) request {
+				key := fmt.Sprint(i, http2, chunked, steps, len(body))
+				if strings.Contains(steps, "unzip") {
+					return request{key: key, body: compressed(gzip.NewWriter, body), chunked: chunked}.with("X-Outer", steps).with("Content-Encoding", "gzip")
 				}
-				for _, steps := range []string{
-					"drain", "nibble", "close", "drain close", "limit drain", "nibble limit", "count drain", "drain count limit", "peek drain", "restore drain",
-				} {
-					if got := s.send(send(steps, "tea")); got.Status != 500 {
-						t.Errorf("%q: got %+v, want a 500", send(steps, "tea").key, got)
-					}
-				}
-				s.refuses(send("drain", "tea").with("Expect", "100-continue"), 500, idemhttp.CodeInternalError)
-				for _, body := range []string{"", "tea"} {
-					for _, steps := range []string{"", "restore", "limit count", "peek", "rejoin", "unzip"} {
-						r := send(steps, body)
-						if steps == "unzip" {
-							r.body = compressed(gzip.NewWriter, body)
-						}
-						testdb.Equal(t, r.key, s.fresh(r, 200).Body, digestOf(body))
-					}
-				}
-				s.fresh(send("drain", ""), 200)
-			}
+				return request{key: key, body: body, chunked: chunked}.with("X-Outer", steps)
+			})
 		}
 	}
-	s.logged("read before the middleware")
+}
 
-	// A fingerprint that does not look at the body loses nothing.
+func TestBodiesKnownToBeConsumed(t *testing.T) {
+	eachWay(t, func(s *service, send func(string, string, bool) request) {
+		for _, steps := range []string{
+			"drain", "nibble", "close", "drain close", "limit drain", "count drain", "drain count limit", "peek drain", "restore drain",
+		} {
+			s.refuses(send(steps, "tea", false), 500, idemhttp.CodeInternalError)
+		}
+		s.refuses(send("drain", "tea", false).with("Expect", "100-continue"), 500, idemhttp.CodeInternalError)
+		s.refuses(send("drain", strings.Repeat("x", 20), false).with("Content-Encoding", "gzip"), 500, idemhttp.CodeInternalError)
+		s.refuses(send("unzip-lazily drain", rand.Text()+rand.Text()+rand.Text(), false), 500, idemhttp.CodeInternalError)
+		s.refuses(send("close", "tea", true), 500, idemhttp.CodeInternalError)
+		s.logged("was read before the middleware")
+	})
+}
+
+func TestWholeBodies(t *testing.T) {
+	eachWay(t, func(s *service, send func(string, string, bool) request) {
+		for _, body := range []string{"tea", ""} {
+			for _, chunked := range []bool{false, true} {
+				for _, steps := range []string{"", "restore", "limit count", "peek", "rejoin", "unzip", "unzip-lazily", "unzip-lazily hide limit"} {
+					r := send(steps, body, chunked)
+					testdb.Equal(t, r.key, s.fresh(r, 200).Body, digestOf(body))
+				}
+			}
+		}
+	})
+}
+
+func TestBodiesThatMayBeConsumedAreLoggedOnce(t *testing.T) {
+	eachWay(t, func(s *service, send func(string, string, bool) request) {
+		for _, chunked := range []bool{false, true} {
+			for _, steps := range []string{"", "restore", "limit count", "peek", "rejoin", "unzip", "unzip-lazily"} {
+				s.fresh(send(steps, "tea", chunked), 200)
+			}
+		}
+		s.fresh(send("drain", "", false), 200)
+		testdb.Equal(t, "warnings for whole bodies", s.doubts(), 0)
+
+		for i, r := range []request{send("drain", "tea", true), send("restore drain", "tea", true), send("nibble limit", "tea", false)} {
+			r.path = "/" + strings.Repeat("x", i+1)
+			s.replays(r, s.fresh(r, 200))
+			testdb.Equal(t, "warnings after "+r.key, s.doubts(), i+1)
+		}
+	})
+}
+
+func TestFingerprintThatIgnoresTheBodyLosesNothing(t *testing.T) {
+	t.Parallel()
+	s := newService(t, testdb.New(t))
 	s.behindOuter(idemhttp.Config{Fingerprint: idemhttp.NoFingerprint}, false)
-	r := request{body: "tea", chunked: true}.with("X-Outer", "drain")
-	s.replays(r, s.fresh(r, 200))
+	for _, chunked := range []bool{false, true} {
+		r := request{key: fmt.Sprint(chunked), body: "tea", chunked: chunked}.with("X-Outer", "drain")
+		s.replays(r, s.fresh(r, 200))
+	}
+	testdb.Equal(t, "warnings", s.doubts(), 0)
+}
+
+// After a timeout, the server reads the rest of the body while the middleware is just arriving.
+// Only the race detector fails this for looking inside the body.
+func TestBodyBehindATimeout(t *testing.T) {
+	t.Parallel()
+	s := newService(t, testdb.New(t))
+	done := make(chan struct{})
+	next := s.wrap(idemhttp.Config{}, s.handler(echoDigest))
+	s.listen(http.TimeoutHandler(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		defer func() { done <- struct{}{} }()
+		<-r.Context().Done() // slow authentication
+		next.ServeHTTP(w, r)
+	}), time.Millisecond, ""))
+	for range 20 {
+		testdb.Equal(t, "status", s.send(request{body: "tea", chunked: true}).Status, 503)
+		<-done
+	}
+	testdb.Rows(t, s.pool, 0, 0)
 }

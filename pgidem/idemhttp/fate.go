@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net/http"
-	"strings"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
@@ -101,7 +100,7 @@ func (q *Request) judge(loan claim.Loan, response Response, settings *protocol.S
 	case keepsRefusal && q.served != nil:
 		return q.served.KeepRefusal(ctx)
 	case keepsRefusal:
-		return serve.KeepRefusal(ctx, loan, strings.TrimSpace(settings.Route+" "+pathShape(q.r)), q.helper.cfg.Logger, &q.helper.warnedUnkept)
+		return serve.KeepRefusal(ctx, loan, logName(q.r), q.helper.cfg.Logger, &q.helper.warnedUnkept)
 	case fate == claim.Commit, fate == claim.CommitAndForget:
 		return fate, nil
 	case store && (settings.MayRewind || q.storeApart):

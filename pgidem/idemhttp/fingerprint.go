@@ -98,7 +98,7 @@ func fingerprintStream(r *http.Request, body io.Reader) ([]byte, error) {
 		return withQuery(r, byParts, parts), nil
 	}
 	sum := exact.Sum(nil)
-	if bytes.Equal(sum, emptyDigest[:]) && (r.ContentLength > 0 || len(r.PostForm) > 0 || r.MultipartForm != nil) {
+	if bytes.Equal(sum, emptyDigest[:]) && (spool.StateOf(r, r.Body, 0) == spool.Consumed || len(r.PostForm) > 0 || r.MultipartForm != nil) {
 		return nil, spool.ErrConsumed
 	}
 	// The same bytes under another boundary are other parts.

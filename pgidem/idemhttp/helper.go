@@ -30,6 +30,7 @@ type Helper struct {
 	keySource      string
 	defaultFate    bool
 	warnedOfCoding sync.Once
+	warnedOfBody   serve.Warning
 	warnedUnkept   serve.Warning
 }
 
@@ -150,7 +151,7 @@ func (q *Request) fingerprint() (lockOnly bool, err error) {
 		fingerprint    []byte
 		fingerprintErr error
 	)
-	switch err := inspect(q.r, q.body, cfg.LockOnlyBytes, func(r *http.Request) { fingerprint, fingerprintErr = cfg.Fingerprint(r) }); {
+	switch err := q.helper.inspect(q.r, q.body, cfg.LockOnlyBytes, func(r *http.Request) { fingerprint, fingerprintErr = cfg.Fingerprint(r) }); {
 	case err != nil:
 		return false, err
 	case errors.Is(fingerprintErr, spool.ErrConsumed):
@@ -167,7 +168,7 @@ func (q *Request) fingerprint() (lockOnly bool, err error) {
 // ttl asks Config.TTL, if there is one, how long to keep the response.
 func (q *Request) ttl(otherwise time.Duration) (ttl time.Duration, err error) {
 	if choose := q.helper.cfg.TTL; choose != nil {
-		err = inspect(q.r, q.body, 0, func(r *http.Request) { ttl = choose(r) })
+		err = q.helper.inspect(q.r, q.body, 0, func(r *http.Request) { ttl = choose(r) })
 	}
 	if err == nil && ttl < 0 {
 		err = fmt.Errorf("idemhttp: Config.TTL returned %v, which is negative", ttl)
@@ -204,20 +205,15 @@ func route(r *http.Request) string {
 	return strings.TrimSpace(r.Method + " " + r.Pattern)
 }
 
-// pathShape stands in the log for a pattern that the router has not set. It has a star for what looks like an id.
-func pathShape(r *http.Request) string {
+// logName names r's endpoint in a warning.
+func logName(r *http.Request) string { return serve.Name(route(r), unroutedPath(r)) }
+
+// unroutedPath is r's path, if the router has set no pattern.
+func unroutedPath(r *http.Request) string {
 	if r.Pattern != "" {
 		return ""
 	}
-	const longest = 200
-	path := r.URL.EscapedPath()
-	parts := strings.Split(path[:min(len(path), longest)], "/")
-	for i, part := range parts {
-		if version := len(part) == 2 && part[0] == 'v'; !version && strings.ContainsAny(part, "0123456789") {
-			parts[i] = "*"
-		}
-	}
-	return strings.Join(parts, "/")
+	return r.URL.EscapedPath()
 }
 
 // removeForm deletes the files of a form parsed on r, a copy of a request. net/http

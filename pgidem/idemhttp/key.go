@@ -19,7 +19,7 @@ func (h *Helper) keyValue(r *http.Request, body *spool.Spool) (value string, err
 	if h.cfg.Key != nil {
 		asked := peek(r, body, 0, func(r *http.Request) { value, err = h.cfg.Key(r) })
 		if present = value != "" || err != nil; present || asked || !h.cfg.SkipKeyless {
-			if bodyErr := readRest(r, body, asked); bodyErr != nil {
+			if bodyErr := h.readRest(r, body, asked); bodyErr != nil {
 				return "", bodyErr
 			}
 		}

@@ -125,6 +125,6 @@ func (m *middleware) storeApart(ctx context.Context, req *Request, response Resp
 func (m *middleware) record(w http.ResponseWriter, r *http.Request, served *serve.Request) (Response, error) {
 	defer removeForm(r, r.MultipartForm)
 	response, err := newRecorder(w, &m.cfg).serve(m.next, r)
-	served.Route, served.Path = route(r), pathShape(r) // a router inside the middleware has set the pattern by now
+	served.Route, served.Path = route(r), unroutedPath(r) // a router inside the middleware has set the pattern by now
 	return response, err
 }

@@ -88,7 +88,9 @@ func TestKeyFromTheBody(t *testing.T) {
 	s.behindOuter(idemhttp.Config{Key: keyInJSON, RequireKey: true, Fingerprint: idemhttp.NoFingerprint}, false)
 	s.details(request{body: "{}"}, idemhttp.CodeKeyMissing, "The idempotency key is required.")
 	s.refuses(padded(strings.Repeat("k", 256), 0), 400, idemhttp.CodeKeyInvalid)
-	s.refuses(padded("k", 0).with("X-Outer", "drain"), 500, idemhttp.CodeInternalError)
+	s.refuses(request{body: `{"id":"k"}`}.with("X-Outer", "drain"), 500, idemhttp.CodeInternalError)
+	s.refuses(padded("k", 0).with("X-Outer", "drain"), 400, idemhttp.CodeKeyInvalid)
+	testdb.Equal(t, "warnings", s.doubts(), 1)
 }
 
 // details checks the wording of a 400.

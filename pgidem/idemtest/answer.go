@@ -26,6 +26,8 @@ type answer struct {
 	denials []string
 	// early is true of a duplicate that was answered before the first request could commit.
 	early bool
+	// consumed is true if the request's body was read before it came to pgidem.
+	consumed bool
 }
 
 func (a answer) ok() bool      { return a.status != 0 && a.status < http.StatusBadRequest }

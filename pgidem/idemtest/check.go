@@ -45,8 +45,8 @@ type Endpoint struct {
 }
 
 // Check puts an endpoint through a retry, a commit that fails after the handler has
-// succeeded, a lost reply, concurrent duplicates, a changed body and a second tenant with
-// the same key. If a request commits in several steps, it disturbs each. It also looks for writes
+// succeeded, a lost reply, concurrent duplicates, a changed body, one of unknown length, and a
+// second tenant with the same key. If a request commits in several steps, it disturbs each. It also looks for writes
 // that reach a stand-in without the attempt's context. Its error says what went wrong, and what
 // to do about it.
 //
@@ -78,6 +78,7 @@ func Check(ctx context.Context, endpoint Endpoint) error {
 		{"concurrent duplicates", c.eachStep(c.duplicates)},
 		{"a changed body", c.changedBody},
 		{"a second tenant", c.secondTenant},
+		{"a body of unknown length", c.unknownLength},
 		{"a write without the context", c.withoutContext},
 	} {
 		err := trial.run()

@@ -37,6 +37,33 @@ func numbered(next http.Handler) http.Handler {
 	})
 }
 
+func TestBodyThatOuterMiddlewareHasRead(t *testing.T) {
+	onBoth(t, func(t *testing.T, connect func(*testing.T, int) stack) {
+		s := connect(t, 4)
+		drain := func(r *http.Request) { _, _ = io.Copy(io.Discard, r.Body) }
+		for name, outer := range map[string]func(*http.Request){
+			"all":            drain,
+			"a part":         func(r *http.Request) { _, _ = r.Body.Read(make([]byte, 1)) },
+			"after decoding": func(r *http.Request) { r.ContentLength = -1; drain(r) },
+			"to take its size": func(r *http.Request) {
+				if r.ContentLength < 0 {
+					drain(r)
+				}
+			},
+		} {
+			t.Run(name, func(t *testing.T) {
+				next := s.orders(idemhttp.Config{})
+				e := s.endpoint(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+					outer(r)
+					next.ServeHTTP(w, r)
+				}))
+				e.Changed = nil
+				testdb.Says(t, idemtest.Check(t.Context(), e), "put a copy back in r.Body")
+			})
+		}
+	})
+}
+
 func TestSoundEndpointsPass(t *testing.T) {
 	onBoth(t, func(t *testing.T, connect func(*testing.T, int) stack) {
 		s, one := connect(t, 4), connect(t, 1)
@@ -51,6 +78,16 @@ func TestSoundEndpointsPass(t *testing.T) {
 			"Run alone":        func(e *endpoint) { e.Handler = s.byRun(always(409)) },
 			"applied twice":    func(e *endpoint) { e.Handler = s.wrap(cfg{}, e.Handler) },
 			"a TimeoutHandler": func(e *endpoint) { e.Handler = http.TimeoutHandler(s.byHand(commitThenAnswer), time.Minute, "") },
+			"a length is required": func(e *endpoint) {
+				next := e.Handler
+				e.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+					if r.ContentLength < 0 {
+						w.WriteHeader(http.StatusLengthRequired)
+						return
+					}
+					next.ServeHTTP(w, r)
+				})
+			},
 			"waiting": func(e *endpoint) {
 				e.Handler = s.orders(cfg{Options: []pgidem.Option{pgidem.WithWait(time.Minute), pgidem.WithGracePeriod(time.Minute)}})
 			},

@@ -2,6 +2,7 @@ package idemtest
 
 import (
 	"bytes"
+	"compress/gzip"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -10,12 +11,14 @@ import (
 	"net/http"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/lend"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
+	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
 // patience bounds each call into the user's code.
@@ -108,6 +111,8 @@ func newKey() string {
 type request struct {
 	head *http.Request
 	body []byte
+	// chunked is true if the length of the body is not announced.
+	chunked bool
 }
 
 func (c *checker) build(newRequest func(string) *http.Request, key string) *request {
@@ -135,9 +140,18 @@ func (r *request) padded() *request {
 		padding = unknownField
 	}
 	if message, ok := unframe(r.body); ok && isGRPC(r.head.Header) {
-		return &request{r.head, frame(slices.Concat(message, []byte(padding)))}
+		return &request{head: r.head, body: frame(slices.Concat(message, []byte(padding)))}
 	}
-	return &request{r.head, slices.Concat(r.body, []byte(padding))}
+	return &request{head: r.head, body: slices.Concat(r.body, []byte(padding))}
+}
+
+// isEmpty reports whether r's body has nothing in it, once it is unzipped.
+func (r *request) isEmpty() bool {
+	plain, err := gzip.NewReader(bytes.NewReader(r.body))
+	if err == nil {
+		_, err = io.ReadFull(plain, make([]byte, 1))
+	}
+	return errors.Is(err, io.EOF)
 }
 
 // copy returns r as a server would have read it.
@@ -145,7 +159,11 @@ func (r *request) copy(ctx context.Context) *http.Request {
 	copied := r.head.Clone(ctx)
 	copied.RequestURI, copied.ContentLength, copied.Body = copied.URL.RequestURI(), int64(len(r.body)), http.NoBody
 	if len(r.body) > 0 {
-		copied.Body = io.NopCloser(bytes.NewReader(r.body))
+		copied.Body = spool.AsSent{ReadCloser: io.NopCloser(bytes.NewReader(r.body))}
+	}
+	if r.chunked {
+		copied.ContentLength, copied.TransferEncoding = -1, []string{"chunked"}
+		copied.Header.Del("Content-Length")
 	}
 	if isGRPC(copied.Header) {
 		copied.Proto, copied.ProtoMajor, copied.ProtoMinor = "HTTP/2.0", 2, 0
@@ -216,10 +234,14 @@ func (c *checker) serve(r *request, f mishap) (got answer) {
 		}
 	}
 	t := &trace{checker: c, beforeCommit: f.beforeCommit}
-	ctx = claim.WithProbe(ctx, &claim.Probe{NoWait: f.noWait, Run: c.watch, BeforeKeep: t.beforeKeep, Denied: t.denied})
+	var noBody atomic.Bool
+	ctx = claim.WithProbe(ctx, &claim.Probe{
+		NoWait: f.noWait, Run: c.watch, BeforeKeep: t.beforeKeep, Denied: t.denied, NoBody: func() { noBody.Store(true) },
+	})
 	defer func() {
 		got = w.answer()
 		got.keys, got.denials = t.end()
+		got.consumed = noBody.Load() && !r.isEmpty()
 		if p := recover(); p != nil {
 			got.failure = fmt.Sprintf("a panic (%v)", p)
 			if !w.hungUp { // where some handlers abort on the failed write

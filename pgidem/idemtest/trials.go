@@ -10,6 +10,7 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
 const (
@@ -19,6 +20,8 @@ const (
 		"request or of fn. Turn a call to another service into a job that is inserted in the same way"
 )
 
+var errConsumed = errors.New("the body was read before the middleware, so no fingerprint can cover it; " + spool.Remedy)
+
 // succeed sends a request with a new key, which has to work and to show in Effects.
 func (c *checker) succeed(r *request) (answer, error) {
 	got, moved := c.measure(r, mishap{})
@@ -27,6 +30,8 @@ func (c *checker) succeed(r *request) (answer, error) {
 
 func (c *checker) worked(got answer, moved int) error {
 	switch {
+	case got.consumed:
+		return errConsumed
 	case !got.ok():
 		return fmt.Errorf("a request with a new key got %v. It has to succeed each time: check its path, credentials and data", got)
 	case moved == 0:
@@ -298,6 +303,19 @@ func (c *checker) refusedForItsKey(r *request) error {
 	if got := c.await(c.start(c.build(c.Changed, newKey()), mishap{})); !got.ok() {
 		return fmt.Errorf("with a key of its own it is refused too, and got %v, so Changed proves nothing about the fingerprint. "+
 			"Have it return a request that would succeed", got)
+	}
+	return nil
+}
+
+// unknownLength looks for what the middleware cannot tell from an empty body. The endpoint may refuse such a request.
+func (c *checker) unknownLength() error {
+	r := c.build(c.Request, newKey())
+	if r == nil || len(r.body) == 0 {
+		return nil
+	}
+	r.chunked = true
+	if c.await(c.start(r, mishap{})).consumed {
+		return errConsumed
 	}
 	return nil
 }

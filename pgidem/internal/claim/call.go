@@ -42,7 +42,7 @@ func (c *call[T]) prepare(ctx context.Context, opts Options, hasFn bool) (err er
 	if err := opts(&c.Settings); err != nil {
 		return err
 	}
-	if c.probe = probeIn(ctx); c.probe != nil && c.probe.NoWait {
+	if c.probe = ProbeIn(ctx); c.probe != nil && c.probe.NoWait {
 		c.Wait = 0
 	}
 	c.TTL = max(c.TTL.Truncate(time.Microsecond), time.Microsecond) // as Postgres counts

@@ -18,6 +18,8 @@ type Probe struct {
 	BeforeKeep func(Loan, record.Key) error
 	// Denied is given the answer for a key that is not the call's to run.
 	Denied func(verdict string)
+	// NoBody is called for a request whose body has been read, or has come with nothing left.
+	NoBody func()
 }
 
 type probeKey struct{}
@@ -32,13 +34,14 @@ var probed atomic.Bool
 func WithProbe(ctx context.Context, probe *Probe) context.Context {
 	if probe != nil {
 		probed.Store(true)
-	} else if probeIn(ctx) == nil {
+	} else if ProbeIn(ctx) == nil {
 		return ctx
 	}
 	return context.WithValue(ctx, probeKey{}, probe)
 }
 
-func probeIn(ctx context.Context) *Probe {
+// ProbeIn returns the probe of ctx, or nil.
+func ProbeIn(ctx context.Context) *Probe {
 	if !probed.Load() {
 		return nil
 	}

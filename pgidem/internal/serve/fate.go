@@ -67,7 +67,7 @@ func (r *Request) Refused(ctx context.Context) {
 		return
 	}
 	if r.loan.HasWritten(ctx) {
-		route.undone.log(ctx, r.server.logger, r.name(), "pgidem: a handler that uses DB has sent a write, which is rolled back with its refusal; "+
+		route.undone.Log(ctx, r.server.logger, r.name(), "pgidem: a handler that uses DB has sent a write, which is rolled back with its refusal; "+
 			"if it must stay, as the count of failed logins must, set Config.Fate to KeepRefusals, or call SetFate with CommitAndForget")
 	}
 }
@@ -88,7 +88,7 @@ func KeepRefusal(ctx context.Context, loan claim.Loan, route string, logger *slo
 		return claim.CommitAndForget, nil
 	}
 	if loss != nil {
-		unkept.log(ctx, logger, route, "pgidem: the transaction of a refusal cannot commit, so any writes are rolled back in spite of "+
+		unkept.Log(ctx, logger, route, "pgidem: the transaction of a refusal cannot commit, so any writes are rolled back in spite of "+
 			"CommitAndForget; put a statement that may fail in a transaction of its own, or use ON CONFLICT", "error", loss)
 	}
 	return claim.RollBack, err

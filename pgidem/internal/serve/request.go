@@ -2,7 +2,6 @@ package serve
 
 import (
 	"context"
-	"strings"
 	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
@@ -37,7 +36,7 @@ func (r *Request) enter(ctx context.Context, loan *lend.Loan) context.Context {
 	return context.WithValue(ctx, requestKey{}, r)
 }
 
-func (r *Request) name() string { return strings.TrimSpace(r.Route + " " + r.Path) }
+func (r *Request) name() string { return Name(r.Route, r.Path) }
 
 func (r *Request) isTest() bool { return r.server == nil }
 

@@ -118,7 +118,7 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 		outer.innerUsedDB.Store(true)
 	}
 	if r.loan.KeptUnused() && !r.refused {
-		s.route(r.Route).unused.log(ctx, s.logger, r.name(), "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
+		s.route(r.Route).unused.Log(ctx, s.logger, r.name(), "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
 			"whatever it wrote; give its repository a DB from NewDB in place of the pool, and pass it the request's context")
 	}
 	return result, err

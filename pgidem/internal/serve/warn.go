@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
+	"strings"
 	"sync"
 	"sync/atomic"
 )
@@ -17,6 +18,18 @@ type route struct {
 func (s *Server) route(name string) *route {
 	r, _ := s.routes.LoadOrStore(name, &route{})
 	return r.(*route)
+}
+
+// Name is how the log calls a route. The path has a star for what looks like an id.
+func Name(route, path string) string {
+	const longest = 200
+	parts := strings.Split(path[:min(len(path), longest)], "/")
+	for i, part := range parts {
+		if version := len(part) == 2 && part[0] == 'v'; !version && strings.ContainsAny(part, "0123456789") {
+			parts[i] = "*"
+		}
+	}
+	return strings.TrimSpace(route + " " + strings.Join(parts, "/"))
 }
 
 // maxNames bounds a Warning, since a name may hold what a client has chosen.
@@ -36,8 +49,8 @@ func (w *Warning) due(name string) bool {
 
 func (w *Warning) dueLocked(name string) bool { return !w.logged[name] && len(w.logged) < maxNames }
 
-// log logs message if it is due. A nil logger is slog.Default.
-func (w *Warning) log(ctx context.Context, logger *slog.Logger, name, message string, args ...any) {
+// Log logs message if it is due. A nil logger is slog.Default.
+func (w *Warning) Log(ctx context.Context, logger *slog.Logger, name, message string, args ...any) {
 	w.mu.Lock()
 	due := w.dueLocked(name)
 	if due {

@@ -1,7 +1,6 @@
 package spool
 
 import (
-	"bytes"
 	"errors"
 	"io"
 	"net/http"
@@ -9,107 +8,66 @@ import (
 	"strings"
 )
 
+// Remedy is what to do about a body that was read before the Spool got it.
+const Remedy = "have outer middleware put a copy back in r.Body"
+
 // ErrConsumed means that something read or closed the body before the Spool got it.
-var ErrConsumed = errors.New("idemhttp: the request body was read before the middleware, or closed; " +
-	"have outer middleware put a copy back in r.Body")
+var ErrConsumed = errors.New("idemhttp: the request body was read before the middleware, or closed; " + Remedy)
 
 // net/http does not export the error that HTTP/2 gives.
 func isClosed(err error) bool {
 	return errors.Is(err, http.ErrBodyReadAfterClose) || err != nil && err.Error() == "body closed by handler"
 }
 
-// An origin is the reader at the bottom of a request's body.
-//
-// Without a length, a drained body and an empty one behave exactly alike, and so do the
-// rest of a body and a whole one. Only net/http's private fields tell them apart, so this
-// file reads them. It never writes one, and takes a body it does not know to be whole.
-type origin struct {
-	value reflect.Value
-	// direct is true if nothing above the origin can hold back, add or change bytes.
-	direct bool
-	// begun is true if bytes had been taken from it before the Spool's first read.
-	begun bool
-}
+// A State says whether a body still had all that the client sent.
+type State int
 
-var (
-	readerType = reflect.TypeFor[io.Reader]()
-	bufferType = reflect.TypeFor[*bytes.Buffer]()
+// A body is Doubtful if it looks the same whether or not it was read.
+const (
+	Whole State = iota
+	Doubtful
+	Consumed
 )
 
-// findOrigin follows body through wrappers that hold one reader each.
-func findOrigin(body io.Reader) origin {
-	o := origin{value: reflect.ValueOf(body), direct: true}
-	for range 16 { // wrappers may form a cycle
-		if o.value = deref(o.value); o.value.Kind() != reflect.Struct {
-			break
-		}
-		switch name := o.value.Type().String(); {
-		case name == "http.body":
-			// Of a chunked reader: inside a chunk, at its end, or past its CRLF.
-			o.begun = isSet(field(o.value, "src", "n")) || isSet(field(o.value, "src", "checkEnd")) || isSet(field(o.value, "src", "buf"))
-			return o
-		case name == "http.http2requestBody", name == "http2.requestBody":
-			return o
-		case name == "bytes.Reader", name == "strings.Reader": // a copy, which may start anywhere
-			return origin{begun: isSet(field(o.value, "i"))}
-		case name == "http.maxBytesReader", name == "http.expectContinueReader", strings.HasPrefix(name, "io.nopCloser"):
-		default:
-			o.direct = false
-		}
-		o.value = onlyReader(o.value)
+// State is that of the filled Spool's body.
+func (s *Spool) State() State { return StateOf(s.request, s.source, s.size) }
+
+// StateOf judges r's body by the size that was left of it.
+func StateOf(r *http.Request, body io.Reader, size int64) State {
+	switch {
+	case size == 0 && r.ContentLength < 0:
+		return Doubtful
+	case size >= r.ContentLength:
+		return Whole
+	case isAsSent(body), size == 0 && !mayEncodeNothing(r):
+		return Consumed
+	case size > 0 && r.Header.Get("Content-Encoding") != "":
+		return Whole // a short body grows when it is compressed
 	}
-	return origin{}
+	return Doubtful // middleware that decodes or rewrites a body often leaves its length
 }
 
-// onlyReader returns the one reader among wrapper's fields, apart from a buffer for logs.
-func onlyReader(wrapper reflect.Value) (only reflect.Value) {
-	for i := range wrapper.NumField() {
-		if f := wrapper.Field(i); f.Type() != bufferType && f.Type().Implements(readerType) {
-			if only.IsValid() {
-				return reflect.Value{}
-			}
-			only = f
-		}
-	}
-	return only
+// mayEncodeNothing reports whether r may be a compressed empty body. Some decompressors
+// remove the header, and leave only the length, which from gzip is one of two.
+func mayEncodeNothing(r *http.Request) bool {
+	return r.ContentLength == 20 || r.ContentLength == 23 || r.ContentLength <= 64 && r.Header.Get("Content-Encoding") != ""
 }
 
-func deref(v reflect.Value) reflect.Value {
-	for range 4 {
-		if v.Kind() == reflect.Pointer || v.Kind() == reflect.Interface {
-			v = v.Elem()
-		}
-	}
-	return v
-}
+// AsSent is a body that stands for the server's own, in a request that has no server.
+type AsSent struct{ io.ReadCloser }
 
-// field returns the zero Value if v has no such path.
-func field(v reflect.Value, path ...string) reflect.Value {
-	for _, name := range path {
-		if v = deref(v); v.Kind() != reflect.Struct {
-			return reflect.Value{}
-		}
-		v = v.FieldByName(name)
-	}
-	return v
-}
+var limitedType = reflect.TypeOf(http.MaxBytesReader(nil, nil, 0))
 
-func isSet(v reflect.Value) bool { return v.IsValid() && !v.IsZero() }
-
-// Consumed reports whether the filled Spool is known to lack bytes that the client sent.
-func (s *Spool) Consumed() bool {
-	length := s.request.ContentLength
-	if s.size == 0 && length > 0 {
+// isAsSent reports whether body is the server's own, so that nothing can have decoded it.
+// A wrong false only makes a warning of an error.
+func isAsSent(body io.Reader) bool {
+	if _, ok := body.(AsSent); ok {
 		return true
 	}
-	// Other wrappers may restore or decode, so behind one only an empty body proves a loss.
-	if s.size > 0 && !s.origin.direct {
+	t := reflect.TypeOf(body)
+	if t == nil || t == limitedType || t.Kind() != reflect.Pointer {
 		return false
 	}
-	// Until its end has been read, HTTP/2 counts on another goroutine.
-	if isSet(field(s.origin.value, "stream")) && isSet(field(s.origin.value, "sawEOF")) {
-		received := field(s.origin.value, "stream", "bodyBytes")
-		return received.CanInt() && received.Int() > s.size
-	}
-	return s.origin.begun || s.size < length
+	from := t.Elem().PkgPath()
+	return from == "net/http" || strings.HasPrefix(from, "net/http/internal/") || from == "golang.org/x/net/http2"
 }

@@ -30,7 +30,6 @@ type Spool struct {
 	request *http.Request
 	// source is the body as it was at the first read.
 	source io.Reader
-	origin origin
 	memory []byte
 	file   *os.File
 	linked bool
@@ -62,7 +61,6 @@ func (s *Spool) Read(p []byte) (int, error) {
 		if s.source = s.request.Body; s.source == nil {
 			s.source = http.NoBody
 		}
-		s.origin = findOrigin(s.source)
 	}
 	n, err := s.source.Read(p)
 	s.size, s.err = s.size+int64(n), err
