@@ -37,6 +37,7 @@ func TestSpellingsOfAKey(t *testing.T) {
 		"a":    {"a"}, "a,b": {"a,b"}, "a, a, b": {"a, a, b"}, "a, aa": {"a, aa"}, "a,": {"a,", "a,, a,"}, ",a": {",a"},
 		"a, a":  {`"a, a"`, `a, a|"a, a"`},
 		"k;v=1": {"k;v=1"},
+		",": {`","`},
 		long:    {long + ", " + long, long},
 	}
 	for key, spellings := range keys {
@@ -48,6 +49,7 @@ func TestSpellingsOfAKey(t *testing.T) {
 	}
 	for _, spelling := range []string{
 		`"a", "b"`, `"a", b`, `"a",`, "a, a|b", "a, b|a", "a|", `"a";`, `"a" ;v`, `"a";V=1`, `"a";v=`, `"a";v="open`, `"a";v=1.`, `"", ""`,
+		",", ",,", ", ,", // empty lines, folded
 	} {
 		s.refuses(lines(spelling), 400, idemhttp.CodeKeyInvalid)
 	}

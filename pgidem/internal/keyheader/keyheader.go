@@ -30,6 +30,9 @@ func Parse(lines []string) (string, error) {
 		}
 		return key, allSpell(lines, key)
 	}
+	if strings.Trim(first, space+",") == "" {
+		return "", nil // empty lines, folded, which would give all such requests one key
+	}
 	size := 0
 	for _, line := range lines {
 		size += len(line)

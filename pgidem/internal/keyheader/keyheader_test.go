@@ -8,7 +8,7 @@ import (
 )
 
 func FuzzKey(f *testing.F) {
-	for _, seed := range []string{"k", `"a\"b\\"`, `"`, `"\`, ` "a" `, "\xff", "a, b", "a,a", "a,", `"a";v="b", a`} {
+	for _, seed := range []string{"k", `"a\"b\\"`, `"`, `"\`, ` "a" `, "\xff", "a, b", "a,a", "a,", `"a";v="b", a`, ",,", ", ,"} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, line string) {
