@@ -1,13 +1,16 @@
 package idemhttp_test
 
 import (
+	"crypto/sha256"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"strings"
 	"testing"
 	"time"
+	"unicode/utf8"
 
 	"github.com/pgidem/idempotency/internal/behaviour"
 	"github.com/pgidem/idempotency/internal/testdb"
@@ -27,6 +30,30 @@ func anyEndpoint(*http.Request) string { return "" }
 func withPath(r *http.Request) ([]byte, error) {
 	fingerprint, err := idemhttp.DefaultFingerprint(r)
 	return fmt.Appendf(nil, "%s %s", r.URL.EscapedPath(), fingerprint), err
+}
+
+func opaqueKey(r *http.Request) (string, error) {
+	key := r.Header.Get("Idempotency-Key")
+	for _, line := range r.Header.Values("Idempotency-Key") {
+		if line == "" || line != key {
+			return "", errors.New("it is empty, or was sent twice with different keys")
+		}
+	}
+	return key, nil
+}
+
+// takesKeysAsTheyAre checks that quotes and commas mean nothing in a key.
+func (s *service) takesKeysAsTheyAre(marker string) {
+	s.Helper()
+	for _, key := range []string{`"ab`, "q", `"q"`, "q, q"} {
+		first := s.fresh(request{key: key}, 201)
+		first.Header.Set(marker, "true")
+		testdb.Equal(s, "the replay of "+key, s.idle(lines(key+"|"+key)), first)
+	}
+	for _, spelling := range []string{"", "a|b"} {
+		testdb.Equal(s, "the status for "+spelling, s.idle(lines(spelling)).Status, 400)
+	}
+	s.fresh(request{noKey: true}, 201)
 }
 
 type apiError struct {
@@ -68,6 +95,7 @@ func TestContractPerEndpoint(t *testing.T) {
 	cfg := idemhttp.Config{
 		Scope:        tenant,
 		Methods:      []string{"POST"},
+		Key:          opaqueKey,
 		MaxKeyBytes:  255,
 		ReplayHeader: "Idempotent-Replay",
 		WriteProblem: func(w http.ResponseWriter, _ *http.Request, p idemhttp.Problem) {
@@ -89,6 +117,7 @@ func TestContractPerEndpoint(t *testing.T) {
 	s.fresh(request{key: strings.Repeat("é", 127) + "k"}, 201)
 	s.answers(request{key: strings.Repeat("é", 128)}, 400, `{"error":{"type":"bad_request","code":"idempotency_key_invalid",`)
 	s.ignores("PUT", "PATCH", "DELETE")
+	s.takesKeysAsTheyAre("Idempotent-Replay")
 }
 
 func TestContractPerCredential(t *testing.T) {
@@ -178,6 +207,13 @@ func TestContractWholeRequest(t *testing.T) {
 			organisation, err := tenant(r)
 			return fmt.Sprintf("%q %q", organisation, credentialID(r)), err
 		},
+		Key: func(r *http.Request) (string, error) {
+			key, err := opaqueKey(r)
+			if utf8.RuneCountInString(key) > 255 { // the most that pgidem takes
+				key = fmt.Sprintf("sha256:%x", sha256.Sum256([]byte(key)))
+			}
+			return key, err
+		},
 		Operation: anyEndpoint,
 		Fingerprint: func(r *http.Request) ([]byte, error) {
 			body, err := io.ReadAll(r.Body) // stops soon after LockOnlyBytes
@@ -208,6 +244,16 @@ func TestContractWholeRequest(t *testing.T) {
 	s.fresh(r.with("Authorization", "Bearer secret-2"), 201)
 	s.replays(request{key: "largest", body: largest}, s.fresh(request{key: "largest", body: largest}, 201))
 	s.ignores()
+	s.takesKeysAsTheyAre("Idempotent-Replayed")
+	for _, last := range []string{"a", "b"} {
+		long := request{key: strings.Repeat("k", 399) + last}
+		s.replays(long, s.fresh(long, 201))
+	}
+	// A key that the default reading takes is still the same key.
+	plain := cfg
+	plain.Key = nil
+	before, longest := newService(t, s.pool), request{key: strings.Repeat("é", 255)}
+	s.replays(longest, before.listen(before.wrap(plain, before.handler(nil))).fresh(longest, 201))
 
 	for _, chunked := range []bool{false, true} {
 		s := serve(t, cfg, nil)
