@@ -4,10 +4,13 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"net/http"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	_ "github.com/lib/pq"
+	"github.com/uptrace/bun/driver/pgdriver"
 	"gorm.io/driver/postgres"
 	"gorm.io/gorm"
 	"gorm.io/gorm/logger"
@@ -15,6 +18,7 @@ import (
 	"github.com/pgidem/idempotency/internal/behaviour"
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
 	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
 
@@ -102,4 +106,35 @@ func TestGORMRecipe(t *testing.T) {
 		testdb.Equal(t, "mismatch", errors.Is(err, pgidem.ErrMismatch), true)
 		testdb.Rows(t, testdb.Connect(t, connString), 1, 1)
 	}
+}
+
+// bun's driver gives the SQLSTATE through another method than pgx and lib/pq.
+func TestBunSerializationFailureIsA503(t *testing.T) {
+	t.Parallel()
+	connString := testdb.URL(t)
+	admin := testdb.Connect(t, connString)
+	config := admin.Config().ConnConfig
+	pool := sql.OpenDB(pgdriver.NewConnector(func(c *pgdriver.Config) {
+		c.Network, c.Addr = pgconn.NetworkAddress(config.Host, config.Port)
+		c.User, c.Password, c.Database, c.TLSConfig = config.User, config.Password, config.Database, nil
+	}))
+	t.Cleanup(func() { _ = pool.Close() })
+	db, cfg := idemsql.NewDB(pool), sqlConfig
+	cfg.Options = []pgidem.Option{pgidem.WithIsolation(pgx.RepeatableRead)}
+	idempotent, err := idemhttp.MiddlewareSQL(db, cfg)
+	testdb.Must(t, err)
+
+	testdb.Exec(t, admin, "INSERT INTO orders (item) VALUES ('tea')")
+	conflict := true
+	handler := idempotent(answering(func(ctx context.Context) error {
+		if conflict {
+			testdb.Exec(t, admin, "UPDATE orders SET item = 'coffee'")
+		}
+		_, err := db.ExecContext(ctx, "UPDATE orders SET item = 'mate'")
+		return err
+	}))
+	testdb.Equal(t, "status", statusOf(handler, "k"), http.StatusServiceUnavailable)
+	conflict = false
+	testdb.Equal(t, "the retry's status", statusOf(handler, "k"), http.StatusCreated)
+	testdb.Rows(t, admin, 1, 1)
 }

@@ -67,7 +67,7 @@ const (
 	untranslatable       = "22P05"
 )
 
-// SQLState returns the code of an error from Postgres, through pgx or lib/pq, or "".
+// SQLState returns the code of an error from Postgres, through pgx, lib/pq or bun's pgdriver, or "".
 func SQLState(err error) string {
 	if err == nil {
 		return ""
@@ -75,6 +75,10 @@ func SQLState(err error) string {
 	var coded interface{ SQLState() string }
 	if errors.As(err, &coded) {
 		return coded.SQLState()
+	}
+	var fields interface{ Field(byte) string }
+	if errors.As(err, &fields) {
+		return fields.Field('C')
 	}
 	return ""
 }
