@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 
@@ -56,6 +57,13 @@ func newCluster(t testing.TB, upgrade bool) *cluster {
 	})
 	if err != nil || len(nodes) < 2 {
 		t.Fatalf("found %d workers, and need two: %v", len(nodes), err)
+	}
+
+	// A node that asks a proxy for TLS would wait a minute for the answer.
+	for _, node := range append(nodes, given) {
+		if setting := testdb.Value[string](t, testdb.Connect(t, node, testdb.Conns(1)), "SHOW citus.node_conninfo"); !strings.Contains(setting, "sslmode=disable") {
+			t.Fatalf("a node has citus.node_conninfo = '%s', and the tests' proxies need sslmode=disable there on every node", setting)
+		}
 	}
 
 	// Adding a node writes to the roles, which all databases share.

@@ -3,6 +3,6 @@
 // workers, for a superuser whom every node trusts. Without it, the tests are skipped.
 //
 // The tests create databases of their own on every node. They put a loopback proxy
-// before each worker, so the coordinator must run on the same machine, and the nodes
-// must speak to each other without TLS.
+// before each worker, so the coordinator must run on the same machine, and every node
+// needs citus.node_conninfo = 'sslmode=disable'.
 package citus
