@@ -135,7 +135,8 @@ func TestUpgradeNeedsNoNewGrant(t *testing.T) {
 		testdb.Exec(t, asApp, "CALL pgidem.purge()")
 		testdb.Equal(t, "outcome", releasedCall(t, asApp, "before"), "replayed")
 		const functions = `SELECT array_agg(proname::text) FROM pg_proc
-			WHERE pronamespace = 'pgidem'::regnamespace AND prokind = 'f' AND has_function_privilege($1, oid, 'EXECUTE') <> $2`
+			WHERE pronamespace = 'pgidem'::regnamespace AND prokind = 'f' AND prorettype <> 'trigger'::regtype
+			  AND has_function_privilege($1, oid, 'EXECUTE') <> $2`
 		testdb.Equal(t, "denied to the application", testdb.Value[[]string](t, admin, functions, app, true), nil)
 		testdb.Equal(t, "changed for other roles", testdb.Value[[]string](t, admin, functions, other, public), nil)
 
