@@ -72,7 +72,8 @@ func (h handler) serve(ctx context.Context, request connect.AnyRequest) (connect
 	headers := watch(ctx)
 	call := rpc.Call{
 		Method: spec.Procedure, Schema: schema, Request: request.Any(), Keys: request.Header().Values(rpc.KeyHeader),
-		JSON: strings.Contains(strings.ToLower(request.Header().Get("Content-Type")), "json"),
+		Protocol: request.Peer().Protocol,
+		JSON:     strings.Contains(strings.ToLower(request.Header().Get("Content-Type")), "json"),
 		Handle: func(ctx context.Context) (reply rpc.Reply, err error) {
 			if response, err = h.next(ctx, request); err != nil || response == nil {
 				return rpc.Reply{Err: err, Code: codeOf(err)}, nil

@@ -42,7 +42,8 @@ type Config struct {
 	// MaxResponseBytes limits the response message, in its binary form. Past it the work
 	// is rolled back and the answer is INTERNAL. Keep it within what the server sends and
 	// its clients accept, or they get an error for work that has committed. It may be up to
-	// 255 MiB. The default is 4 MiB, which is what gRPC clients accept.
+	// 255 MiB. Metadata is limited to what Go's clients accept, 10 or 16 MiB, or to this
+	// if it is more. The default is 4 MiB, which is what gRPC clients accept.
 	MaxResponseBytes int64
 
 	// AcquireTimeout limits the wait to be admitted to the pool and to get a connection.

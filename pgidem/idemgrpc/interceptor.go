@@ -60,6 +60,7 @@ func (i interceptor) intercept(ctx context.Context, request any, info *grpc.Unar
 	}
 	call := rpc.Call{
 		Method: method, Schema: schema, Request: request, Keys: metadata.ValueFromIncomingContext(ctx, rpc.KeyHeader),
+		Protocol: rpc.ProtocolGRPC,
 		Handle: func(ctx context.Context) (rpc.Reply, error) {
 			stream := &recorder{method: method}
 			response, err := handler(grpc.NewContextWithServerTransportStream(ctx, stream), request)

@@ -56,6 +56,10 @@ func TestWhatPassesThrough(t *testing.T) {
 			_, err = idemgrpc.Interceptor(pool, idemgrpc.Config{Scope: idemgrpc.SingleTenant, Methods: []string{method}})
 			testdb.Says(t, err, "cannot be covered")
 		}
+		for _, method := range []string{"/shop.v1/Shop.CreateOrder", "/shop/v1.Shop.CreateOrder", "/shop.v1.Shop.CreateOrder", "/shop.v1/Shop/CreateOrder", "/.shop.v1.Shop/CreateOrder"} {
+			_, err = idemgrpc.Interceptor(pool, idemgrpc.Config{Scope: idemgrpc.SingleTenant, Methods: []string{method}})
+			testdb.Says(t, err, "has no method")
+		}
 
 		if f.name == "connect" {
 			onClient, err := idemconnect.Interceptor(pool, idemconnect.Config(cfg))

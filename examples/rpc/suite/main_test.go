@@ -28,6 +28,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemconnect"
 	"github.com/pgidem/idempotency/pgidem/idemgrpc"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
 
 func TestMain(m *testing.M) { testdb.Main(m) }
@@ -189,6 +190,15 @@ func serveHTTP(t *testing.T, handler http.Handler) *httptest.Server {
 	return server
 }
 
+func newMiddleware(t *testing.T, pool *pgxpool.Pool, cfg idemhttp.Config) func(http.Handler) http.Handler {
+	if cfg.Scope == nil {
+		cfg.Scope = idemhttp.SingleTenant
+	}
+	middleware, err := idemhttp.Middleware(pool, cfg)
+	testdb.Must(t, err)
+	return middleware
+}
+
 func h2c() *http.Protocols {
 	protocols := &http.Protocols{}
 	protocols.SetUnencryptedHTTP2(true)
@@ -316,8 +326,8 @@ func (a answer) failed(t *testing.T, code codes.Code, reason string) answer {
 // A client calls CreateOrder, with keys as its idempotency-key metadata.
 type client func(ctx context.Context, req *request, keys ...string) answer
 
-func connGRPC(t *testing.T, address string) *grpc.ClientConn {
-	conn, err := grpc.NewClient(address, grpc.WithTransportCredentials(insecure.NewCredentials()))
+func connGRPC(t *testing.T, address string, options ...grpc.DialOption) *grpc.ClientConn {
+	conn, err := grpc.NewClient(address, append(options, grpc.WithTransportCredentials(insecure.NewCredentials()))...)
 	testdb.Must(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
 	return conn

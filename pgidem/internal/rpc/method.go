@@ -13,7 +13,8 @@ import (
 func FindMethod(name string) protoreflect.MethodDescriptor {
 	rest, rooted := strings.CutPrefix(name, "/")
 	service, method, ok := strings.Cut(rest, "/")
-	if !rooted || !ok {
+	// With a dot in method the full name may be right, but no call is spelt that way.
+	if !rooted || !ok || strings.Contains(method, ".") {
 		return nil
 	}
 	found, _ := protoregistry.GlobalFiles.FindDescriptorByName(protoreflect.FullName(service + "." + method))

@@ -84,6 +84,9 @@ func (s *Server) marshal(call *Call, reply Reply, keyless bool) ([]byte, error) 
 			}
 		}
 	}
+	if err := s.checkMetadataSize(call, reply.Metadata); err != nil {
+		return nil, err
+	}
 	message := asProto(reply.Message)
 	switch {
 	case reply.Message == nil:

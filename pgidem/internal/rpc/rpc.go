@@ -57,6 +57,8 @@ type Call struct {
 	Keys []string
 	// JSON is true if the response will be sent as that.
 	JSON bool
+	// Protocol is ProtocolGRPC, or that of a connect.Peer. An old interceptor leaves it empty.
+	Protocol string
 	// Handle runs the handler, and must let nothing reach the client. It returns an error
 	// only if it cannot record the reply.
 	Handle func(context.Context) (Reply, error)
@@ -80,6 +82,10 @@ func (s *Server) Serve(ctx context.Context, call Call) (Reply, *Refusal) {
 	}
 	if outer != nil && (key.Value == "" || key.Value == outer.Key.Value) {
 		reply, err := call.Handle(ctx)
+		// An outer interceptor, whose operation is the method, has a limit of its own.
+		if err == nil && reply.Err == nil && outer.Key.Operation != call.Method {
+			err = s.checkMetadataSize(&call, reply.Metadata)
+		}
 		if err != nil {
 			return Reply{}, s.refuse(ctx, call.Method, internalError(err), false)
 		}
