@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"google.golang.org/genproto/googleapis/rpc/code"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/internal/rpc"
@@ -24,6 +25,21 @@ type Config struct {
 	// untouched. The default is every unary method but health checks, channelz and those
 	// with the idempotency_level NO_SIDE_EFFECTS.
 	Methods []string
+
+	// KeyField names the top-level string field that holds the key of a method's requests,
+	// as the .proto file spells it, or returns "" if only metadata does. Any other field is
+	// part of the fingerprint. If a request has no such field, that is logged and, unless
+	// the name is "request_id", a call with no key in its metadata gets INTERNAL. After a
+	// change, a retry of an earlier call may run again or be refused. The default is
+	// "request_id" for every method.
+	KeyField func(method string) string
+
+	// Fingerprint returns bytes that tell one request from another, as [ExactFingerprint]
+	// does. It gets a copy of the request, with the key's field cleared. If it fails, nothing
+	// runs and the answer is INTERNAL. A retry whose bytes differ from those of a stored key
+	// is refused, also after a change of this setting. The default compares requests by
+	// value, takes bytes of no known type for a message if they parse as one, and logs that.
+	Fingerprint func(context.Context, proto.Message) ([]byte, error)
 
 	// RequireKey answers INVALID_ARGUMENT to a call with no key. By default such a call
 	// runs in a transaction all the same, and nothing is remembered.
@@ -70,11 +86,18 @@ type Config struct {
 // SingleTenant is a Config.Scope that puts every call in the empty scope.
 func SingleTenant(context.Context) (string, error) { return "", nil }
 
+// ExactFingerprint is a Config.Fingerprint that never guesses. It compares unknown fields,
+// and the content of an Any whose type is not linked in, byte for byte, so a retry must send
+// those as they were. For a request with neither, it equals the default.
+func ExactFingerprint(_ context.Context, request proto.Message) ([]byte, error) {
+	return rpc.ExactFingerprint(request), nil
+}
+
 // shared names each field, as a conversion would break when rpc.Config gains one.
 func (c Config) shared() rpc.Config {
 	return rpc.Config{
 		Scope: c.Scope, Methods: c.Methods, RequireKey: c.RequireKey, SkipKeyless: c.SkipKeyless, Fate: c.Fate,
 		MaxResponseBytes: c.MaxResponseBytes, AcquireTimeout: c.AcquireTimeout, WholePool: c.WholePool,
-		Options: c.Options, RetryAfter: c.RetryAfter, Logger: c.Logger,
+		Options: c.Options, RetryAfter: c.RetryAfter, Logger: c.Logger, KeyField: c.KeyField, Fingerprint: c.Fingerprint,
 	}
 }

@@ -7,8 +7,9 @@
 // "idempotent-replayed: true".
 //
 // The key is the request's string field request_id, as in AIP-155, or the metadata
-// idempotency-key. It is bound to the method and to the rest of the request's value. A key
-// stored here replays through idemconnect. Streams pass through.
+// idempotency-key. Config.KeyField names another field, or none. The key is bound to the
+// method and to the rest of the request's value. A key stored here replays through
+// idemconnect. Streams pass through.
 //
 // The interceptor's own errors carry a google.rpc.ErrorInfo. A key in flight and an
 // unreachable database are UNAVAILABLE, with a google.rpc.RetryInfo. A key that is invalid

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
@@ -18,6 +20,8 @@ import (
 type Config struct {
 	Scope            func(context.Context) (string, error)
 	Methods          []string
+	KeyField         func(string) string
+	Fingerprint      func(context.Context, proto.Message) ([]byte, error)
 	RequireKey       bool
 	SkipKeyless      bool
 	Fate             func(Code) idemhttp.Fate
@@ -52,6 +56,10 @@ func (c *Config) check(settings *protocol.Settings) error {
 			return fmt.Errorf(`Config.Methods: this program has no method %q; the form is "/package.Service/Method"`, name)
 		case method.IsStreamingClient() || method.IsStreamingServer() || hasNoSideEffects(method):
 			return fmt.Errorf("Config.Methods: %s is a stream or has no side effects, and cannot be covered", name)
+		case stringField(method.Input(), c.keyFieldName(name)) == nil:
+			if err := checkKeyField(name, c.keyFieldName(name)); err != nil {
+				return err
+			}
 		}
 	}
 	switch {

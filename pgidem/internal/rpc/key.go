@@ -19,7 +19,14 @@ const (
 	ReplayHeader = "idempotent-replayed"
 )
 
-const keyFieldName = "request_id"
+// A callKey is the key that a call carries, and where it may be.
+type callKey struct {
+	// value is "" if there is none.
+	value     string
+	fieldName string
+	// field is nil unless the request has a string of that name.
+	field protoreflect.FieldDescriptor
+}
 
 // Key returns the key of the call that ctx belongs to.
 func Key(ctx context.Context) (key pgidem.Key, ok bool) {
@@ -34,55 +41,47 @@ func (s *Server) Skips(ctx context.Context, call Call) bool {
 	if !s.cfg.SkipKeyless {
 		return false
 	}
-	value, err := s.keyValue(ctx, &call, asProto(call.Request))
-	return err == nil && value == ""
+	key, err := s.findKey(ctx, &call, asProto(call.Request))
+	return err == nil && key.value == ""
 }
 
-// keyField returns the field of a request that holds its key, or nil.
-func keyField(request protoreflect.MessageDescriptor) protoreflect.FieldDescriptor {
-	if field := request.Fields().ByName(keyFieldName); field != nil && field.Kind() == protoreflect.StringKind && !field.IsList() {
-		return field
-	}
-	return nil
-}
-
-// keyValue returns the key that call carries, or "" if it has none. request may be nil.
-func (s *Server) keyValue(ctx context.Context, call *Call, request proto.Message) (string, error) {
-	value, err := headerKey(call.Keys)
-	if err == nil {
-		switch inField := s.fieldKey(ctx, call.Method, request); {
-		case inField == "":
-		case value != "" && value != inField:
-			err = errors.New(keyFieldName + " and the " + KeyHeader + " metadata differ")
-		default:
-			value, err = inField, protocol.CheckValue(inField)
+// findKey returns the key of call, or a *Refusal. request may be nil.
+func (s *Server) findKey(ctx context.Context, call *Call, request proto.Message) (key callKey, err error) {
+	key.fieldName = s.cfg.keyFieldName(call.Method)
+	var inField string
+	if request != nil {
+		m := request.ProtoReflect()
+		// Without Has, a default of proto2's would be the key of every call.
+		if key.field = stringField(m.Descriptor(), key.fieldName); key.field != nil && m.Has(key.field) {
+			inField = m.Get(key.field).String()
 		}
 	}
+	if key.field == nil && len(call.Keys) == 0 {
+		// The client may have sent a key, in the field that was meant.
+		if err := checkKeyField(call.Method, key.fieldName); err != nil {
+			return key, internalError(err)
+		}
+	}
+
+	switch key.value, err = headerKey(call.Keys); {
+	case err != nil, inField == "":
+	case key.value != "" && key.value != inField:
+		err = errors.New(key.fieldName + " and the " + KeyHeader + " metadata differ")
+	default:
+		key.value, err = inField, protocol.CheckValue(inField)
+	}
+	s.warnOfFields(ctx, call.Method, request, key)
 	switch {
 	case err != nil:
-		return "", badRequest("IDEMPOTENCY_KEY_INVALID", fmt.Sprintf("The idempotency key is invalid: %v.", err))
-	case value == "" && s.cfg.RequireKey:
-		return "", badRequest("IDEMPOTENCY_KEY_MISSING", "An idempotency key is required, in "+keyFieldName+" or the "+KeyHeader+" metadata.")
-	}
-	return value, nil
-}
-
-func (s *Server) fieldKey(ctx context.Context, method string, request proto.Message) string {
-	if request == nil {
-		return ""
-	}
-	m := request.ProtoReflect()
-	if field := keyField(m.Descriptor()); field != nil {
-		if m.Has(field) { // a default of proto2's would be the key of every call
-			return m.Get(field).String()
+		return key, badRequest("IDEMPOTENCY_KEY_INVALID", fmt.Sprintf("The idempotency key is invalid: %v.", err))
+	case key.value == "" && s.cfg.RequireKey:
+		where := "the " + KeyHeader + " metadata"
+		if key.field != nil {
+			where = key.fieldName + " or " + where
 		}
-	} else if m.Descriptor().Fields().ByName(keyFieldName) != nil {
-		if _, seen := s.warned.LoadOrStore(method, true); !seen {
-			s.Logger().WarnContext(ctx, s.name+": "+keyFieldName+" is not a string, so it is no idempotency key; "+
-				"make it one, or have clients send "+KeyHeader+" metadata", "method", method)
-		}
+		return key, badRequest("IDEMPOTENCY_KEY_MISSING", "An idempotency key is required, in "+where+".")
 	}
-	return ""
+	return key, nil
 }
 
 // headerKey returns the one key that all values of the metadata spell, or "" if there

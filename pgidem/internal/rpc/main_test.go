@@ -73,6 +73,11 @@ func fromWire(t testing.TB, kind protoreflect.MessageDescriptor, wire string) pr
 	return m
 }
 
+// fingerprint is the default one.
+func fingerprint(request proto.Message) []byte {
+	return new(form).of(request, stringField(request.ProtoReflect().Descriptor(), defaultKeyField))
+}
+
 // resent is m as a server with that schema gets it, with fields and maps in any order.
 func resent(t testing.TB, kind protoreflect.MessageDescriptor, m proto.Message) proto.Message {
 	t.Helper()

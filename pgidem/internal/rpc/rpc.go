@@ -27,7 +27,7 @@ type Server struct {
 	cfg      Config
 	settings protocol.Settings
 	core     *protocol.Server
-	// warned has the methods that were logged for a request_id that is no key.
+	// warned has each warning that was logged.
 	warned sync.Map
 }
 
@@ -45,6 +45,14 @@ func NewServer(name string, db protocol.Database, cfg Config) (*Server, error) {
 
 // Logger returns the logger of the Config.
 func (s *Server) Logger() *slog.Logger { return cmp.Or(s.cfg.Logger, slog.Default()) }
+
+// warnOnce logs message the first time that it is given for method.
+func (s *Server) warnOnce(ctx context.Context, method, message string) {
+	type warning struct{ method, message string }
+	if _, seen := s.warned.LoadOrStore(warning{method, message}, true); !seen {
+		s.Logger().WarnContext(ctx, s.name+": "+message, "method", method)
+	}
+}
 
 // A Call is one unary request.
 type Call struct {
@@ -75,11 +83,16 @@ func (s *Server) Serve(ctx context.Context, call Call) (Reply, *Refusal) {
 	}
 
 	request := asProto(call.Request)
-	key := protocol.Key{Operation: call.Method}
-	if key.Value, err = s.keyValue(ctx, &call, request); err != nil {
-		settings.Report(ctx, start, call.Method, protocol.Invalid, fmt.Errorf("%w: %w", pgidem.ErrInvalidKey, err))
+	found, err := s.findKey(ctx, &call, request)
+	if err != nil {
+		if refusal := s.refusalFor(ctx, err, false); refusal.cause != nil {
+			settings.Report(ctx, start, call.Method, protocol.Error, refusal.cause)
+		} else {
+			settings.Report(ctx, start, call.Method, protocol.Invalid, fmt.Errorf("%w: %w", pgidem.ErrInvalidKey, err))
+		}
 		return Reply{}, s.refuse(ctx, call.Method, err, false)
 	}
+	key := protocol.Key{Operation: call.Method, Value: found.value}
 	if outer != nil && (key.Value == "" || key.Value == outer.Key.Value) {
 		reply, err := call.Handle(ctx)
 		// An outer interceptor, whose operation is the method, has a limit of its own.
@@ -99,7 +112,7 @@ func (s *Server) Serve(ctx context.Context, call Call) (Reply, *Refusal) {
 	case request == nil:
 		err = fmt.Errorf("the request, a %T, is not a protobuf message and has no fingerprint", call.Request)
 	default:
-		value = fingerprint(request)
+		value, err = s.fingerprint(ctx, call.Method, request, found.field)
 	}
 	if err != nil {
 		settings.Report(ctx, start, call.Method, protocol.Error, err)

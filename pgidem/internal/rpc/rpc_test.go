@@ -57,8 +57,8 @@ func TestARequestIDThatIsNoKey(t *testing.T) {
 		s, log := newServer(t)
 		request := fromWire(t, schema("proto3", field), "\x08\x07\x0a\x01k")
 		for range 2 {
-			if key, err := s.keyValue(t.Context(), &Call{}, request); key != "" || err != nil {
-				t.Errorf("%s: key = %q, %v", field, key, err)
+			if key, err := s.findKey(t.Context(), &Call{}, request); key.value != "" || err != nil {
+				t.Errorf("%s: key = %q, %v", field, key.value, err)
 			}
 		}
 		if n := strings.Count(log.String(), "request_id is not a string"); n != warnings || len(fingerprint(request)) == 0 {
@@ -67,8 +67,8 @@ func TestARequestIDThatIsNoKey(t *testing.T) {
 	}
 	s, _ := newServer(t)
 	unset := fromText(t, schema("proto2", `request_id 1 STRING default_value: "none"`), "")
-	if key := s.fieldKey(t.Context(), "", unset); key != "" {
-		t.Errorf("a default is the key %q", key)
+	if key, err := s.findKey(t.Context(), &Call{}, unset); key.value != "" || err != nil {
+		t.Errorf("a default is the key %q, %v", key.value, err)
 	}
 }
 

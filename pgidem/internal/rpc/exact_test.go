@@ -1,0 +1,57 @@
+package rpc
+
+import (
+	"bytes"
+	"strings"
+	"testing"
+
+	"google.golang.org/protobuf/proto"
+)
+
+func TestWhereTheDefaultGuessesExactDoesNot(t *testing.T) {
+	for name, pair := range map[string][2]proto.Message{
+		"an Any":           {fromText(t, newer, `any {type_url: "/x" value: "0182"}`), fromText(t, newer, `any {type_url: "/x" value: "8201"}`)},
+		"a zero in an Any": {fromText(t, newer, `any {type_url: "/x"}`), fromText(t, newer, `any {type_url: "/x" value: "0\0"}`)},
+		"an unknown text":  {fromWire(t, older, "\x12\x040182"), fromWire(t, older, "\x12\x048201")},
+		"an unknown list":  {fromWire(t, older, "\x12\x02\x08\x01\x12\x02\x08\x02"), fromWire(t, older, "\x12\x02\x08\x02\x12\x02\x08\x01")},
+	} {
+		s, log := newServer(t)
+		var defaults [][]byte
+		for _, request := range append(pair[:], pair[1]) {
+			value, err := s.fingerprint(t.Context(), "", request, nil)
+			must(t, err)
+			defaults = append(defaults, value)
+		}
+		if !bytes.Equal(defaults[0], defaults[1]) || strings.Count(log.String(), "ExactFingerprint") != 1 || strings.Contains(log.String(), "8201") {
+			t.Errorf("%s: the default gives %x, and logs:\n%s", name, defaults, log)
+		}
+		if bytes.Equal(ExactFingerprint(pair[0]), ExactFingerprint(pair[1])) {
+			t.Errorf("%s: the exact fingerprints are equal", name)
+		}
+	}
+}
+
+func TestWithNothingToGuessExactIsTheDefault(t *testing.T) {
+	text := `any {[type.googleapis.com/google.protobuf.Struct] {fields {key: "a" value {bool_value: true}} fields {key: "b" value {}}}}`
+	for _, field := range everything[:len(everything)-1] {
+		text += " " + field.text
+	}
+	s, log := newServer(t)
+	for _, request := range []proto.Message{
+		fromText(t, newer, text), fromText(t, newer, `any {type_url: "/x" value: "\xff"}`), fromWire(t, older, "\x30\x01\x12\x03tea"),
+	} {
+		want, err := s.fingerprint(t.Context(), "", request, nil)
+		must(t, err)
+		if got := ExactFingerprint(request); !bytes.Equal(got, want) || log.Len() > 0 {
+			t.Errorf("got %x, want %x; the log has %q", got, want, log)
+		}
+	}
+}
+
+func TestTheExactFingerprintNeverChanges(t *testing.T) {
+	request := fromWire(t, newer, "\xb0\x01\x00"+"\xaa\x01\x048201"+"\x9a\x01\x0a\x12\x048201\x0a\x02/x")
+	want := "\x9a\x01\x0a\x0a\x02/x\x12\x048201" + "\xaa\x01\x048201" + "\xb0\x01\x00"
+	if got := ExactFingerprint(request); string(got) != want {
+		t.Errorf("got %x, want %x", got, want)
+	}
+}
