@@ -80,6 +80,15 @@ func (l *Loan) Used() bool {
 	return l.used
 }
 
+// Aside runs statements of the library's own, which do not count as use by fn.
+func (l *Loan) Aside(run func()) {
+	used := l.Used()
+	run()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.used = used
+}
+
 // KeptUnused reports whether fn succeeded without using the transaction.
 func (l *Loan) KeptUnused() bool { return l != nil && l.outcome.kept.Load() && !l.Used() }
 

@@ -27,6 +27,7 @@ type (
 	Codec[T any] = record.Codec[T]
 	Fate         = claim.Fate
 	Server       = serve.Server
+	Request      = serve.Request
 )
 
 //nolint:revive // likewise
@@ -121,6 +122,11 @@ func (a *Attempt) Tx() pgx.Tx {
 
 // Interrupted is claim.Loan.Interrupted.
 func (a *Attempt) Interrupted() error { return a.Loan().Interrupted() }
+
+// Reserve is serve.Request.Reserve.
+func Reserve(ctx context.Context, outer *Request, key Key, fingerprint []byte, settings Settings) error {
+	return outer.Reserve(ctx, key, fingerprint, claim.Settings(settings))
+}
 
 // Replies is claim.Replies.
 type Replies[T any] struct {

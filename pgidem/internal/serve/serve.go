@@ -123,3 +123,21 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 	}
 	return result, err
 }
+
+// Reserve stores key with an empty result in r's transaction, unless it is there with that
+// fingerprint. It is for a transport inside r's, before the handler runs. No observer is told.
+func (r *Request) Reserve(ctx context.Context, key record.Key, fingerprint []byte, settings claim.Settings) (err error) {
+	settings.RunOnly, settings.Observer = "", nil
+	settings.Replies = claim.Replies[struct{}]{Codec: record.Codec[struct{}]{
+		Encode: func(struct{}) ([]byte, error) { return []byte{}, nil },
+		Decode: func([]byte) (struct{}, error) { return struct{}{}, nil },
+	}}
+	nothing := func(context.Context, *lend.Loan) (struct{}, error) { return struct{}{}, nil }
+	r.loan.Aside(func() {
+		_, err = claim.One(ctx, r.server.pool.Savepoint(r.loan), lend.In, key, fingerprint, nothing, func(set *claim.Settings) error {
+			*set = settings
+			return nil
+		})
+	})
+	return err
+}
