@@ -23,8 +23,8 @@ import (
 // transaction through a [pgidem.DB] or [Tx]. A handler's panic rolls back and goes on.
 //
 // If a call has passed through another interceptor or idemhttp's middleware, that one's
-// transaction and settings hold, and this one only checks the key, unless it finds a key
-// that the other did not.
+// transaction and settings hold, and this one only checks and reserves the key, unless it
+// finds a key that the other did not, or has served an earlier try.
 func Interceptor(pool *pgxpool.Pool, cfg Config) (grpc.UnaryServerInterceptor, error) {
 	return newInterceptor(protocol.Database{Pool: pool}, cfg)
 }

@@ -102,6 +102,6 @@ func TestBehindTheHTTPMiddleware(t *testing.T) {
 		call(t.Context(), tea("field")).replayed(t)
 		call(t.Context(), tea(""), "header").ran(t)
 		call(t.Context(), tea(""), "header").replayed(t)
-		testdb.Rows(t, pool, 2, 2)
+		testdb.Rows(t, pool, 2, 3) // the interceptor has reserved the middleware's key
 	})
 }

@@ -1,6 +1,7 @@
 package suite
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
@@ -50,6 +51,8 @@ type rig struct {
 	outer func(context.Context)
 	// second, if set, is the pool of a second interceptor inside the first.
 	second *pgxpool.Pool
+	// secondCfg, if set, is its Config in place of cfg.
+	secondCfg *idemgrpc.Config
 	// middleware, if set, wraps the server as an http.Handler.
 	middleware func(http.Handler) http.Handler
 	log        testdb.Log
@@ -95,11 +98,13 @@ func both(t *testing.T, test func(*testing.T, framework, *pgxpool.Pool)) {
 	}
 }
 
-func (r *rig) config() idemgrpc.Config {
+func (r *rig) config() idemgrpc.Config       { return r.complete(r.cfg) }
+func (r *rig) secondConfig() idemgrpc.Config { return r.complete(*cmp.Or(r.secondCfg, &r.cfg)) }
+
+func (r *rig) complete(cfg idemgrpc.Config) idemgrpc.Config {
 	if r.handle == nil {
 		r.handle = r.insert
 	}
-	cfg := r.cfg
 	if cfg.Scope == nil {
 		cfg.Scope = idemgrpc.SingleTenant
 	}
@@ -129,7 +134,7 @@ func (r *rig) serveGRPC(t *testing.T) string {
 		add(idemgrpc.Interceptor(r.pool, r.config()))
 	}
 	if r.second != nil {
-		add(idemgrpc.Interceptor(r.second, r.config()))
+		add(idemgrpc.Interceptor(r.second, r.secondConfig()))
 	}
 	server := grpc.NewServer(grpc.ChainUnaryInterceptor(chain...), grpc.WaitForHandlers(true))
 	shoppb.RegisterShopServer(server, grpcShop{handle: r.handle})
@@ -172,7 +177,7 @@ func (r *rig) serveConnect(t *testing.T) string {
 		add(idemconnect.Interceptor(r.pool, cfg))
 	}
 	if r.second != nil {
-		add(idemconnect.Interceptor(r.second, cfg))
+		add(idemconnect.Interceptor(r.second, idemconnect.Config(r.secondConfig())))
 	}
 	_, handler := shoppbconnect.NewShopHandler(connectShop{r.handle}, connect.WithInterceptors(chain...))
 	if r.middleware != nil {

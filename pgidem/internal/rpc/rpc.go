@@ -92,19 +92,16 @@ func (s *Server) Serve(ctx context.Context, call Call) (Reply, *Refusal) {
 		}
 		return Reply{}, s.refuse(ctx, call.Method, err, false)
 	}
-	key := protocol.Key{Operation: call.Method, Value: found.value}
-	if outer != nil && (key.Value == "" || key.Value == outer.Key.Value) {
-		reply, err := call.Handle(ctx)
-		// An outer interceptor, whose operation is the method, has a limit of its own.
-		if err == nil && reply.Err == nil && outer.Key.Operation != call.Method {
-			err = s.checkMetadataSize(&call, reply.Metadata)
+	if outer != nil {
+		switch leave, err := s.leaveToOuter(ctx, call.Method, found, outer); {
+		case err != nil:
+			return Reply{}, s.refuse(ctx, call.Method, err, false)
+		case leave:
+			return s.passOn(ctx, &call, outer.Key)
 		}
-		if err != nil {
-			return Reply{}, s.refuse(ctx, call.Method, internalError(err), false)
-		}
-		return reply, nil
 	}
 
+	key := protocol.Key{Operation: call.Method, Value: found.value}
 	var value []byte
 	key.Scope, err = s.scope(ctx)
 	switch settings.Keyless = key.Value == ""; {
