@@ -1,152 +1,89 @@
 package jsonresult
 
 import (
+	"cmp"
+	"encoding/json"
+	"fmt"
 	"reflect"
 	"slices"
+	"strconv"
 	"strings"
-	"sync"
-	"unicode"
 )
 
 // A field belongs to a struct or to one embedded in it. Its Index starts at the outer one.
 type field struct {
 	reflect.StructField
-	// path is the field's selector in Go, and name its name in JSON.
-	path, name string
-	tagged     bool
-	// indirect says that an embedded pointer leads to the field.
-	indirect bool
-	// asksIsZero says that a method decides whether the field is stored.
-	asksIsZero bool
-	// dropped is why JSON never stores the field. Otherwise the field has a plan.
-	dropped string
-	plan    *plan
+	path, name string // its selector in Go, and its name in JSON
+	dropped    string // why JSON never stores it, or ""
+	asksIsZero bool   // a method may decide whether it is stored
+	indirect   bool   // an embedded pointer leads to it
 }
 
-// fieldsOf lists fields by encoding/json's rules, and also those that the rules drop. It
-// leaves out the ones that are not meant to be stored.
+// fieldsOf lists the fields that t's author expects back. To learn which of them JSON
+// stores, and under what names, it marshals a model of t.
 func fieldsOf(t reflect.Type) (fields []field) {
-	depths := map[reflect.Type]int{}
-	for queue := []field{{StructField: reflect.StructField{Type: t}}}; len(queue) > 0; queue = queue[1:] {
-		outer := queue[0]
-		owner := pointee(outer.Type)
-		depth, repeated := depths[owner]
-		if !repeated {
-			depths[owner] = len(outer.Index)
-		} else if depth < len(outer.Index) {
-			outer.dropped = clashes
-			fields = append(fields, outer)
-			continue
-		}
-		for declared := range owner.Fields() {
-			if !isData(owner, declared) {
-				continue
-			}
-			f := newField(outer, declared)
-			embedded := f.Anonymous && pointee(f.Type).Kind() == reflect.Struct
-			switch {
-			case embedded && !f.tagged && !repeated:
-				queue = append(queue, f)
-				continue
-			case embedded && !f.tagged:
-				f.dropped = clashes
-			case !embedded && !f.IsExported():
-				f.dropped = unexported
-			}
-			fields = append(fields, f)
+	if t.Kind() != reflect.Struct {
+		return nil
+	}
+	for name, number := range members(model([]reflect.Type{t}, field{}, &fields)) {
+		if n, err := strconv.Atoi(strings.Trim(string(number), `"`)); err == nil {
+			fields[n-1].name, fields[n-1].dropped = name, ""
 		}
 	}
-
-	rivals := slices.Clone(fields)
-	for i := range fields {
-		for j, rival := range rivals {
-			if f := &fields[i]; i != j && f.dropped == "" && rival.dropped == "" && rival.hides(f) {
-				f.dropped = clashes
-			}
-		}
-	}
+	slices.SortStableFunc(fields, func(f, g field) int { return cmp.Compare(len(f.Index), len(g.Index)) })
 	return fields
 }
 
-func newField(outer field, declared reflect.StructField) field {
-	f := field{StructField: declared, path: outer.path + "." + declared.Name, name: declared.Name}
-	f.Index = slices.Concat(outer.Index, declared.Index)
-	f.indirect = outer.indirect || outer.Type.Kind() == reflect.Pointer
-	tag := strings.Split(f.Tag.Get("json"), ",")
-	if f.tagged = tag[0] != "" && !strings.ContainsFunc(tag[0], barredFromTags); f.tagged {
-		f.name = tag[0]
+// model returns a struct with the names, tags and embedding of owners[0], and no methods.
+// Each field holds its place in fields, counted from 1 so that none is empty.
+func model(owners []reflect.Type, outer field, fields *[]field) reflect.Value {
+	var declared []reflect.StructField
+	var values []reflect.Value
+	for d := range owners[0].Fields() {
+		if !isData(owners[0], d) {
+			continue
+		}
+		f, inner := field{StructField: d, path: outer.path + "." + d.Name, dropped: clashes}, pointee(d.Type)
+		f.Index, f.indirect = slices.Concat(outer.Index, d.Index), outer.indirect || outer.Type != nil && outer.Type.Kind() == reflect.Pointer
+		f.asksIsZero = strings.Contains(string(d.Tag), "omitzero") && implements[interface{ IsZero() bool }](reflect.PointerTo(inner))
+		// The tag keeps the models of different types apart.
+		m := reflect.StructField{Name: d.Name, Tag: d.Tag + reflect.StructTag(fmt.Sprintf(` of:"%p"`, owners[0]))}
+		if m.Anonymous = d.Anonymous && inner.Kind() == reflect.Struct; m.Anonymous && !d.IsExported() {
+			m.Name = "Unexported_" + d.Name // StructOf would refuse it
+		}
+		switch flat := inner.Kind() == reflect.Struct && (m.Anonymous || d.IsExported()) && flattens(m); {
+		case flat && !slices.Contains(owners, inner):
+			declared, values = append(declared, m), append(values, model(append([]reflect.Type{inner}, owners...), f, fields))
+			continue
+		case !m.Anonymous && !d.IsExported():
+			f.dropped = unexported
+		case !flat:
+			m.Anonymous = false
+			declared, values = append(declared, m), append(values, reflect.ValueOf(len(*fields)+1))
+		}
+		*fields = append(*fields, f)
 	}
-	f.asksIsZero = slices.Contains(tag[1:], "omitzero") && implements[interface{ IsZero() bool }](reflect.PointerTo(pointee(f.Type)))
-	return f
+	return structOf(declared, values...)
 }
 
-func barredFromTags(r rune) bool {
-	if r > unicode.MaxASCII {
-		return !unicode.IsLetter(r) && !unicode.IsDigit(r)
-	}
-	return unicode.IsControl(r) || strings.ContainsRune("\"'`\\", r)
+// flattens reports whether JSON lifts the fields of a struct that is declared as d.
+func flattens(d reflect.StructField) bool {
+	return string(members(structOf([]reflect.StructField{d}, reflect.ValueOf(struct{ N int }{1})))["N"]) == "1"
 }
 
-// hides reports whether f keeps other out of the JSON. Equals hide each other.
-func (f *field) hides(other *field) bool {
-	depth, otherDepth := len(f.Index), len(other.Index)
-	return f.name == other.name && (depth < otherDepth || depth == otherDepth && (f.tagged || !other.tagged))
+func structOf(declared []reflect.StructField, values ...reflect.Value) reflect.Value {
+	for i, value := range values {
+		declared[i].Type = value.Type()
+	}
+	v := reflect.New(reflect.StructOf(declared)).Elem()
+	for i, value := range values {
+		v.Field(i).Set(value)
+	}
+	return v
 }
 
-var locks = []reflect.Type{
-	reflect.TypeFor[sync.Mutex](), reflect.TypeFor[sync.RWMutex](), reflect.TypeFor[sync.Once](),
-	reflect.TypeFor[sync.WaitGroup](), reflect.TypeFor[sync.Cond](), reflect.TypeFor[sync.Locker](),
-}
-
-// isData is false for a field that nobody expects back.
-func isData(owner reflect.Type, f reflect.StructField) bool {
-	switch {
-	case f.Tag.Get("json") == "-" || f.Name == "_" || isLock(owner):
-		return false
-	case f.IsExported(): // even a lock, which JSON stores as {}
-		return true
-	case f.Name == "state" || f.Name == "sizeCache":
-		return !implements[interface{ ProtoMessage() }](reflect.PointerTo(owner))
-	}
-	return !isLock(f.Type)
-}
-
-func isLock(t reflect.Type) bool { return slices.Contains(locks, pointee(t)) }
-
-func pointee(t reflect.Type) reflect.Type {
-	if t.Kind() == reflect.Pointer {
-		return t.Elem()
-	}
-	return t
-}
-
-// in returns the field of the struct v, or its zero value if a nil pointer is in the way.
-func (f *field) in(v reflect.Value) reflect.Value {
-	if !v.IsValid() {
-		return v
-	}
-	v, err := v.FieldByIndexErr(f.Index)
-	if err != nil {
-		return reflect.New(f.Type).Elem()
-	}
-	return opened(v)
-}
-
-// opened lifts reflect's ban on using what came from an unexported field. v must have
-// an address.
-func opened(v reflect.Value) reflect.Value {
-	if v.CanInterface() {
-		return v
-	}
-	return reflect.NewAt(v.Type(), v.Addr().UnsafePointer()).Elem()
-}
-
-// addressed returns v, or a copy of it that has an address.
-func addressed(v reflect.Value) reflect.Value {
-	if !v.IsValid() || v.CanAddr() {
-		return v
-	}
-	copied := reflect.New(v.Type()).Elem()
-	copied.Set(v)
-	return copied
+// members returns what v writes, if that is an object.
+func members(v reflect.Value) (object map[string]json.RawMessage) {
+	_ = json.Unmarshal(marshal(v), &object)
+	return object
 }

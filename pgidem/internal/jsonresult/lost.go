@@ -4,6 +4,7 @@ import (
 	"encoding"
 	"encoding/json"
 	"reflect"
+	"time"
 	"unicode/utf8"
 )
 
@@ -15,224 +16,202 @@ const (
 	invalidText  = ": JSON replaces bytes that are not UTF-8"
 	rounded      = ": the integer comes back as a float64 that is not equal to it"
 	pointerToNil = ": a pointer to nil comes back as nil"
+	sameKeys     = ": two keys have the same text in JSON"
 	changed      = ": it comes back changed"
 
 	noUnmarshaler = " (%v has a marshaler but no unmarshaler)"
 	noAddress     = " (the marshaler of %v needs a pointer here)"
 )
 
-// A place is where in the result a value stands.
-type place struct {
-	// addressable is as encoding/json saw it. Our own values always have an address.
-	addressable bool
-	// suspect says that a method had a hand in storing it, so anything may have changed.
-	suspect bool
-	depth   int
-}
-
 // A comparison walks a value, a, beside what came back, b. Where b is of another type,
 // as it can be in an interface, b is invalid and a is judged alone.
 type comparison struct {
-	// seen is nil until the walk is deep enough to suggest a cycle.
-	seen map[visit]bool
+	// sought, if set, is the one reason to look for, in every field and past every marshaler.
+	sought string
+	seen   map[visit]bool
 }
 
 type visit struct {
-	plan   *plan
+	reflect.Type
 	a, b   uintptr
 	length int
 }
 
-func (c *comparison) lost(p *plan, a, b reflect.Value, at place) string {
-	if p.has&risks == 0 && !at.suspect && b.IsValid() || c.repeats(p, a, b, at) {
-		return ""
+// A place is where in the result a value stands.
+type place struct {
+	addressable bool // as encoding/json saw it
+	suspect     bool // a method had a hand in storing it, so anything may have changed
+	enclosed    bool // by a marshaler whose whole output is compared
+	private     bool // JSON would not go there, so it may lead to what other goroutines use
+	depth       int
+}
+
+func (c *comparison) report(reason string, holds bool) finding {
+	if !holds || c.sought != "" && c.sought != reason {
+		return nil
 	}
-	at.depth++
-	if kind := p.Kind(); (p.pointerMarshals || p.unmarshals) && kind != reflect.Pointer && kind != reflect.Interface {
-		return c.lostByMethods(p, a, b, at)
+	return finding{reason}
+}
+
+func (c *comparison) lost(a, b reflect.Value, at place) finding {
+	p := planFor(a.Type())
+	switch at.depth++; {
+	case p.has&risks == 0 && !at.suspect:
+		return nil
+	case p.Type == timeType: // a zone's offset loses its seconds
+		return c.report(changed, b.IsValid() && !addressed(a).Addr().Interface().(*time.Time).Equal(*addressed(b).Addr().Interface().(*time.Time)))
+	case (p.pointerMarshals || p.unmarshals) && c.sought == "":
+		return c.lostByMethods(p, addressed(a), addressed(b), at)
 	}
 	return c.lostByKind(p, a, b, at)
 }
 
-func (c *comparison) repeats(p *plan, a, b reflect.Value, at place) bool {
-	const deep = 100
-	if c.seen == nil && at.depth < deep {
-		return false
-	}
-	v := visit{plan: p}
+func (c *comparison) lostByKind(p *plan, a, b reflect.Value, at place) finding {
 	switch p.Kind() {
-	case reflect.Slice:
-		v.length = a.Len()
-	case reflect.Pointer, reflect.Map:
+	case reflect.Struct:
+		return c.lostInStruct(p, addressed(a), addressed(b), at)
+	case reflect.Pointer, reflect.Map, reflect.Slice:
+		if a.IsNil() || c.repeats(a, b, at) {
+			return nil
+		}
+		if at.private && p.Kind() != reflect.Slice && (!b.IsValid() || b.IsNil() || a.Pointer() == b.Pointer() || p.Kind() == reflect.Map && a.Len() != b.Len()) {
+			return c.report(changed, !b.IsValid() || a.Pointer() != b.Pointer())
+		}
 	default:
-		return false
 	}
-	if v.a = a.Pointer(); b.IsValid() {
+	switch p.Kind() {
+	case reflect.Slice, reflect.Array:
+		return c.lostInList(p, a, b, at)
+	case reflect.Map:
+		return c.lostInMap(a, b, at)
+	case reflect.Pointer:
+		if b.IsValid() && b.IsNil() {
+			if a.Elem().Kind() == reflect.Pointer && a.Elem().IsNil() {
+				return c.report(pointerToNil, true)
+			}
+			b, at.suspect = reflect.New(p.Elem()), true
+		}
+		at.addressable = true
+		return c.lost(a.Elem(), reflect.Indirect(b), at)
+	case reflect.Interface:
+		return c.lostInInterface(a, b, at)
+	case reflect.String:
+		if b.IsValid() && a.String() == b.String() || a.Len() == 0 && p.Type == reflect.TypeFor[json.Number]() { // stored as 0
+			return nil
+		}
+		if !utf8.ValidString(a.String()) && c.sought != changed {
+			return c.report(invalidText, true)
+		}
+	default:
+	}
+	return c.report(changed, b.IsValid() && a.Comparable() && !a.Equal(b))
+}
+
+// repeats ends cycles. Where JSON has been there are few, so only a deep walk pays for it.
+func (c *comparison) repeats(a, b reflect.Value, at place) bool {
+	if c.seen == nil {
+		if at.depth < 100 && c.sought == "" {
+			return false
+		}
+		c.seen = map[visit]bool{}
+	}
+	v := visit{Type: a.Type(), a: a.Pointer()}
+	if b.IsValid() {
 		v.b = b.Pointer()
 	}
-	if c.seen == nil {
-		c.seen = map[visit]bool{}
+	if a.Kind() == reflect.Slice {
+		v.length = a.Len()
 	}
 	repeated := c.seen[v]
 	c.seen[v] = true
 	return repeated
 }
 
-func (c *comparison) lostByKind(p *plan, a, b reflect.Value, at place) string {
-	switch p.Kind() {
-	case reflect.Struct:
-		return c.lostInStruct(p, a, b, at)
-	case reflect.Slice, reflect.Array:
-		return c.lostInList(p, a, b, at)
-	case reflect.Map:
-		return c.lostInMap(p, a, b, at)
-	case reflect.Pointer:
-		return c.lostBehindPointer(p, a, b, at)
-	case reflect.Interface:
-		return c.lostInInterface(a, b, at)
-	case reflect.String:
-		text := a.String()
-		switch {
-		case b.IsValid() && b.String() == text:
-		case !utf8.ValidString(text):
-			return invalidText
-		case b.IsValid() && (text != "" || p.Type != reflect.TypeFor[json.Number]()): // stored as 0
-			return changed
+func (c *comparison) lostInStruct(p *plan, a, b reflect.Value, at place) (found finding) {
+	if c.sought != "" {
+		for i := 0; i < p.NumField() && found == nil && !isLock(p.Type); i++ {
+			f, at := p.Field(i), at
+			at.private = at.private || !f.IsExported() && !f.Anonymous || !isData(p.Type, f)
+			found = c.lost(fieldIn(a, &f), fieldIn(b, &f), at)
 		}
-	default:
-		if b.IsValid() && a.Comparable() && !a.Equal(b) {
-			return changed
-		}
-		if !b.IsValid() && isInteger(a) && !sameInteger(a, b) {
-			return rounded
-		}
+		return found
 	}
-	return ""
-}
-
-func isInteger(v reflect.Value) bool { return v.CanInt() || v.CanUint() }
-
-func (c *comparison) lostInStruct(p *plan, a, b reflect.Value, at place) string {
-	for i := range p.fields {
+	for i := 0; i < len(p.fields) && found == nil; i++ {
 		f, at := &p.fields[i], at
-		if f.indirect {
-			if _, err := a.FieldByIndexErr(f.Index); err != nil {
-				continue
-			}
-			at.addressable = true
-		}
-		if f.dropped != "" {
-			if missing(f.in(a), f.in(b)) {
-				return f.path + f.dropped
-			}
+		if _, err := a.FieldByIndexErr(f.Index); err != nil {
 			continue
 		}
-		at.suspect = at.suspect || f.asksIsZero
-		if found := c.lost(f.plan, f.in(a), f.in(b), at); found != "" {
-			return f.path + found
+		at.addressable, at.suspect = at.addressable || f.indirect, at.suspect || f.asksIsZero
+		if x, y := fieldIn(a, &f.StructField), fieldIn(b, &f.StructField); f.dropped == "" {
+			found = c.lost(x, y, at).under(f.path)
+		} else {
+			found = c.report(f.dropped, missing(x, y)).under(f.path)
 		}
 	}
-	return ""
+	return found
 }
 
-// missing reports whether a field that JSON left out held something that is not back.
-func missing(a, b reflect.Value) bool {
-	return !blank(a) && (!b.IsValid() || !reflect.DeepEqual(a.Interface(), b.Interface()))
-}
-
-func blank(v reflect.Value) bool {
-	if isLock(v.Type()) {
-		return true
+func (c *comparison) lostInList(p *plan, a, b reflect.Value, at place) (found finding) {
+	if c.sought == invalidText && p.Kind() == reflect.Slice && p.Elem().Kind() == reflect.Uint8 {
+		// Bytes are text only if they came back as text, or are what a marshaler has to write.
+		return c.report(invalidText, !utf8.Valid(a.Bytes()) && (b.IsValid() && utf8.Valid(b.Bytes()) || !b.IsValid() && p.pointerMarshals))
 	}
-	switch v.Kind() {
-	case reflect.Slice, reflect.Map:
-		return v.Len() == 0
-	case reflect.Struct:
-		for f, value := range v.Fields() {
-			if isData(v.Type(), f) && !blank(value) {
-				return false
-			}
-		}
-		return true
-	default:
-		return v.IsZero()
-	}
-}
-
-func (c *comparison) lostInList(p *plan, a, b reflect.Value, at place) string {
 	if b.IsValid() && a.Len() != b.Len() {
-		return changed
-	}
-	if !b.IsValid() && p.elem.has&risks == 0 && p.elem.Kind() == reflect.Uint8 {
-		return ""
+		found, b = c.report(changed, true), reflect.Value{}
 	}
 	at.addressable = at.addressable || p.Kind() == reflect.Slice
-	for i := range a.Len() {
-		var other reflect.Value
+	for i := 0; i < a.Len() && found == nil; i++ {
+		other := b
 		if b.IsValid() {
 			other = b.Index(i)
 		}
-		if found := c.lost(p.elem, a.Index(i), other, at); found != "" {
-			return "[]" + found
-		}
+		found = c.lost(a.Index(i), other, at).under("[]")
 	}
-	return ""
+	return found
 }
 
-func (c *comparison) lostInMap(p *plan, a, b reflect.Value, at place) string {
-	if a.Len() == 0 {
-		return ""
-	}
+func (c *comparison) lostInMap(a, b reflect.Value, at place) (found finding) {
 	// Keys such as times and pointers come back the same, but not ==.
 	var byText map[string]reflect.Value
-	if p.key.Kind() != reflect.String && implements[encoding.TextMarshaler](p.key.Type) {
-		if byText = keysByText(a); len(byText) < a.Len() {
-			return ": two keys have the same text in JSON"
+	if t := a.Type().Key(); t.Kind() != reflect.String && implements[encoding.TextMarshaler](t) {
+		if byText = keysByText(a); len(byText) < a.Len() && c.sought == "" {
+			return finding{sameKeys}
 		}
-		if b.IsValid() {
-			byText = keysByText(b)
-		}
+		byText = keysByText(b)
 	}
-
 	at.addressable = false
-	key, elem := reflect.New(p.key.Type).Elem(), reflect.New(p.elem.Type).Elem()
-	var otherElem reflect.Value
-	if b.IsValid() {
-		otherElem = reflect.New(p.elem.Type).Elem()
-	}
-	for entries := a.MapRange(); entries.Next(); {
+	key, elem := reflect.New(a.Type().Key()).Elem(), reflect.New(a.Type().Elem()).Elem()
+	for entries := a.MapRange(); found == nil && entries.Next(); {
 		key.SetIterKey(entries)
 		elem.SetIterValue(entries)
-		otherKey, found := key, ""
+		var otherKey, other reflect.Value
 		if byText != nil {
-			if otherKey = byText[keyText(key)]; !otherKey.IsValid() {
-				return "[key]" + changed
-			}
-			found = c.lost(p.key, key, addressed(otherKey), at)
-		} else if key.Kind() == reflect.String && !utf8.ValidString(key.String()) {
-			found = invalidText
+			otherKey = byText[keyText(key)]
 		}
-		if found != "" {
-			return "[key]" + found
+		if byText != nil || key.Kind() == reflect.String && !utf8.ValidString(key.String()) {
+			found = c.lost(key, otherKey, at).under("[key]")
 		}
-		if b.IsValid() {
-			got := b.MapIndex(otherKey)
-			if !got.IsValid() {
-				return "[key]" + changed
-			}
-			otherElem.Set(got)
+		if b.IsValid() && byText == nil {
+			other = b.MapIndex(key)
+		} else if otherKey.IsValid() {
+			other = b.MapIndex(otherKey)
 		}
-		if found := c.lost(p.elem, elem, otherElem, at); found != "" {
-			return "[]" + found
+		if found == nil {
+			found = c.report(changed, b.IsValid() && !other.IsValid()).under("[key]")
+		}
+		if found == nil {
+			found = c.lost(elem, other, at).under("[]")
 		}
 	}
-	return ""
+	return found
 }
 
 func keysByText(m reflect.Value) map[string]reflect.Value {
-	keys := make(map[string]reflect.Value, m.Len())
-	for key := range m.Seq() {
-		keys[keyText(key)] = key
+	keys := map[string]reflect.Value{}
+	if m.IsValid() {
+		for key := range m.Seq() {
+			keys[keyText(key)] = key
+		}
 	}
 	return keys
 }
@@ -246,45 +225,21 @@ func keyText(key reflect.Value) string {
 	return string(text)
 }
 
-func (c *comparison) lostBehindPointer(p *plan, a, b reflect.Value, at place) string {
-	if a.IsNil() {
-		return ""
-	}
-	if b.IsValid() && b.IsNil() {
-		if p.elem.Kind() == reflect.Pointer && a.Elem().IsNil() {
-			return pointerToNil
-		}
-		b, at.suspect = reflect.New(p.elem.Type), true
-	}
-	if at.addressable = true; b.IsValid() {
-		b = b.Elem()
-	}
-	return c.lost(p.elem, a.Elem(), b, at)
-}
-
-func (c *comparison) lostInInterface(a, b reflect.Value, at place) string {
-	if a.IsNil() {
-		return ""
-	}
-	var got reflect.Value
+func (c *comparison) lostInInterface(a, b reflect.Value, at place) finding {
+	value, got := a.Elem(), b
 	if b.IsValid() {
 		got = b.Elem()
 	}
-	value := a.Elem()
-	p := planFor(value.Type())
-	at.addressable = false
-	if p.Kind() == reflect.Struct || p.Kind() == reflect.Array || p.pointerMarshals || p.unmarshals {
-		value, got = addressed(value), addressed(got)
+	switch at.addressable = false; {
+	case a.IsNil():
+		return nil
+	case got.IsValid() && got.Type() == value.Type():
+		return c.lost(value, got, at)
+	case c.sought != changed && got.CanFloat() && isRounded(value, got.Float()):
+		return c.report(rounded, true)
 	}
-	switch {
-	case got.IsValid() && got.Type() == p.Type:
-		return c.lost(p, value, got, at)
-	case isInteger(value) && !p.marshals && !sameInteger(value, got):
-		return rounded
+	if found := c.lost(value, reflect.Value{}, at); found != nil || !at.suspect || !b.IsValid() {
+		return found
 	}
-	found := c.lost(p, value, reflect.Value{}, at)
-	if found == "" && at.suspect && b.IsValid() && !sameJSON(marshal(a), marshal(b)) {
-		return changed
-	}
-	return found
+	return c.report(changed, c.sought == changed || c.sought == "" && writeApart(a, b))
 }

@@ -234,8 +234,8 @@ func TestLostThroughMethods(t *testing.T) {
 
 func TestLostNumbersAndPointers(t *testing.T) {
 	t.Parallel()
-	loses[any](t, int64(1152921504606847000), rounded)
-	loses[any](t, []uint64{1152921504606847000}, "[]"+rounded)
+	keeps[any](t, int64(1152921504606847000))
+	keeps[any](t, []uint64{1152921504606847000})
 	if got := Lost[any](int64(1<<53+1), float64(1<<53)); got != root+rounded {
 		t.Errorf("a rounded integer: %q", got)
 	}

@@ -5,111 +5,99 @@ import (
 	"encoding/json"
 	"fmt"
 	"reflect"
-	"slices"
-	"time"
+	"strings"
 	"unicode/utf8"
 )
 
-// replacement is how encoding/json writes a byte that is not UTF-8. A true U+FFFD it
-// leaves unescaped.
-var replacement = []byte(`\ufffd`)
-
-// lostByMethods judges a type that has a marshaler, an unmarshaler or both.
-func (c *comparison) lostByMethods(p *plan, a, b reflect.Value, at place) string {
-	if p.Type == reflect.TypeFor[time.Time]() {
-		if b.IsValid() && !timeIn(a).Equal(timeIn(b)) {
-			return changed // a zone's offset loses its seconds
-		}
-		return ""
-	}
-
+// lostByMethods judges a type that has a marshaler, an unmarshaler or both. A marshaler
+// writes all that is below it, so only the outermost is run: the cost stays linear.
+func (c *comparison) lostByMethods(p *plan, a, b reflect.Value, at place) finding {
 	at.suspect = true
-	if !p.marshals && (!p.pointerMarshals || !at.addressable) {
-		found := c.lostByKind(p, a, b, at)
-		if found != "" && p.pointerMarshals {
-			found += fmt.Sprintf(noAddress, p.Type)
-		}
-		return found
-	}
-	if found := c.lostBesideEmbedded(p, a, b, at); found != "" {
-		return found
-	}
-
-	// What the type keeps in private is its own affair, so it is judged by what it writes.
 	switch {
-	case !b.IsValid():
-		if written := marshal(a.Addr()); !utf8.Valid(written) || p.Type != reflect.TypeFor[json.RawMessage]() && bytes.Contains(written, replacement) {
-			return invalidText
+	case !p.marshals && (!p.pointerMarshals || !at.addressable):
+		return explained(c.lostByKind(p, a, b, at), p.pointerMarshals, noAddress, p)
+	case p.unmarshals || !b.IsValid():
+		if found := c.lostBesideEmbedded(p, a, b, at); found != nil {
+			return found
 		}
-		return ""
-	case reflect.DeepEqual(a.Addr().Interface(), b.Addr().Interface()):
-		return ""
-	case p.unmarshals:
 		return rewritten(a, b)
 	}
+	// With no unmarshaler, what it writes must find its way back into its fields.
+	enclosed := at.enclosed
+	at.enclosed = true
 	found := c.lostByKind(p, a, b, at)
-	if found == "" {
+	if found == nil && !enclosed {
 		found = rewritten(a, b)
 	}
-	if found != "" {
-		found += fmt.Sprintf(noUnmarshaler, p.Type)
-	}
-	return found
+	return explained(found, true, noUnmarshaler, p)
 }
 
-func timeIn(v reflect.Value) time.Time {
-	t, _ := reflect.TypeAssert[time.Time](v)
-	return t
+// explained adds a note to a reason that has none yet.
+func explained(found finding, applies bool, note string, p *plan) finding {
+	if found != nil && applies && !strings.HasSuffix(found[0], ")") {
+		found[0] += fmt.Sprintf(note, p.Type)
+	}
+	return found
 }
 
 // lostBesideEmbedded finds the fields that a promoted marshaler leaves out. reflect
 // cannot tell a promoted method from a declared one, but a struct that writes just what
 // its embedded field writes has not written the others.
-func (c *comparison) lostBesideEmbedded(p *plan, a, b reflect.Value, at place) string {
-	if len(p.embedded) == 0 {
-		return ""
-	}
-	whole := marshal(a.Addr())
-	i := slices.IndexFunc(p.embedded, func(i int) bool { return bytes.Equal(marshal(opened(a.Field(i)).Addr()), whole) })
-	if i < 0 {
-		return ""
-	}
-	for declared := range p.Fields() {
-		f, found := field{StructField: declared}, ""
-		if f.Index[0] == p.embedded[i] {
-			found = c.lost(planFor(f.Type), f.in(a), f.in(b), at)
-		} else if isData(p.Type, declared) && missing(f.in(a), f.in(b)) {
-			found = eclipsed
+func (c *comparison) lostBesideEmbedded(p *plan, a, b reflect.Value, at place) finding {
+	for i := 0; p.Kind() == reflect.Struct && i < p.NumField(); i++ {
+		e := p.Field(i)
+		if !e.Anonymous || !marshals(e.Type) && !marshals(reflect.PointerTo(e.Type)) || !bytes.Equal(marshal(a), marshal(fieldIn(a, &e))) {
+			continue
 		}
-		if found != "" {
-			return "." + f.Name + found
+		for f := range p.Fields() {
+			if f.Index[0] != i && isData(p.Type, f) && missing(fieldIn(a, &f), fieldIn(b, &f)) {
+				return finding{eclipsed, "." + f.Name}
+			}
 		}
+		return c.lost(fieldIn(a, &e), fieldIn(b, &e), at).under("." + e.Name)
 	}
-	return ""
+	return nil
 }
 
-// rewritten compares what a and b write.
-func rewritten(a, b reflect.Value) string {
-	before, after := marshal(a.Addr()), marshal(b.Addr())
-	switch {
-	case bytes.Count(before, replacement) > bytes.Count(after, replacement) || !utf8.Valid(before) && utf8.Valid(after):
-		return invalidText
-	case !sameJSON(before, after):
-		return changed
+// rewritten wants a loss to show both in the values and in what they write. Values alone
+// differ in caches and precision, and output alone with the clock.
+func rewritten(a, b reflect.Value) finding {
+	finds := func(reason string) bool {
+		return (&comparison{sought: reason}).lost(a, b, place{suspect: true}) != nil
 	}
-	return ""
+	switch {
+	case b.IsValid() && !finds(changed):
+	case finds(invalidText) && bytes.ContainsRune(contents(a), utf8.RuneError):
+		return finding{invalidText}
+	case b.IsValid() && (finds(rounded) || writeApart(a, b)):
+		return finding{changed}
+	}
+	return nil
+}
+
+// writeApart reports whether a and b write different things. It ignores order, which may
+// be a map's, and trusts an a that does not write the same before and after b.
+func writeApart(a, b reflect.Value) bool {
+	tally := func(v reflect.Value) (counts [256]int) {
+		for _, c := range contents(v) {
+			counts[c]++
+		}
+		return counts
+	}
+	before := tally(a)
+	return before != tally(b) && before == tally(a)
+}
+
+// contents is what v writes, free of the escapes that an encoder may choose.
+func contents(v reflect.Value) []byte {
+	var tree any
+	return fmt.Append(nil, decode(marshal(v), &tree) == nil, tree)
 }
 
 // marshal returns nil on failure. It is also given values that came back empty, which
 // their marshalers may never have been written for.
 func marshal(v reflect.Value) []byte {
 	defer func() { _ = recover() }()
-	data, _ := json.Marshal(v.Interface())
+	data, _ := json.Marshal(addressed(v).Addr().Interface())
 	return data
-}
-
-// sameJSON ignores the order of members.
-func sameJSON(a, b []byte) bool {
-	var x, y any
-	return bytes.Equal(a, b) || unmarshalNumbers(a, &x) == nil && unmarshalNumbers(b, &y) == nil && reflect.DeepEqual(x, y)
 }

@@ -2,29 +2,27 @@ package jsonresult
 
 import (
 	"encoding/json"
-	"math/big"
+	"fmt"
 	"reflect"
 	"strconv"
 	"strings"
 )
 
 // settleNumbers gives each json.Number that the decoder put in an interface its type.
-func settleNumbers(p *plan, v reflect.Value) {
-	if p.has&interfaces == 0 {
+func settleNumbers(v reflect.Value) {
+	if !v.IsValid() || planFor(v.Type()).has&interfaces == 0 {
 		return
 	}
-	switch p.Kind() {
+	switch v.Kind() {
 	case reflect.Interface:
 		if !v.IsNil() {
 			v.Set(reflect.ValueOf(settled(v.Interface())))
 		}
 	case reflect.Pointer:
-		if !v.IsNil() {
-			settleNumbers(p.elem, v.Elem())
-		}
+		settleNumbers(v.Elem())
 	case reflect.Slice, reflect.Array:
 		for i := range v.Len() {
-			settleNumbers(p.elem, v.Index(i))
+			settleNumbers(v.Index(i))
 		}
 	case reflect.Map:
 		if object, ok := reflect.TypeAssert[map[string]any](v); ok {
@@ -33,23 +31,22 @@ func settleNumbers(p *plan, v reflect.Value) {
 		}
 		for key, elem := range v.Seq2() {
 			elem = addressed(elem)
-			settleNumbers(p.elem, elem)
+			settleNumbers(elem)
 			v.SetMapIndex(key, elem)
 		}
-	case reflect.Struct:
-		for i := range p.fields {
-			if f := &p.fields[i]; f.plan != nil {
-				settleNumbers(f.plan, f.in(v))
+	default:
+		for _, f := range planFor(v.Type()).fields {
+			if f.dropped == "" {
+				settleNumbers(fieldIn(v, &f.StructField))
 			}
 		}
-	default:
 	}
 }
 
 func settled(tree any) any {
 	switch node := tree.(type) {
 	case json.Number:
-		return exact(node)
+		return exact(string(node))
 	case []any:
 		for i, elem := range node {
 			node[i] = settled(elem)
@@ -62,26 +59,24 @@ func settled(tree any) any {
 	return tree
 }
 
-func exact(n json.Number) any {
-	if f, err := n.Float64(); err == nil && writes(f, string(n)) {
+// exact picks a float64 only if that writes the same digits and, for an integer, equals it.
+// The one does not imply the other: 2^60 is written as 1152921504606847000.
+func exact(text string) any {
+	var buffer [32]byte
+	if f, err := strconv.ParseFloat(text, 64); err == nil && digits(string(strconv.AppendFloat(buffer[:0], f, 'e', -1, 64))) == digits(text) &&
+		(len(text) < 16 || strings.ContainsAny(text, ".eE") || strconv.FormatFloat(f, 'f', 0, 64) == text) {
 		return f
 	}
-	if i, err := n.Int64(); err == nil {
+	if i, err := strconv.ParseInt(text, 10, 64); err == nil {
 		return i
 	}
-	if u, err := strconv.ParseUint(string(n), 10, 64); err == nil {
+	if u, err := strconv.ParseUint(text, 10, 64); err == nil {
 		return u
 	}
-	return n
+	return json.Number(text)
 }
 
-// writes reports whether f has the digits of text, which it was parsed from. Zeros at
-// either end and the place of the point are mere spelling: 1.50 and 15e-1 are 1.5.
-func writes(f float64, text string) bool {
-	var buffer [32]byte
-	return digits(string(strconv.AppendFloat(buffer[:0], f, 'e', -1, 64))) == digits(text)
-}
-
+// digits drops what is mere spelling: 1.50 and 15e-1 are 1.5.
 func digits(number string) string {
 	if exponent := strings.IndexAny(number, "eE"); exponent >= 0 {
 		number = number[:exponent]
@@ -89,22 +84,8 @@ func digits(number string) string {
 	return strings.Trim(strings.Replace(number, ".", "", 1), "-0")
 }
 
-// sameInteger reports whether the integer v, in an interface, comes back as an equal
-// number. If got is invalid it works out what comes back. Some do not: a float64 writes
-// 2^60 as 1152921504606847000, so the integer with those digits is read as 2^60.
-func sameInteger(v, got reflect.Value) bool {
-	const small = 1 << 53
-	want := new(big.Float)
-	switch {
-	case v.CanInt() && -small <= v.Int() && v.Int() <= small:
-		return !got.CanFloat() || got.Float() == float64(v.Int())
-	case v.CanInt():
-		want.SetInt64(v.Int())
-	default:
-		want.SetUint64(v.Uint())
-	}
-	if !got.IsValid() {
-		got = reflect.ValueOf(exact(json.Number(want.Text('f', 0))))
-	}
-	return !got.CanFloat() || want.Cmp(big.NewFloat(got.Float())) == 0
+// isRounded reports whether v is an integer that f only comes near.
+func isRounded(v reflect.Value, f float64) bool {
+	near := v.CanInt() && float64(v.Int()) == f || v.CanUint() && float64(v.Uint()) == f
+	return near && (f >= 1<<53 || f <= -1<<53) && fmt.Sprintf("%d", v.Interface()) != strconv.FormatFloat(f, 'f', 0, 64)
 }

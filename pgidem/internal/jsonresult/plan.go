@@ -5,131 +5,89 @@ import (
 	"encoding/json"
 	"reflect"
 	"sync"
+	"time"
 )
 
 // A plan is what is worked out once for a type.
 type plan struct {
 	reflect.Type
-	// has covers the type and all that it contains.
-	has       traits
-	key, elem *plan
-	fields    []field
-	// members are the fields that JSON stores, by their names there.
-	members map[string]*field
-	// embedded are the embedded fields from which a struct may have its marshaler.
-	embedded []int
-
+	has    traits // of the type and all that it contains
+	fields []field
 	// encoding/json calls a pointer's marshaler only on a value that has an address.
 	marshals, pointerMarshals, unmarshals bool
 }
 
-// traits say which walks a type needs.
+// traits say which checks a type needs.
 type traits uint8
 
 const (
-	risks       traits = 1 << iota // some value may not survive
-	interfaces                     // Decode picks the types of some numbers
-	fixedShapes                    // stored JSON may have more than fits
+	risks traits = 1 << iota // some value may not survive
+	interfaces
+	structs
+	arrays
+	unmarshalers // other than time.Time's
 )
 
-var plans sync.Map // reflect.Type to *plan
+var (
+	plans    sync.Map // reflect.Type to *plan
+	timeType = reflect.TypeFor[time.Time]()
+)
 
 func planFor(t reflect.Type) *plan {
 	if p, ok := plans.Load(t); ok {
 		return p.(*plan)
 	}
-	made := planner{}
-	p := made.plan(t)
-	// Types can contain each other, so traits spread until none changes.
-	for changed := true; changed; {
-		changed = false
-		for _, p := range made {
-			before := p.has
-			p.inherit()
-			changed = changed || p.has != before
-		}
-	}
+	p := &plan{t, traitsOf(t, map[reflect.Type]bool{}), fieldsOf(t), marshals(t), marshals(reflect.PointerTo(t)), unmarshals(t)}
 	plans.Store(t, p)
 	return p
 }
 
-type planner map[reflect.Type]*plan
-
-func (made planner) plan(t reflect.Type) *plan {
-	if p := made[t]; p != nil {
-		return p
+func traitsOf(t reflect.Type, seen map[reflect.Type]bool) (has traits) {
+	switch {
+	case seen[t]:
+		return 0
+	case t == timeType:
+		return risks
+	case unmarshals(t):
+		return risks | unmarshalers // how it reads its JSON is its own affair
+	case marshals(reflect.PointerTo(t)), t.Kind() == reflect.String, t.Kind() == reflect.Pointer && t.Elem().Kind() == reflect.Pointer:
+		has = risks
 	}
-	pointer := reflect.PointerTo(t)
-	p := &plan{
-		Type: t, marshals: marshals(t), pointerMarshals: marshals(pointer),
-		unmarshals: implements[json.Unmarshaler](pointer) || implements[encoding.TextUnmarshaler](pointer),
-	}
-	made[t] = p
-	if p.pointerMarshals || p.unmarshals {
-		p.has = risks
-	}
+	seen[t] = true
 	switch t.Kind() {
-	case reflect.String:
-		p.has |= risks
 	case reflect.Interface:
-		p.has |= risks | interfaces
-	case reflect.Pointer:
-		if p.elem = made.plan(t.Elem()); p.elem.Kind() == reflect.Pointer {
-			p.has |= risks
-		}
-	case reflect.Slice:
-		p.elem = made.plan(t.Elem())
+		has |= risks | interfaces
+	case reflect.Pointer, reflect.Slice:
+		has |= traitsOf(t.Elem(), seen)
 	case reflect.Array:
-		p.elem = made.plan(t.Elem())
-		p.has |= fixedShapes
+		has |= arrays | traitsOf(t.Elem(), seen)
 	case reflect.Map:
-		p.key, p.elem = made.plan(t.Key()), made.plan(t.Elem())
+		has |= traitsOf(t.Key(), seen) | traitsOf(t.Elem(), seen)
 	case reflect.Struct:
-		made.planStruct(p)
+		has |= structs
+		for _, f := range fieldsOf(t) {
+			if f.dropped != "" || f.asksIsZero {
+				has |= risks
+			}
+			if f.dropped == "" {
+				has |= traitsOf(f.Type, seen)
+			}
+		}
 	default:
 	}
-	if p.unmarshals {
-		p.has = risks // how it reads its JSON is its own affair
-	}
-	return p
+	return has
 }
 
-func (made planner) planStruct(p *plan) {
-	p.has |= fixedShapes
-	p.fields, p.members = fieldsOf(p.Type), map[string]*field{}
-	for i := range p.fields {
-		f := &p.fields[i]
-		if f.dropped == "" {
-			f.plan, p.members[f.name] = made.plan(f.Type), f
-		}
-		if f.dropped != "" || f.asksIsZero {
-			p.has |= risks
-		}
-	}
-	for f := range p.Fields() {
-		if f.Anonymous && (marshals(f.Type) || marshals(reflect.PointerTo(f.Type))) {
-			p.embedded = append(p.embedded, f.Index[0])
-		}
-	}
-}
-
-func (p *plan) inherit() {
-	if p.unmarshals {
-		return
-	}
-	if p.key != nil {
-		p.has |= p.key.has & risks
-	}
-	if p.elem != nil {
-		p.has |= p.elem.has
-	}
-	for _, f := range p.members {
-		p.has |= f.plan.has
-	}
-}
-
+// The methods of json/v2 go by name, since Go 1.26 lacks their interfaces.
 func marshals(t reflect.Type) bool {
-	return implements[json.Marshaler](t) || implements[encoding.TextMarshaler](t)
+	_, streams := t.MethodByName("MarshalJSONTo")
+	return streams || implements[json.Marshaler](t) || implements[encoding.TextMarshaler](t)
+}
+
+func unmarshals(t reflect.Type) bool {
+	t = reflect.PointerTo(t)
+	_, streams := t.MethodByName("UnmarshalJSONFrom")
+	return streams || implements[json.Unmarshaler](t) || implements[encoding.TextUnmarshaler](t)
 }
 
 func implements[I any](t reflect.Type) bool { return t.Implements(reflect.TypeFor[I]()) }

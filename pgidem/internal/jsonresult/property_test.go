@@ -69,7 +69,7 @@ func TestAgreesWithEncodingJSON(t *testing.T) {
 			t.Fatal(err)
 		}
 		differs := !reflect.DeepEqual(value.Interface(), decoded.Elem().Interface())
-		beside := new(comparison).lost(planFor(value.Type()), value, decoded.Elem(), place{})
+		beside := new(comparison).lost(value, decoded.Elem(), place{}).String()
 		if alone := stored(t, value.Interface()); differs != (beside != "") || differs != (alone != "") {
 			t.Fatalf("%v as %s: differs is %v; lost %q, and in an interface %q", value.Type(), data, differs, beside, alone)
 		}
@@ -82,7 +82,7 @@ func TestAgreesWithEncodingJSON(t *testing.T) {
 		strict := json.NewDecoder(bytes.NewReader(data))
 		strict.DisallowUnknownFields()
 		err := strict.Decode(reflect.New(later).Interface())
-		if unread := (&scanner{data: data}).unread(planFor(later)); (err != nil) != (unread != "") {
+		if unread := unreadBy(planFor(later), newDecoder(data)).String(); (err != nil) != (unread != "") {
 			t.Fatalf("%s into %v: unread is %q, and the strict decoder says %v", data, later, unread, err)
 		}
 		outcomes[fmt.Sprint("unread ", err != nil)]++
@@ -103,14 +103,16 @@ func TestNumbersKeepTheirDigits(t *testing.T) {
 		data, _ := Encode(values)
 		decoded, _, err := Decode[[]any](data)
 		again, _ := Encode(decoded)
-		if err != nil || decoded[0] != float || !bytes.Equal(data, again) {
+		// Such a float64 is written as an integer, and may be read as one.
+		integral := math.Abs(float) > 1<<53 && math.Abs(float) < 1e21
+		if err != nil || !integral && decoded[0] != float || !bytes.Equal(data, again) {
 			t.Fatalf("%s came back as %s, with the error %v", data, again, err)
 		}
 	}
 }
 
-// FuzzDecode holds Decode to what json.Unmarshal accepts. The scanner trusts its input,
-// so a mistake there is a panic.
+// FuzzDecode holds Decode to what json.Unmarshal accepts. Decoders are reused, so it also
+// checks that no input leaves anything behind for the next.
 func FuzzDecode(f *testing.F) {
 	type result struct {
 		Next  *result
@@ -128,5 +130,9 @@ func FuzzDecode(f *testing.F) {
 		if _, _, err := Decode[any](data); (err == nil) != json.Valid(data) {
 			t.Errorf("into an interface: error %v", err)
 		}
+		if _, _, err := Decode[[]left](data); (err == nil) != (json.Unmarshal(data, new([]left)) == nil) {
+			t.Errorf("into a list: error %v", err)
+		}
+		decodes(t, `{"ID":7}`, left{7})
 	})
 }

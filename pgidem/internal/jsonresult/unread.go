@@ -1,171 +1,89 @@
 package jsonresult
 
 import (
-	"bytes"
 	"encoding/json"
 	"fmt"
+	"maps"
 	"reflect"
 	"regexp"
+	"slices"
 	"strings"
 )
 
-const space = " \t\r\n"
-
-// A scanner walks JSON that is known to be valid. DisallowUnknownFields would not do:
-// it gives no path, misses what overflows an array, and fails for the members that a
-// marshaler derives.
-type scanner struct {
-	data []byte
-	at   int
-}
-
-// unread moves past a value, unless it finds a part of it that p has no place for.
-func (s *scanner) unread(p *plan) string {
-	for p.Kind() == reflect.Pointer && p.has&fixedShapes != 0 {
-		p = p.elem
+// unreadBy moves past a value that is known to decode, unless it finds a part of it that p
+// has no place for.
+func unreadBy(p *plan, d *json.Decoder) (found finding) {
+	for p.Kind() == reflect.Pointer && p.has&(structs|arrays) != 0 {
+		p = planFor(p.Elem())
 	}
-	switch first := s.peek(); {
-	case p.has&fixedShapes == 0 || first != '{' && first != '[':
-		s.skip()
-	case p.pointerMarshals:
-		// It may write more than its fields, such as their sum.
-		start := s.at
-		s.skip()
-		return notRewritten(p, s.data[start:s.at])
-	case first == '[':
-		for i := 0; s.more(); i++ {
-			if p.Kind() == reflect.Array && i == p.Len() {
-				return ": more elements are stored than the array holds"
-			}
-			if found := s.unread(p.elem); found != "" {
-				return "[]" + found
-			}
+	if p.has&(structs|arrays) == 0 || p.pointerMarshals {
+		var stored json.RawMessage
+		if d.Decode(&stored) != nil || p.has&structs == 0 {
+			return nil
 		}
-	default:
-		for s.more() {
-			step, elem := "[]", p.elem
-			if name := s.name(); p.Kind() == reflect.Struct {
-				f := p.member(name)
-				if f == nil {
-					return noField(string(name))
-				}
-				step, elem = f.path, f.plan
-			}
-			if found := s.unread(elem); found != "" {
-				return step + found
-			}
+		return renamed(p, stored)
+	}
+	first, _ := d.Token()
+	if first != json.Delim('{') && first != json.Delim('[') {
+		return nil
+	}
+	for i := 0; found == nil && d.More(); i++ {
+		var key json.Token
+		if first == json.Delim('{') {
+			key, _ = d.Token()
+		}
+		switch name, _ := key.(string); {
+		case p.Kind() == reflect.Array && i == p.Len():
+			return finding{": more elements are stored than the array holds"}
+		case p.Kind() != reflect.Struct:
+			found = unreadBy(planFor(p.Elem()), d).under("[]")
+		case p.member(name) == nil:
+			return noField(name)
+		default:
+			f := p.member(name)
+			found = unreadBy(planFor(f.Type), d).under(f.path)
 		}
 	}
-	return ""
+	_, _ = d.Token() // the closing bracket
+	return found
 }
 
-func (p *plan) member(name []byte) *field {
-	if f := p.members[string(name)]; f != nil {
-		return f
-	}
+// member prefers an exact match to one that ignores case, as json.Unmarshal says it does.
+func (p *plan) member(name string) (match *field) {
 	for i := range p.fields {
-		if f := &p.fields[i]; f.plan != nil && strings.EqualFold(f.name, string(name)) {
-			return f
+		if f := &p.fields[i]; f.dropped == "" && (f.name == name || match == nil && strings.EqualFold(f.name, name)) {
+			match = f
+		}
+	}
+	return match
+}
+
+// renamed judges a type with a marshaler, which may write more than its fields, and not
+// always the same. So a stray member counts only if a field that it writes has none.
+func renamed(p *plan, stored []byte) (found finding) {
+	var before map[string]json.RawMessage
+	value := reflect.New(p.Type)
+	if p.Kind() != reflect.Struct || json.Unmarshal(stored, &before) != nil || json.Unmarshal(stored, value.Interface()) != nil {
+		return nil
+	}
+	now := members(value)
+	if slices.ContainsFunc(p.fields, func(f field) bool { return now[f.name] != nil && before[f.name] == nil }) {
+		for _, name := range slices.Sorted(maps.Keys(before)) {
+			if now[name] == nil && p.member(name) == nil {
+				return noField(name)
+			}
 		}
 	}
 	return nil
-}
-
-// notRewritten finds a member that a marshaler with no unmarshaler neither reads from
-// stored nor writes again.
-func notRewritten(p *plan, stored []byte) string {
-	if p.Kind() != reflect.Struct {
-		return ""
-	}
-	value := reflect.New(p.Type)
-	var again map[string]json.RawMessage
-	if json.Unmarshal(stored, value.Interface()) != nil || json.Unmarshal(marshal(value), &again) != nil {
-		return ""
-	}
-	for s := (scanner{data: stored}); s.more(); s.skip() {
-		if name := s.name(); again[string(name)] == nil && p.member(name) == nil {
-			return noField(string(name))
-		}
-	}
-	return ""
 }
 
 // What is a struct today may have been a map when it was stored, so a name is given only
 // if it looks like a field's.
 var fieldName = regexp.MustCompile(`^[\pL_][\pL_-]{0,39}\d{0,3}$`)
 
-func noField(name string) string {
+func noField(name string) finding {
 	if !fieldName.MatchString(name) {
-		return ": no field reads one of the stored members"
+		return finding{": no field reads one of the stored members"}
 	}
-	return fmt.Sprintf(": no field reads the stored member %q", name)
-}
-
-func (s *scanner) peek() byte {
-	for s.data[s.at] <= ' ' {
-		s.at++
-	}
-	return s.data[s.at]
-}
-
-// more moves past the bracket or comma ahead, and reports whether an element follows.
-func (s *scanner) more() bool {
-	mark := s.peek()
-	if s.at++; mark == '{' || mark == '[' {
-		if mark = s.peek(); mark == '}' || mark == ']' {
-			s.at++
-		}
-	}
-	return mark != '}' && mark != ']'
-}
-
-// name moves past a member's name and colon.
-func (s *scanner) name() []byte {
-	s.peek()
-	start := s.at
-	s.skipString()
-	quoted := s.data[start:s.at]
-	s.peek()
-	s.at++
-	if bytes.IndexByte(quoted, '\\') < 0 {
-		return quoted[1 : len(quoted)-1]
-	}
-	var name string
-	_ = json.Unmarshal(quoted, &name) // it is valid
-	return []byte(name)
-}
-
-// skip moves past a value.
-func (s *scanner) skip() {
-	if s.peek() == '"' {
-		s.skipString()
-		return
-	}
-	for depth := 0; s.at < len(s.data); s.at++ {
-		switch s.data[s.at] {
-		case '"':
-			s.skipString()
-			s.at--
-		case '{', '[':
-			depth++
-		case ',':
-			if depth == 0 {
-				return
-			}
-		case '}', ']':
-			if depth == 0 {
-				return
-			}
-			depth--
-		}
-	}
-}
-
-func (s *scanner) skipString() {
-	for s.at++; s.data[s.at] != '"'; s.at++ {
-		if s.data[s.at] == '\\' {
-			s.at++
-		}
-	}
-	s.at++
+	return finding{fmt.Sprintf(": no field reads the stored member %q", name)}
 }

@@ -1,0 +1,222 @@
+package jsonresult
+
+import (
+	"encoding/base64"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"math/big"
+	"runtime"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgtype"
+)
+
+// optional keeps its text behind a private pointer.
+type optional struct{ text *string }
+
+func (o optional) MarshalJSON() ([]byte, error)     { return json.Marshal(o.text) }
+func (o *optional) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &o.text) }
+
+type label []byte
+
+func (l label) MarshalText() ([]byte, error)     { return l, nil }
+func (l *label) UnmarshalText(text []byte) error { *l = slices.Clone(text); return nil }
+
+// binary holds any bytes in a string, and writes them safely.
+type binary string
+
+func (b binary) MarshalText() ([]byte, error) {
+	return base64.StdEncoding.AppendEncode(nil, []byte(b)), nil
+}
+
+func (b *binary) UnmarshalText(text []byte) error {
+	data, err := base64.StdEncoding.AppendDecode(nil, text)
+	*b = binary(data)
+	return err
+}
+
+// escaped spells U+FFFD as Go 1.26 spells a byte that it replaces.
+type escaped struct{ Data []byte }
+
+func (e escaped) MarshalJSON() ([]byte, error) {
+	return fmt.Appendf(nil, `{"Data":"%s","mark":"\ufffd"}`, base64.StdEncoding.EncodeToString(e.Data)), nil
+}
+
+func TestTextBehindMarshalers(t *testing.T) {
+	t.Parallel()
+	const latin1 = "caf\xe9"
+	losesAnywhere(t, pgtype.Text{String: "\ufffd" + latin1, Valid: true}, invalidText)
+	losesAnywhere(t, label(latin1), invalidText)
+	losesAnywhere(t, wrapped{map[string]int{latin1: 1}}, invalidText)
+	loses(t, optional{new(latin1)}, invalidText)
+
+	keeps(t, pgtype.Text{String: "\ufffd \\ufffd", Valid: true})
+	keeps(t, pgtype.Text{String: latin1})
+	keeps(t, binary(latin1))
+	keeps(t, escaped{[]byte(latin1)})
+}
+
+func TestIntegersThatLookLikeFloats(t *testing.T) {
+	t.Parallel()
+	const id = 1797817356123457000 // how the float64 1797817356123457024 is written
+	decodes(t, `{"id":1797817356123457000}`, map[string]any{"id": int64(id)})
+	decodes[any](t, "-1797817356123457000", int64(-id))
+	decodes[any](t, "17978173561234570000", uint64(id*10))
+	decodes[any](t, "179781735612345700000", json.Number("179781735612345700000"))
+	keeps(t, []any{id, []uint64{id}, struct{ ID int64 }{id}, big.NewInt(id), float64(id)})
+	loses(t, wrapped{int64(id)}, changed)
+}
+
+// level has a marshaler, and twoWay an unmarshaler too.
+type (
+	level struct {
+		At    time.Time
+		Next  *level
+		Text  string
+		Calls *int `json:"-"`
+	}
+	twoWay struct {
+		At    time.Time
+		Next  *twoWay
+		calls *int
+	}
+)
+
+func (l level) MarshalJSON() ([]byte, error) {
+	if l.Calls != nil {
+		*l.Calls++
+	}
+	type plain level
+	return json.Marshal(plain(l))
+}
+
+func (w twoWay) MarshalJSON() ([]byte, error) {
+	if w.calls != nil {
+		*w.calls++
+	}
+	return json.Marshal([]any{w.At, w.Next})
+}
+
+func (w *twoWay) UnmarshalJSON(data []byte) error {
+	return json.Unmarshal(data, &[]any{&w.At, &w.Next})
+}
+
+func TestDeepMarshalersRunAFewTimes(t *testing.T) {
+	t.Parallel()
+	const depth = 300
+	var (
+		calls int
+		one   *level
+		two   *twoWay
+	)
+	for range depth {
+		one, two = &level{At: time.Now(), Next: one, Calls: &calls}, &twoWay{time.Now(), two, &calls}
+	}
+	for name, store := range map[string]func() string{
+		"a marshaler":     func() string { return stored(t, one) },
+		"both methods":    func() string { return stored(t, two) },
+		"in an interface": func() string { return stored[any](t, one) },
+	} {
+		calls = 0
+		if lost := store(); lost != "" || calls > 3*depth {
+			t.Errorf("%s: %d calls for %d levels; lost %q", name, calls, depth, lost)
+		}
+	}
+}
+
+// Not parallel, because it reads the process's count of allocated bytes.
+func TestDeepFindingsTakeLinearMemory(t *testing.T) {
+	allocated := func(depth int) uint64 {
+		deep := &node{Name: "\xff"}
+		for range depth {
+			deep = &node{Right: deep}
+		}
+		data := strings.Repeat(`{"Right":`, depth) + `{"Gone":1}` + strings.Repeat("}", depth)
+		var before, after runtime.MemStats
+		runtime.ReadMemStats(&before)
+		_, unread, _ := Decode[node]([]byte(data))
+		if lost := stored(t, deep); lost == "" || unread == "" {
+			t.Fatalf("lost is %d bytes long, and unread %d", len(lost), len(unread))
+		}
+		runtime.ReadMemStats(&after)
+		return after.TotalAlloc - before.TotalAlloc
+	}
+	if shallow, deep := allocated(1000), allocated(8000); deep > 20*shallow {
+		t.Errorf("%d bytes for 1,000 levels, and %d for 8,000", shallow, deep)
+	}
+}
+
+// clock moves on whenever it is read.
+var clock atomic.Int64
+
+// A grant adds members that differ from one call to the next. cached reads itself too, and
+// drops a private field as it does.
+type (
+	grant struct {
+		Expires time.Time
+		Scopes  map[string]bool
+		Ticks   bool
+	}
+	cached struct {
+		Grant grant
+		hits  int
+	}
+)
+
+func (g grant) MarshalJSON() ([]byte, error) {
+	scopes := slices.Collect(maps.Keys(g.Scopes))
+	members := map[string]any{"Expires": g.Expires, "Scopes": g.Scopes, "Ticks": g.Ticks, "list": scopes, "scope": strings.Join(scopes, " ")}
+	if g.Ticks {
+		members["expires_in"] = g.Expires.Unix() - clock.Add(1)
+	}
+	return json.Marshal(members)
+}
+
+func (c cached) MarshalJSON() ([]byte, error)     { return json.Marshal(c.Grant) }
+func (c *cached) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &c.Grant) }
+
+func TestMarshalersThatVary(t *testing.T) {
+	t.Parallel()
+	scopes := map[string]bool{"read": true, "write": true, "admin": true}
+	for i := range 100 {
+		g := grant{time.Now().Add(time.Hour), scopes, i%2 == 0}
+		keeps(t, g)
+		keeps(t, cached{g, 1})
+		keeps(t, wrapped{g})
+	}
+	// By the time of a retry, the marshaler may no longer write the member.
+	unreadIn[grant](t, `{"Expires":"2001-01-01T00:00:00Z","Scopes":null,"Ticks":false,"expires_in":5}`, "")
+}
+
+// forgetful reads less than it writes.
+type forgetful struct{ Kept, Forgotten int }
+
+func (f forgetful) MarshalJSON() ([]byte, error) { return json.Marshal([]int{f.Kept, f.Forgotten}) }
+
+func (f *forgetful) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &[1]*int{&f.Kept}) }
+
+func TestUnmarshalerThatForgets(t *testing.T) {
+	t.Parallel()
+	loses(t, forgetful{1, 2}, changed)
+	keeps(t, forgetful{Kept: 1})
+}
+
+// borrower keeps the bytes that it is given, which json.Unmarshal lets it get away with.
+type borrower struct{ data []byte }
+
+func (b *borrower) UnmarshalJSON(data []byte) error { b.data = data; return nil }
+
+func TestResultsShareNoBuffer(t *testing.T) {
+	t.Parallel()
+	type result struct{ B borrower }
+	first, _, err := Decode[result]([]byte(`{"B":"first"}`))
+	decodes(t, `{"ID":1234567}`, left{1234567})
+	if string(first.B.data) != `"first"` || err != nil {
+		t.Errorf("the first result is now %s, with the error %v", first.B.data, err)
+	}
+}
