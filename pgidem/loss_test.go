@@ -16,6 +16,12 @@ func TestNumbersAreExact(t *testing.T) {
 		map[string]any{"id": int64(9007199254740993), "n": 2.0}, pgidem.WithStrictResults())
 }
 
+func TestIntegerThatAFloatSpells(t *testing.T) {
+	t.Parallel()
+	result := map[string]any{"id": int64(1797817356123457000)}
+	stores(t, result, "\x01"+`{"id":1797817356123457000}`, result, pgidem.WithStrictResults())
+}
+
 // Not parallel, because it reads the default log.
 func TestResultsThatStorageChanges(t *testing.T) {
 	type (

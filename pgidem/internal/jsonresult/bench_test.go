@@ -21,8 +21,18 @@ func BenchmarkFirstCall(b *testing.B) {
 	}
 	compare(b, "integer", int64(42))
 	compare(b, "numbers", totals{42, 450, 3})
+	compare(b, "flat", line{"tea", 2})
 	compare(b, "order", order{42, "Ann Example", time.Now(), []line{{"tea", 2}, {"milk", 1}, {"sugar", 5}}})
 	compare(b, "map", map[string]any{"id": 42, "customer": "Ann Example", "lines": []any{"tea", 2.5}})
+}
+
+// BenchmarkDeepMarshalers has a marshaler and a time at each of 300 levels.
+func BenchmarkDeepMarshalers(b *testing.B) {
+	var deep *level
+	for range 300 {
+		deep = &level{At: time.Now(), Next: deep}
+	}
+	compare(b, "deep", deep)
 }
 
 func compare[T any](b *testing.B, name string, value T) {

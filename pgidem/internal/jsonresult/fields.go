@@ -25,8 +25,8 @@ func fieldsOf(t reflect.Type) (fields []field) {
 	if t.Kind() != reflect.Struct {
 		return nil
 	}
-	for name, number := range members(model([]reflect.Type{t}, field{}, &fields)) {
-		if n, err := strconv.Atoi(strings.Trim(string(number), `"`)); err == nil {
+	for name, number := range members(model([]reflect.Type{t}, field{StructField: reflect.StructField{Type: t}}, &fields)) {
+		if n, err := strconv.Atoi(strings.Trim(string(number), `"{:}`)); err == nil {
 			fields[n-1].name, fields[n-1].dropped = name, ""
 		}
 	}
@@ -44,7 +44,7 @@ func model(owners []reflect.Type, outer field, fields *[]field) reflect.Value {
 			continue
 		}
 		f, inner := field{StructField: d, path: outer.path + "." + d.Name, dropped: clashes}, pointee(d.Type)
-		f.Index, f.indirect = slices.Concat(outer.Index, d.Index), outer.indirect || outer.Type != nil && outer.Type.Kind() == reflect.Pointer
+		f.Index, f.indirect = slices.Concat(outer.Index, d.Index), outer.indirect || outer.Type.Kind() == reflect.Pointer
 		f.asksIsZero = strings.Contains(string(d.Tag), "omitzero") && implements[interface{ IsZero() bool }](reflect.PointerTo(inner))
 		// The tag keeps the models of different types apart.
 		m := reflect.StructField{Name: d.Name, Tag: d.Tag + reflect.StructTag(fmt.Sprintf(` of:"%p"`, owners[0]))}
@@ -58,8 +58,12 @@ func model(owners []reflect.Type, outer field, fields *[]field) reflect.Value {
 		case !m.Anonymous && !d.IsExported():
 			f.dropped = unexported
 		case !flat:
+			number := reflect.ValueOf(len(*fields) + 1)
+			if inner.Kind() == reflect.Map { // from Go 1.27, a tag can lift a map's entries
+				number = reflect.ValueOf(map[string]int{"": len(*fields) + 1})
+			}
 			m.Anonymous = false
-			declared, values = append(declared, m), append(values, reflect.ValueOf(len(*fields)+1))
+			declared, values = append(declared, m), append(values, number)
 		}
 		*fields = append(*fields, f)
 	}

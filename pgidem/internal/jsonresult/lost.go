@@ -1,7 +1,6 @@
 package jsonresult
 
 import (
-	"encoding"
 	"encoding/json"
 	"reflect"
 	"time"
@@ -58,8 +57,12 @@ func (c *comparison) lost(a, b reflect.Value, at place) finding {
 	switch at.depth++; {
 	case p.has&risks == 0 && !at.suspect:
 		return nil
+	case at.enclosed && a.IsZero(): // the marshaler may fill it in, as from the clock
+		return nil
+	case p.Type == timeType && c.sought != "": // many marshalers keep whole seconds
+		return c.report(changed, b.IsValid() && timeIn(a).Sub(timeIn(b)).Abs() >= time.Second)
 	case p.Type == timeType: // a zone's offset loses its seconds
-		return c.report(changed, b.IsValid() && !addressed(a).Addr().Interface().(*time.Time).Equal(*addressed(b).Addr().Interface().(*time.Time)))
+		return c.report(changed, b.IsValid() && !timeIn(a).Equal(timeIn(b)))
 	case (p.pointerMarshals || p.unmarshals) && c.sought == "":
 		return c.lostByMethods(p, addressed(a), addressed(b), at)
 	}
@@ -67,24 +70,20 @@ func (c *comparison) lost(a, b reflect.Value, at place) finding {
 }
 
 func (c *comparison) lostByKind(p *plan, a, b reflect.Value, at place) finding {
-	switch p.Kind() {
-	case reflect.Struct:
+	switch kind := p.Kind(); {
+	case (kind == reflect.Pointer || kind == reflect.Map || kind == reflect.Slice) && (a.IsNil() || c.repeats(a, b, at)):
+		return nil
+	case (kind == reflect.Pointer || kind == reflect.Map) && at.private && !paired(a, b):
+		return c.report(changed, !b.IsValid() || a.Pointer() != b.Pointer())
+	case kind == reflect.Struct:
 		return c.lostInStruct(p, addressed(a), addressed(b), at)
-	case reflect.Pointer, reflect.Map, reflect.Slice:
-		if a.IsNil() || c.repeats(a, b, at) {
-			return nil
-		}
-		if at.private && p.Kind() != reflect.Slice && (!b.IsValid() || b.IsNil() || a.Pointer() == b.Pointer() || p.Kind() == reflect.Map && a.Len() != b.Len()) {
-			return c.report(changed, !b.IsValid() || a.Pointer() != b.Pointer())
-		}
-	default:
-	}
-	switch p.Kind() {
-	case reflect.Slice, reflect.Array:
+	case kind == reflect.Slice || kind == reflect.Array:
 		return c.lostInList(p, a, b, at)
-	case reflect.Map:
+	case kind == reflect.Map:
 		return c.lostInMap(a, b, at)
-	case reflect.Pointer:
+	case kind == reflect.Interface:
+		return c.lostInInterface(a, b, at)
+	case kind == reflect.Pointer:
 		if b.IsValid() && b.IsNil() {
 			if a.Elem().Kind() == reflect.Pointer && a.Elem().IsNil() {
 				return c.report(pointerToNil, true)
@@ -93,18 +92,17 @@ func (c *comparison) lostByKind(p *plan, a, b reflect.Value, at place) finding {
 		}
 		at.addressable = true
 		return c.lost(a.Elem(), reflect.Indirect(b), at)
-	case reflect.Interface:
-		return c.lostInInterface(a, b, at)
-	case reflect.String:
-		if b.IsValid() && a.String() == b.String() || a.Len() == 0 && p.Type == reflect.TypeFor[json.Number]() { // stored as 0
-			return nil
-		}
-		if !utf8.ValidString(a.String()) && c.sought != changed {
-			return c.report(invalidText, true)
-		}
-	default:
+	case b.IsValid() && (kind == reflect.Func || a.Equal(b)):
+		return nil
+	case kind == reflect.String && !utf8.ValidString(a.String()) && c.sought != changed:
+		return c.report(invalidText, true)
 	}
-	return c.report(changed, b.IsValid() && a.Comparable() && !a.Equal(b))
+	return c.report(changed, b.IsValid() && (p.Type != reflect.TypeFor[json.Number]() || a.Len() > 0)) // "" is stored as 0
+}
+
+// paired reports whether the pointer or map b may be a copy of a.
+func paired(a, b reflect.Value) bool {
+	return b.IsValid() && !b.IsNil() && a.Pointer() != b.Pointer() && (a.Kind() == reflect.Pointer || a.Len() == b.Len())
 }
 
 // repeats ends cycles. Where JSON has been there are few, so only a deep walk pays for it.
@@ -168,61 +166,6 @@ func (c *comparison) lostInList(p *plan, a, b reflect.Value, at place) (found fi
 		found = c.lost(a.Index(i), other, at).under("[]")
 	}
 	return found
-}
-
-func (c *comparison) lostInMap(a, b reflect.Value, at place) (found finding) {
-	// Keys such as times and pointers come back the same, but not ==.
-	var byText map[string]reflect.Value
-	if t := a.Type().Key(); t.Kind() != reflect.String && implements[encoding.TextMarshaler](t) {
-		if byText = keysByText(a); len(byText) < a.Len() && c.sought == "" {
-			return finding{sameKeys}
-		}
-		byText = keysByText(b)
-	}
-	at.addressable = false
-	key, elem := reflect.New(a.Type().Key()).Elem(), reflect.New(a.Type().Elem()).Elem()
-	for entries := a.MapRange(); found == nil && entries.Next(); {
-		key.SetIterKey(entries)
-		elem.SetIterValue(entries)
-		var otherKey, other reflect.Value
-		if byText != nil {
-			otherKey = byText[keyText(key)]
-		}
-		if byText != nil || key.Kind() == reflect.String && !utf8.ValidString(key.String()) {
-			found = c.lost(key, otherKey, at).under("[key]")
-		}
-		if b.IsValid() && byText == nil {
-			other = b.MapIndex(key)
-		} else if otherKey.IsValid() {
-			other = b.MapIndex(otherKey)
-		}
-		if found == nil {
-			found = c.report(changed, b.IsValid() && !other.IsValid()).under("[key]")
-		}
-		if found == nil {
-			found = c.lost(elem, other, at).under("[]")
-		}
-	}
-	return found
-}
-
-func keysByText(m reflect.Value) map[string]reflect.Value {
-	keys := map[string]reflect.Value{}
-	if m.IsValid() {
-		for key := range m.Seq() {
-			keys[keyText(key)] = key
-		}
-	}
-	return keys
-}
-
-func keyText(key reflect.Value) string {
-	marshaler, ok := reflect.TypeAssert[encoding.TextMarshaler](key)
-	if !ok || key.Kind() == reflect.Pointer && key.IsNil() {
-		return ""
-	}
-	text, _ := marshaler.MarshalText() // Encode has succeeded
-	return string(text)
 }
 
 func (c *comparison) lostInInterface(a, b reflect.Value, at place) finding {

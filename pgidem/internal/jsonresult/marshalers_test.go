@@ -72,6 +72,19 @@ func TestIntegersThatLookLikeFloats(t *testing.T) {
 	loses(t, wrapped{int64(id)}, changed)
 }
 
+// Go 1.27 gives these tags a meaning, and Go 1.26 does not.
+func TestNewerTags(t *testing.T) {
+	t.Parallel()
+	type result struct {
+		Inner left           `json:",embed"`
+		Rest  map[string]any `json:",embed"`
+	}
+	want := result{left{1}, map[string]any{"n": 2.0}}
+	keeps(t, want)
+	data, _ := Encode(want)
+	decodes(t, string(data), want)
+}
+
 // level has a marshaler, and twoWay an unmarshaler too.
 type (
 	level struct {
@@ -180,6 +193,44 @@ func (g grant) MarshalJSON() ([]byte, error) {
 func (c cached) MarshalJSON() ([]byte, error)     { return json.Marshal(c.Grant) }
 func (c *cached) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &c.Grant) }
 
+// counted fills a field of its own as it writes.
+type counted struct {
+	Expires   time.Time
+	ExpiresIn time.Duration `json:"expires_in"`
+}
+
+func (c counted) MarshalJSON() ([]byte, error) {
+	type plain counted
+	return json.Marshal(plain{c.Expires, time.Until(c.Expires)})
+}
+
+// rough stores whole seconds, and adds the nearest second that is left at a fixed time.
+type rough struct{ expires time.Time }
+
+func (r rough) MarshalJSON() ([]byte, error) {
+	return json.Marshal([]int64{r.expires.Unix(), int64(r.expires.Sub(time.Unix(0, 0)).Round(time.Second).Seconds())})
+}
+
+func (r *rough) UnmarshalJSON(data []byte) error {
+	var seconds [1]int64
+	err := json.Unmarshal(data, &seconds)
+	r.expires = time.Unix(seconds[0], 0)
+	return err
+}
+
+// shuffled writes other counts with the same digits, as a fine clock sometimes does.
+type shuffled struct{ calls *int }
+
+func (s shuffled) MarshalJSON() ([]byte, error) {
+	if s.calls == nil {
+		return []byte("30"), nil
+	}
+	*s.calls++
+	return json.Marshal(12 + *s.calls%2*9)
+}
+
+func (*shuffled) UnmarshalJSON([]byte) error { return nil }
+
 func TestMarshalersThatVary(t *testing.T) {
 	t.Parallel()
 	scopes := map[string]bool{"read": true, "write": true, "admin": true}
@@ -189,6 +240,9 @@ func TestMarshalersThatVary(t *testing.T) {
 		keeps(t, cached{g, 1})
 		keeps(t, wrapped{g})
 	}
+	keeps(t, counted{Expires: time.Now().Add(time.Hour)})
+	keeps(t, rough{time.Unix(3600, 9e8)})
+	keeps(t, shuffled{new(0)})
 	// By the time of a retry, the marshaler may no longer write the member.
 	unreadIn[grant](t, `{"Expires":"2001-01-01T00:00:00Z","Scopes":null,"Ticks":false,"expires_in":5}`, "")
 }
@@ -199,6 +253,35 @@ type forgetful struct{ Kept, Forgotten int }
 func (f forgetful) MarshalJSON() ([]byte, error) { return json.Marshal([]int{f.Kept, f.Forgotten}) }
 
 func (f *forgetful) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &[1]*int{&f.Kept}) }
+
+// pooled points to what other goroutines use.
+type pooled struct {
+	Name string
+	pool *map[int]int
+}
+
+func (p pooled) MarshalText() ([]byte, error)     { return []byte(p.Name), nil }
+func (p *pooled) UnmarshalText(text []byte) error { p.Name = string(text); return nil }
+
+// Reading the map would be a data race, and fatal even without the detector.
+func TestSharedStateIsNotRead(t *testing.T) {
+	t.Parallel()
+	pool, done := map[int]int{}, make(chan struct{})
+	defer close(done)
+	go func() {
+		for i := 0; ; i++ {
+			select {
+			case <-done:
+				return
+			default:
+				pool[i%1000] = i
+			}
+		}
+	}()
+	for range 100 {
+		keeps(t, pooled{"\ufffd", &pool})
+	}
+}
 
 func TestUnmarshalerThatForgets(t *testing.T) {
 	t.Parallel()

@@ -66,7 +66,7 @@ func rewritten(a, b reflect.Value) finding {
 		return (&comparison{sought: reason}).lost(a, b, place{suspect: true}) != nil
 	}
 	switch {
-	case b.IsValid() && !finds(changed):
+	case b.IsValid() && (reflect.DeepEqual(a.Addr().Interface(), b.Addr().Interface()) || !finds(changed)):
 	case finds(invalidText) && bytes.ContainsRune(contents(a), utf8.RuneError):
 		return finding{invalidText}
 	case b.IsValid() && (finds(rounded) || writeApart(a, b)):
@@ -78,14 +78,16 @@ func rewritten(a, b reflect.Value) finding {
 // writeApart reports whether a and b write different things. It ignores order, which may
 // be a map's, and trusts an a that does not write the same before and after b.
 func writeApart(a, b reflect.Value) bool {
-	tally := func(v reflect.Value) (counts [256]int) {
-		for _, c := range contents(v) {
-			counts[c]++
-		}
-		return counts
+	before, other := contents(a), contents(b)
+	steady := bytes.Equal(before, contents(a))
+	var surplus [256]int
+	for _, c := range before {
+		surplus[c]++
 	}
-	before := tally(a)
-	return before != tally(b) && before == tally(a)
+	for _, c := range other {
+		surplus[c]--
+	}
+	return steady && surplus != [256]int{}
 }
 
 // contents is what v writes, free of the escapes that an encoder may choose.

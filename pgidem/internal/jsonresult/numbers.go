@@ -36,9 +36,7 @@ func settleNumbers(v reflect.Value) {
 		}
 	default:
 		for _, f := range planFor(v.Type()).fields {
-			if f.dropped == "" {
-				settleNumbers(fieldIn(v, &f.StructField))
-			}
+			settleNumbers(fieldIn(v, &f.StructField))
 		}
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"reflect"
 	"slices"
 	"sync"
+	"time"
 )
 
 var locks = []reflect.Type{
@@ -39,6 +40,11 @@ func blank(v reflect.Value) bool {
 		}
 	}
 	return true
+}
+
+func timeIn(v reflect.Value) time.Time {
+	t, _ := reflect.TypeAssert[time.Time](v)
+	return t
 }
 
 func pointee(t reflect.Type) reflect.Type {
