@@ -89,7 +89,8 @@ func WithCodec[T any](encode func(T) ([]byte, error), decode func([]byte) (T, er
 // WithStrictResults makes it an error when JSON changes a result. A new result that
 // would lose something, such as an unexported field or text that is not UTF-8, fails
 // before the commit. A stored one with a member that its type no longer has is
-// [ErrUnreadableResult]. The default is to log one warning for each type.
+// [ErrUnreadableResult]. The default is to log one warning for each type. A type with
+// its own marshaler is trusted in part: see "Results" in docs/guarantees.md.
 func WithStrictResults() Option {
 	return func(s *protocol.Settings) error { s.Strict = true; return nil }
 }
