@@ -16,6 +16,7 @@ type field struct {
 	path, name string // its selector in Go, and its name in JSON
 	dropped    string // why JSON never stores it, or ""
 	asksIsZero bool   // a method may decide whether it is stored
+	risky      bool   // some value of it may not survive
 	indirect   bool   // an embedded pointer leads to it
 }
 

@@ -75,6 +75,8 @@ func (c *comparison) lostByKind(p *plan, a, b reflect.Value, at place) finding {
 		return nil
 	case (kind == reflect.Pointer || kind == reflect.Map) && at.private && !paired(a, b):
 		return c.report(changed, !b.IsValid() || a.Pointer() != b.Pointer())
+	case kind == reflect.String && b.IsValid() && a.String() == b.String():
+		return nil
 	case kind == reflect.Struct:
 		return c.lostInStruct(p, addressed(a), addressed(b), at)
 	case kind == reflect.Slice || kind == reflect.Array:
@@ -136,6 +138,9 @@ func (c *comparison) lostInStruct(p *plan, a, b reflect.Value, at place) (found 
 	}
 	for i := 0; i < len(p.fields) && found == nil; i++ {
 		f, at := &p.fields[i], at
+		if !f.risky && !at.suspect {
+			continue
+		}
 		if _, err := a.FieldByIndexErr(f.Index); err != nil {
 			continue
 		}

@@ -38,6 +38,9 @@ func planFor(t reflect.Type) *plan {
 		return p.(*plan)
 	}
 	p := &plan{t, traitsOf(t, map[reflect.Type]bool{}), fieldsOf(t), marshals(t), marshals(reflect.PointerTo(t)), unmarshals(t)}
+	for i, f := range p.fields {
+		p.fields[i].risky = f.dropped != "" || f.asksIsZero || traitsOf(f.Type, map[reflect.Type]bool{})&risks != 0
+	}
 	plans.Store(t, p)
 	return p
 }
