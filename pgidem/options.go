@@ -90,7 +90,7 @@ func WithCodec[T any](encode func(T) ([]byte, error), decode func([]byte) (T, er
 // would lose something, such as an unexported field or text that is not UTF-8, fails
 // before the commit. A stored one with a member that its type no longer has is
 // [ErrUnreadableResult]. The default is to log one warning for each type. A type with
-// its own marshaler is trusted in part: see "Results" in docs/guarantees.md.
+// its own marshaler is trusted, but for a few losses that are certain.
 func WithStrictResults() Option {
 	return func(s *protocol.Settings) error { s.Strict = true; return nil }
 }

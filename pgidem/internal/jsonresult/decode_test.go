@@ -77,7 +77,6 @@ func TestUnread(t *testing.T) {
 	unreadIn[order](t, `{"ann@example.com":1}`, "result: no field reads one of the stored members")
 	unreadIn[order](t, ` { "orderid" : 1 , "Extra" : {"x":["]}\"\\"]} , "Pair" : [ ] , "Lines" : { } , "\u003c" : 1 } `, "")
 	unreadIn[derived](t, `{"A":1,"B":2,"sum":3}`, "")
-	unreadIn[[]derived](t, `[{"A":1,"sum":3},{"C":2}]`, `result[]: no field reads the stored member "C"`)
 	unreadIn[wrapped](t, `{"anything":1}`, "")
 
 	if got, _, _ := Decode[order]([]byte(`{"ID":7,"OrderID":8}`)); got.OrderID != 8 {

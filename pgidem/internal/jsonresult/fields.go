@@ -15,9 +15,6 @@ type field struct {
 	reflect.StructField
 	path, name string // its selector in Go, and its name in JSON
 	dropped    string // why JSON never stores it, or ""
-	asksIsZero bool   // a method may decide whether it is stored
-	risky      bool   // some value of it may not survive
-	indirect   bool   // an embedded pointer leads to it
 }
 
 // fieldsOf lists the fields that t's author expects back. To learn which of them JSON
@@ -26,7 +23,7 @@ func fieldsOf(t reflect.Type) (fields []field) {
 	if t.Kind() != reflect.Struct {
 		return nil
 	}
-	for name, number := range members(model([]reflect.Type{t}, field{StructField: reflect.StructField{Type: t}}, &fields)) {
+	for name, number := range members(model([]reflect.Type{t}, field{}, &fields)) {
 		if n, err := strconv.Atoi(strings.Trim(string(number), `"{:}`)); err == nil {
 			fields[n-1].name, fields[n-1].dropped = name, ""
 		}
@@ -45,8 +42,7 @@ func model(owners []reflect.Type, outer field, fields *[]field) reflect.Value {
 			continue
 		}
 		f, inner := field{StructField: d, path: outer.path + "." + d.Name, dropped: clashes}, pointee(d.Type)
-		f.Index, f.indirect = slices.Concat(outer.Index, d.Index), outer.indirect || outer.Type.Kind() == reflect.Pointer
-		f.asksIsZero = strings.Contains(string(d.Tag), "omitzero") && implements[interface{ IsZero() bool }](reflect.PointerTo(inner))
+		f.Index = slices.Concat(outer.Index, d.Index)
 		// The tag keeps the models of different types apart.
 		m := reflect.StructField{Name: d.Name, Tag: d.Tag + reflect.StructTag(fmt.Sprintf(` of:"%p"`, owners[0]))}
 		if m.Anonymous = d.Anonymous && inner.Kind() == reflect.Struct; m.Anonymous && !d.IsExported() {
@@ -89,6 +85,35 @@ func structOf(declared []reflect.StructField, values ...reflect.Value) reflect.V
 
 // members returns what v writes, if that is an object.
 func members(v reflect.Value) (object map[string]json.RawMessage) {
-	_ = json.Unmarshal(marshal(v), &object)
+	data, _ := json.Marshal(v.Interface())
+	_ = json.Unmarshal(data, &object)
 	return object
+}
+
+func isLock(t reflect.Type) bool {
+	return pointee(t).PkgPath() == "sync" && pointee(t).Name() != "Map"
+}
+
+// isData is false for a field that nobody expects back.
+func isData(owner reflect.Type, f reflect.StructField) bool {
+	switch {
+	case f.Tag.Get("json") == "-" || f.Name == "_" || isLock(owner):
+		return false
+	case f.Name == "state" || f.Name == "sizeCache":
+		return !implements[interface{ ProtoMessage() }](reflect.PointerTo(owner))
+	}
+	return f.IsExported() || !isLock(f.Type) // JSON stores an exported lock as {}
+}
+
+// blank reports whether v holds nothing that anybody would miss.
+func blank(v reflect.Value) bool {
+	if v.Kind() != reflect.Struct {
+		return v.IsZero() || isLock(v.Type()) || (v.Kind() == reflect.Slice || v.Kind() == reflect.Map) && v.Len() == 0
+	}
+	for f, value := range v.Fields() {
+		if isData(v.Type(), f) && !blank(value) {
+			return false
+		}
+	}
+	return true
 }

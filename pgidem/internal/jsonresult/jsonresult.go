@@ -7,6 +7,7 @@
 package jsonresult
 
 import (
+	"bytes"
 	"encoding/json"
 	"reflect"
 	"slices"
@@ -23,36 +24,36 @@ func Encode[T any](value T) ([]byte, error) { return json.Marshal(&value) }
 // stored member that T has no field for, or is "".
 func Decode[T any](data []byte) (value T, unread string, err error) {
 	p := planFor(reflect.TypeFor[T]())
-	if p.has&(structs|arrays|interfaces) == 0 {
+	if !p.has(reflect.Struct, reflect.Array, reflect.Interface) || !json.Valid(data) { // a Decoder ignores what follows a value
 		err = json.Unmarshal(data, &value)
 		return value, "", err
 	}
-	fits := decodeStrictly(p, data, &value)
-	if !fits {
-		value = *new(T)
-		if err = decode(data, &value); err != nil {
+	strict := newDecoder(data)
+	strict.DisallowUnknownFields()
+	// Its error gives no path, and it lets an array overflow.
+	if strict.Decode(&value) != nil || p.has(reflect.Array) {
+		var tree any
+		value, _ = *new(T), newDecoder(data).Decode(&tree) // which takes any JSON
+		if err := newDecoder(data).Decode(&value); err != nil {
 			return value, "", err
 		}
+		unread = unreadBy(p, tree).String()
 	}
-	if p.has&interfaces != 0 {
-		settleNumbers(reflect.ValueOf(&value).Elem())
-	}
-	// The strict decoder gives no path, and lets an array overflow.
-	if !fits || p.has&arrays != 0 {
-		unread = unreadBy(p, newDecoder(data)).String()
-	}
+	settleNumbers(reflect.ValueOf(&value).Elem())
 	return value, unread, nil
+}
+
+func newDecoder(data []byte) *json.Decoder {
+	d := json.NewDecoder(bytes.NewReader(data))
+	d.UseNumber()
+	return d
 }
 
 // Lost describes the first thing that storage lost or changed, or is "". decoded is
 // what Decode made of value's bytes. JSON has no types, so a struct or an int in an
 // interface value comes back as a map or a float64. That alone is no loss.
 func Lost[T any](value, decoded T) string {
-	if planFor(reflect.TypeFor[T]()).has&risks == 0 {
-		return ""
-	}
-	pair := reflect.ValueOf(&[2]T{value, decoded}).Elem()
-	return new(comparison).lost(pair.Index(0), pair.Index(1), place{addressable: true}).String()
+	return new(comparison).lost(reflect.ValueOf(&value).Elem(), reflect.ValueOf(&decoded).Elem(), place{}).String()
 }
 
 // A finding is a reason and then the steps from there to the root, or nil. It grows on the

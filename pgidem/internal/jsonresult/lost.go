@@ -2,7 +2,9 @@ package jsonresult
 
 import (
 	"encoding/json"
+	"fmt"
 	"reflect"
+	"strings"
 	"time"
 	"unicode/utf8"
 )
@@ -13,7 +15,6 @@ const (
 	clashes      = ": another field has the same name in JSON, which leaves this one out"
 	eclipsed     = ": JSON leaves the field out, because the marshaler of an embedded field writes the whole struct"
 	invalidText  = ": JSON replaces bytes that are not UTF-8"
-	rounded      = ": the integer comes back as a float64 that is not equal to it"
 	pointerToNil = ": a pointer to nil comes back as nil"
 	sameKeys     = ": two keys have the same text in JSON"
 	changed      = ": it comes back changed"
@@ -24,101 +25,137 @@ const (
 
 // A comparison walks a value, a, beside what came back, b. Where b is of another type,
 // as it can be in an interface, b is invalid and a is judged alone.
-type comparison struct {
-	// sought, if set, is the one reason to look for, in every field and past every marshaler.
-	sought string
-	seen   map[visit]bool
-}
+type comparison struct{ seen map[visit]bool }
 
 type visit struct {
 	reflect.Type
-	a, b   uintptr
-	length int
+	address uintptr
+	length  int
 }
 
 // A place is where in the result a value stands.
 type place struct {
-	addressable bool // as encoding/json saw it
-	suspect     bool // a method had a hand in storing it, so anything may have changed
-	enclosed    bool // by a marshaler whose whole output is compared
-	private     bool // JSON would not go there, so it may lead to what other goroutines use
-	depth       int
+	depth int
+	// marshaled is true below a marshaler, and trusted if that has an unmarshaler too. Such a
+	// pair may store its value in any form, so only a few losses are certain.
+	marshaled, trusted bool
 }
 
-func (c *comparison) report(reason string, holds bool) finding {
-	if !holds || c.sought != "" && c.sought != reason {
+func (at place) report(reason string, holds bool) finding {
+	if !holds || at.trusted && reason != invalidText && reason != eclipsed {
 		return nil
 	}
 	return finding{reason}
 }
 
-func (c *comparison) lost(a, b reflect.Value, at place) finding {
-	p := planFor(a.Type())
+func (c *comparison) lost(a, b reflect.Value, at place) (found finding) {
+	p, note := planFor(a.Type()), ""
 	switch at.depth++; {
-	case p.has&risks == 0 && !at.suspect:
+	case at.marshaled && (!b.IsValid() || a.IsZero()): // a marshaler may fill in a field, as from the clock
 		return nil
-	case at.enclosed && a.IsZero(): // the marshaler may fill it in, as from the clock
-		return nil
-	case p.Type == timeType && c.sought != "": // many marshalers keep whole seconds
-		return c.report(changed, b.IsValid() && timeIn(a).Sub(timeIn(b)).Abs() >= time.Second)
-	case p.Type == timeType: // a zone's offset loses its seconds
-		return c.report(changed, b.IsValid() && !timeIn(a).Equal(timeIn(b)))
-	case (p.pointerMarshals || p.unmarshals) && c.sought == "":
-		return c.lostByMethods(p, addressed(a), addressed(b), at)
-	}
-	return c.lostByKind(p, a, b, at)
-}
-
-func (c *comparison) lostByKind(p *plan, a, b reflect.Value, at place) finding {
-	switch kind := p.Kind(); {
-	case (kind == reflect.Pointer || kind == reflect.Map || kind == reflect.Slice) && (a.IsNil() || c.repeats(a, b, at)):
-		return nil
-	case (kind == reflect.Pointer || kind == reflect.Map) && at.private && !paired(a, b):
-		return c.report(changed, !b.IsValid() || a.Pointer() != b.Pointer())
-	case kind == reflect.String && b.IsValid() && a.String() == b.String():
-		return nil
-	case kind == reflect.Struct:
-		return c.lostInStruct(p, addressed(a), addressed(b), at)
-	case kind == reflect.Slice || kind == reflect.Array:
-		return c.lostInList(p, a, b, at)
-	case kind == reflect.Map:
-		return c.lostInMap(a, b, at)
-	case kind == reflect.Interface:
-		return c.lostInInterface(a, b, at)
-	case kind == reflect.Pointer:
-		if b.IsValid() && b.IsNil() {
-			if a.Elem().Kind() == reflect.Pointer && a.Elem().IsNil() {
-				return c.report(pointerToNil, true)
-			}
-			b, at.suspect = reflect.New(p.Elem()), true
+	case p.Type == reflect.TypeFor[time.Time](): // a zone's offset loses its seconds
+		return at.report(changed, b.IsValid() && a.CanInterface() && !timeIn(a).Equal(timeIn(b)))
+	case p.Kind() == reflect.Pointer || p.Kind() == reflect.Interface || !p.pointerMarshals:
+	case !p.marshals && !a.CanAddr():
+		note = noAddress
+	case p.unmarshals:
+		if at.marshaled, at.trusted = true, true; !b.IsValid() {
+			b = throughJSON(a)
 		}
-		at.addressable = true
-		return c.lost(a.Elem(), reflect.Indirect(b), at)
-	case b.IsValid() && (kind == reflect.Func || a.Equal(b)):
-		return nil
-	case kind == reflect.String && !utf8.ValidString(a.String()) && c.sought != changed:
-		return c.report(invalidText, true)
+	default: // what it writes must find its way back into its fields
+		at.marshaled, note = true, noUnmarshaler
 	}
-	return c.report(changed, b.IsValid() && (p.Type != reflect.TypeFor[json.Number]() || a.Len() > 0)) // "" is stored as 0
+	if at.marshaled && !b.IsValid() {
+		return nil
+	}
+	switch found = c.lostByKind(p, a, b, at); {
+	case found == nil:
+	case at.trusted && found[0] == invalidText: // the path ends at what is stored as a whole
+		return found[:1]
+	case note != "" && !strings.HasSuffix(found[0], ")"):
+		found[0] += fmt.Sprintf(note, p.Type)
+	}
+	return found
 }
 
-// paired reports whether the pointer or map b may be a copy of a.
-func paired(a, b reflect.Value) bool {
-	return b.IsValid() && !b.IsNil() && a.Pointer() != b.Pointer() && (a.Kind() == reflect.Pointer || a.Len() == b.Len())
+func (c *comparison) lostByKind(p *plan, a, b reflect.Value, at place) (found finding) {
+	kind := p.Kind()
+	if (kind == reflect.Pointer || kind == reflect.Map || kind == reflect.Slice) && (a.IsNil() || c.repeats(a, at)) {
+		return nil
+	}
+	switch kind {
+	case reflect.Struct:
+		for i := 0; i < len(p.fields) && found == nil; i++ {
+			found = c.lostInField(p, &p.fields[i], a, b, at).under(p.fields[i].path)
+		}
+	case reflect.Slice, reflect.Array:
+		if b.IsValid() && a.Len() != b.Len() {
+			return at.report(changed, true)
+		}
+		for i := 0; i < a.Len() && found == nil && p.Elem() != reflect.TypeFor[byte](); i++ {
+			found = c.lost(a.Index(i), part(b, func() reflect.Value { return b.Index(i) }), at).under("[]")
+		}
+	case reflect.Map:
+		shrunk := b.IsValid() && b.Len() < a.Len()
+		for entries := a.MapRange(); found == nil && entries.Next(); {
+			key := entries.Key() // a time or a pointer is not found in b, so its value is judged alone
+			if found = c.lost(key, reflect.Value{}, at).under("[key]"); found == nil && !shrunk {
+				found = c.lost(entries.Value(), part(b, func() reflect.Value { return b.MapIndex(key) }), at).under("[]")
+			}
+		}
+		if found == nil && shrunk {
+			return at.report(either(b.Len() > 0, sameKeys, changed), true)
+		}
+	case reflect.Interface:
+		if b = part(b, b.Elem); !a.IsNil() {
+			return c.lost(a.Elem(), either(b.IsValid() && b.Type() == a.Elem().Type(), b, reflect.Value{}), at)
+		}
+	case reflect.Pointer:
+		if b.IsValid() && b.IsNil() {
+			if toNil := a.Elem().Kind() == reflect.Pointer && a.Elem().IsNil(); toNil || at.trusted {
+				return at.report(pointerToNil, toNil)
+			}
+			b = reflect.New(p.Elem())
+		}
+		return c.lost(a.Elem(), reflect.Indirect(b), at)
+	case reflect.String:
+		if replaced := !b.IsValid() || strings.ContainsRune(b.String(), utf8.RuneError) && utf8.ValidString(b.String()); replaced && !utf8.ValidString(a.String()) {
+			return at.report(invalidText, true)
+		}
+		fallthrough
+	default: // an empty json.Number is stored as 0
+		return at.report(changed, b.IsValid() && a.Comparable() && !a.Equal(b) && (p.Type != reflect.TypeFor[json.Number]() || a.Len() > 0))
+	}
+	return found
+}
+
+func (c *comparison) lostInField(owner *plan, f *field, a, b reflect.Value, at place) finding {
+	x, err := a.FieldByIndexErr(f.Index)
+	if err != nil {
+		return nil
+	}
+	y := part(b, func() reflect.Value {
+		y, err := b.FieldByIndexErr(f.Index)
+		return either(err == nil, y, reflect.Zero(f.Type))
+	})
+	switch missing := func() bool { return !blank(x) && (!y.IsValid() || blank(y)) }; {
+	case f.dropped != "":
+		return at.report(f.dropped, !at.trusted && missing())
+	case at.trusted && owner.embedsMarshaler && missing():
+		return at.report(eclipsed, true)
+	}
+	return c.lost(x, y, at)
 }
 
 // repeats ends cycles. Where JSON has been there are few, so only a deep walk pays for it.
-func (c *comparison) repeats(a, b reflect.Value, at place) bool {
+func (c *comparison) repeats(a reflect.Value, at place) bool {
 	if c.seen == nil {
-		if at.depth < 100 && c.sought == "" {
+		if at.depth < 100 {
 			return false
 		}
 		c.seen = map[visit]bool{}
 	}
-	v := visit{Type: a.Type(), a: a.Pointer()}
-	if b.IsValid() {
-		v.b = b.Pointer()
-	}
+	v := visit{Type: a.Type(), address: a.Pointer()}
 	if a.Kind() == reflect.Slice {
 		v.length = a.Len()
 	}
@@ -127,67 +164,33 @@ func (c *comparison) repeats(a, b reflect.Value, at place) bool {
 	return repeated
 }
 
-func (c *comparison) lostInStruct(p *plan, a, b reflect.Value, at place) (found finding) {
-	if c.sought != "" {
-		for i := 0; i < p.NumField() && found == nil && !isLock(p.Type); i++ {
-			f, at := p.Field(i), at
-			at.private = at.private || !f.IsExported() && !f.Anonymous || !isData(p.Type, f)
-			found = c.lost(fieldIn(a, &f), fieldIn(b, &f), at)
-		}
-		return found
+// throughJSON returns what a would come back as in its own type, or an invalid value.
+func throughJSON(a reflect.Value) reflect.Value {
+	defer func() { _ = recover() }() // in an interface, its unmarshaler may never have been run
+	in, out := reflect.New(a.Type()), reflect.New(a.Type())
+	in.Elem().Set(a)
+	if data, err := json.Marshal(in.Interface()); err != nil || json.Unmarshal(data, out.Interface()) != nil {
+		return reflect.Value{}
 	}
-	for i := 0; i < len(p.fields) && found == nil; i++ {
-		f, at := &p.fields[i], at
-		if !f.risky && !at.suspect {
-			continue
-		}
-		if _, err := a.FieldByIndexErr(f.Index); err != nil {
-			continue
-		}
-		at.addressable, at.suspect = at.addressable || f.indirect, at.suspect || f.asksIsZero
-		if x, y := fieldIn(a, &f.StructField), fieldIn(b, &f.StructField); f.dropped == "" {
-			found = c.lost(x, y, at).under(f.path)
-		} else {
-			found = c.report(f.dropped, missing(x, y)).under(f.path)
-		}
-	}
-	return found
+	return out.Elem()
 }
 
-func (c *comparison) lostInList(p *plan, a, b reflect.Value, at place) (found finding) {
-	if c.sought == invalidText && p.Kind() == reflect.Slice && p.Elem().Kind() == reflect.Uint8 {
-		// Bytes are text only if they came back as text, or are what a marshaler has to write.
-		return c.report(invalidText, !utf8.Valid(a.Bytes()) && (b.IsValid() && utf8.Valid(b.Bytes()) || !b.IsValid() && p.pointerMarshals))
+// part returns a part of v, unless v is invalid.
+func part(v reflect.Value, get func() reflect.Value) reflect.Value {
+	if !v.IsValid() {
+		return v
 	}
-	if b.IsValid() && a.Len() != b.Len() {
-		found, b = c.report(changed, true), reflect.Value{}
-	}
-	at.addressable = at.addressable || p.Kind() == reflect.Slice
-	for i := 0; i < a.Len() && found == nil; i++ {
-		other := b
-		if b.IsValid() {
-			other = b.Index(i)
-		}
-		found = c.lost(a.Index(i), other, at).under("[]")
-	}
-	return found
+	return get()
 }
 
-func (c *comparison) lostInInterface(a, b reflect.Value, at place) finding {
-	value, got := a.Elem(), b
-	if b.IsValid() {
-		got = b.Elem()
+func either[T any](first bool, a, b T) T {
+	if first {
+		return a
 	}
-	switch at.addressable = false; {
-	case a.IsNil():
-		return nil
-	case got.IsValid() && got.Type() == value.Type():
-		return c.lost(value, got, at)
-	case c.sought != changed && got.CanFloat() && isRounded(value, got.Float()):
-		return c.report(rounded, true)
-	}
-	if found := c.lost(value, reflect.Value{}, at); found != nil || !at.suspect || !b.IsValid() {
-		return found
-	}
-	return c.report(changed, c.sought == changed || c.sought == "" && writeApart(a, b))
+	return b
+}
+
+func timeIn(v reflect.Value) time.Time {
+	t, _ := reflect.TypeAssert[time.Time](v)
+	return t
 }

@@ -212,7 +212,6 @@ func TestLostText(t *testing.T) {
 	losesAnywhere(t, map[string]int{latin1: 1}, "[key]"+invalidText)
 	losesAnywhere(t, sql.NullString{String: latin1}, ".String"+invalidText)
 	losesAnywhere(t, pgtype.Text{String: latin1, Valid: true}, invalidText)
-	loses[any](t, json.RawMessage(`"`+latin1+`"`), invalidText)
 }
 
 func TestLostThroughMethods(t *testing.T) {
@@ -220,15 +219,13 @@ func TestLostThroughMethods(t *testing.T) {
 	alone := func(name string) string { return fmt.Sprintf(noUnmarshaler, "jsonresult."+name) }
 	loses(t, writeOnly{450}, ".Cents"+changed+alone("writeOnly"))
 	loses(t, redacted("secret"), changed+alone("redacted"))
-	loses(t, fragile{new(1)}, changed+alone("fragile"))
 	loses(t, doubled(1), changed)
-	loses(t, wrapped{int64(1<<53 + 1)}, changed)
 	loses[any](t, *big.NewInt(7), ".abs"+unexported+fmt.Sprintf(noAddress, "big.Int"))
 	loses(t, time.Date(1900, 1, 1, 0, 0, 0, 0, time.FixedZone("AMT", 1172)), changed)
 	loses(t, struct {
 		N small `json:",omitzero"`
 	}{3}, ".N"+changed)
-	losesAnywhere(t, map[parity]int{1: 1, 3: 3}, ": two keys have the same text in JSON")
+	loses(t, map[parity]int{1: 1, 3: 3}, ": two keys have the same text in JSON")
 	loses(t, map[stamp]int{{time.Now(), "secret"}: 1}, "[key].Name"+eclipsed)
 }
 
@@ -236,9 +233,6 @@ func TestLostNumbersAndPointers(t *testing.T) {
 	t.Parallel()
 	keeps[any](t, int64(1152921504606847000))
 	keeps[any](t, []uint64{1152921504606847000})
-	if got := Lost[any](int64(1<<53+1), float64(1<<53)); got != root+rounded {
-		t.Errorf("a rounded integer: %q", got)
-	}
 	loses(t, struct{ P **int }{new(*int)}, ".P"+pointerToNil)
 }
 
@@ -294,6 +288,7 @@ func TestNoFalseAlarms(t *testing.T) {
 	keeps(t, pgtype.Text{})
 	keeps(t, json.RawMessage(`{ "b": 1.50, "a": "<\ufffd>" }`))
 	keeps(t, derived{1, 2})
+	keeps(t, fragile{new(1)})
 	keeps(t, wrapped{struct{ B, A int }{1, 2}})
 	keeps(t, set{map[int]bool{1: true, 2: true, 3: true, 4: true}})
 

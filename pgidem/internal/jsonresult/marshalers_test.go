@@ -16,17 +16,6 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 )
 
-// optional keeps its text behind a private pointer.
-type optional struct{ text *string }
-
-func (o optional) MarshalJSON() ([]byte, error)     { return json.Marshal(o.text) }
-func (o *optional) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &o.text) }
-
-type label []byte
-
-func (l label) MarshalText() ([]byte, error)     { return l, nil }
-func (l *label) UnmarshalText(text []byte) error { *l = slices.Clone(text); return nil }
-
 // binary holds any bytes in a string, and writes them safely.
 type binary string
 
@@ -51,9 +40,6 @@ func TestTextBehindMarshalers(t *testing.T) {
 	t.Parallel()
 	const latin1 = "caf\xe9"
 	losesAnywhere(t, pgtype.Text{String: "\ufffd" + latin1, Valid: true}, invalidText)
-	losesAnywhere(t, label(latin1), invalidText)
-	losesAnywhere(t, wrapped{map[string]int{latin1: 1}}, invalidText)
-	loses(t, optional{new(latin1)}, invalidText)
 
 	keeps(t, pgtype.Text{String: "\ufffd \\ufffd", Valid: true})
 	keeps(t, pgtype.Text{String: latin1})
@@ -69,7 +55,6 @@ func TestIntegersThatLookLikeFloats(t *testing.T) {
 	decodes[any](t, "17978173561234570000", uint64(id*10))
 	decodes[any](t, "179781735612345700000", json.Number("179781735612345700000"))
 	keeps(t, []any{id, []uint64{id}, struct{ ID int64 }{id}, big.NewInt(id), float64(id)})
-	loses(t, wrapped{int64(id)}, changed)
 }
 
 // Go 1.27 gives these tags a meaning, and Go 1.26 does not.
@@ -204,33 +189,6 @@ func (c counted) MarshalJSON() ([]byte, error) {
 	return json.Marshal(plain{c.Expires, time.Until(c.Expires)})
 }
 
-// rough stores whole seconds, and adds the nearest second that is left at a fixed time.
-type rough struct{ expires time.Time }
-
-func (r rough) MarshalJSON() ([]byte, error) {
-	return json.Marshal([]int64{r.expires.Unix(), int64(r.expires.Sub(time.Unix(0, 0)).Round(time.Second).Seconds())})
-}
-
-func (r *rough) UnmarshalJSON(data []byte) error {
-	var seconds [1]int64
-	err := json.Unmarshal(data, &seconds)
-	r.expires = time.Unix(seconds[0], 0)
-	return err
-}
-
-// shuffled writes other counts with the same digits, as a fine clock sometimes does.
-type shuffled struct{ calls *int }
-
-func (s shuffled) MarshalJSON() ([]byte, error) {
-	if s.calls == nil {
-		return []byte("30"), nil
-	}
-	*s.calls++
-	return json.Marshal(12 + *s.calls%2*9)
-}
-
-func (*shuffled) UnmarshalJSON([]byte) error { return nil }
-
 func TestMarshalersThatVary(t *testing.T) {
 	t.Parallel()
 	scopes := map[string]bool{"read": true, "write": true, "admin": true}
@@ -241,18 +199,9 @@ func TestMarshalersThatVary(t *testing.T) {
 		keeps(t, wrapped{g})
 	}
 	keeps(t, counted{Expires: time.Now().Add(time.Hour)})
-	keeps(t, rough{time.Unix(3600, 9e8)})
-	keeps(t, shuffled{new(0)})
 	// By the time of a retry, the marshaler may no longer write the member.
 	unreadIn[grant](t, `{"Expires":"2001-01-01T00:00:00Z","Scopes":null,"Ticks":false,"expires_in":5}`, "")
 }
-
-// forgetful reads less than it writes.
-type forgetful struct{ Kept, Forgotten int }
-
-func (f forgetful) MarshalJSON() ([]byte, error) { return json.Marshal([]int{f.Kept, f.Forgotten}) }
-
-func (f *forgetful) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &[1]*int{&f.Kept}) }
 
 // pooled points to what other goroutines use.
 type pooled struct {
@@ -280,26 +229,5 @@ func TestSharedStateIsNotRead(t *testing.T) {
 	}()
 	for range 100 {
 		keeps(t, pooled{"\ufffd", &pool})
-	}
-}
-
-func TestUnmarshalerThatForgets(t *testing.T) {
-	t.Parallel()
-	loses(t, forgetful{1, 2}, changed)
-	keeps(t, forgetful{Kept: 1})
-}
-
-// borrower keeps the bytes that it is given, which json.Unmarshal lets it get away with.
-type borrower struct{ data []byte }
-
-func (b *borrower) UnmarshalJSON(data []byte) error { b.data = data; return nil }
-
-func TestResultsShareNoBuffer(t *testing.T) {
-	t.Parallel()
-	type result struct{ B borrower }
-	first, _, err := Decode[result]([]byte(`{"B":"first"}`))
-	decodes(t, `{"ID":1234567}`, left{1234567})
-	if string(first.B.data) != `"first"` || err != nil {
-		t.Errorf("the first result is now %s, with the error %v", first.B.data, err)
 	}
 }

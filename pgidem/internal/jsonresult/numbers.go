@@ -2,7 +2,6 @@ package jsonresult
 
 import (
 	"encoding/json"
-	"fmt"
 	"reflect"
 	"strconv"
 	"strings"
@@ -10,7 +9,7 @@ import (
 
 // settleNumbers gives each json.Number that the decoder put in an interface its type.
 func settleNumbers(v reflect.Value) {
-	if !v.IsValid() || planFor(v.Type()).has&interfaces == 0 {
+	if !v.IsValid() || !planFor(v.Type()).has(reflect.Interface) {
 		return
 	}
 	switch v.Kind() {
@@ -25,18 +24,17 @@ func settleNumbers(v reflect.Value) {
 			settleNumbers(v.Index(i))
 		}
 	case reflect.Map:
-		if object, ok := reflect.TypeAssert[map[string]any](v); ok {
-			settled(object)
-			return
-		}
-		for key, elem := range v.Seq2() {
-			elem = addressed(elem)
+		elem := reflect.New(v.Type().Elem()).Elem()
+		for key, value := range v.Seq2() {
+			elem.Set(value)
 			settleNumbers(elem)
 			v.SetMapIndex(key, elem)
 		}
 	default:
 		for _, f := range planFor(v.Type()).fields {
-			settleNumbers(fieldIn(v, &f.StructField))
+			if value, err := v.FieldByIndexErr(f.Index); err == nil && f.dropped == "" {
+				settleNumbers(value)
+			}
 		}
 	}
 }
@@ -80,10 +78,4 @@ func digits(number string) string {
 		number = number[:exponent]
 	}
 	return strings.Trim(strings.Replace(number, ".", "", 1), "-0")
-}
-
-// isRounded reports whether v is an integer that f only comes near.
-func isRounded(v reflect.Value, f float64) bool {
-	near := v.CanInt() && float64(v.Int()) == f || v.CanUint() && float64(v.Uint()) == f
-	return near && (f >= 1<<53 || f <= -1<<53) && fmt.Sprintf("%d", v.Interface()) != strconv.FormatFloat(f, 'f', 0, 64)
 }

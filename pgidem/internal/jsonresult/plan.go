@@ -4,81 +4,52 @@ import (
 	"encoding"
 	"encoding/json"
 	"reflect"
+	"slices"
 	"sync"
-	"time"
 )
 
 // A plan is what is worked out once for a type.
 type plan struct {
 	reflect.Type
-	has    traits // of the type and all that it contains
 	fields []field
+	// kinds are those of the type and of all in it that encoding/json reads by itself.
+	kinds [reflect.UnsafePointer + 1]bool
 	// encoding/json calls a pointer's marshaler only on a value that has an address.
-	marshals, pointerMarshals, unmarshals bool
+	marshals, pointerMarshals, unmarshals, embedsMarshaler bool
 }
 
-// traits say which checks a type needs.
-type traits uint8
-
-const (
-	risks traits = 1 << iota // some value may not survive
-	interfaces
-	structs
-	arrays
-	unmarshalers // other than time.Time's
-)
-
-var (
-	plans    sync.Map // reflect.Type to *plan
-	timeType = reflect.TypeFor[time.Time]()
-)
+var plans sync.Map // reflect.Type to *plan
 
 func planFor(t reflect.Type) *plan {
 	if p, ok := plans.Load(t); ok {
 		return p.(*plan)
 	}
-	p := &plan{t, traitsOf(t, map[reflect.Type]bool{}), fieldsOf(t), marshals(t), marshals(reflect.PointerTo(t)), unmarshals(t)}
-	for i, f := range p.fields {
-		p.fields[i].risky = f.dropped != "" || f.asksIsZero || traitsOf(f.Type, map[reflect.Type]bool{})&risks != 0
-	}
+	p := &plan{Type: t, fields: fieldsOf(t), marshals: marshals(t), pointerMarshals: marshals(reflect.PointerTo(t)), unmarshals: unmarshals(t)}
+	p.noteKinds(t, map[reflect.Type]bool{})
+	p.embedsMarshaler = t.Kind() == reflect.Struct && slices.ContainsFunc(reflect.VisibleFields(t), func(f reflect.StructField) bool {
+		return f.Anonymous && marshals(reflect.PointerTo(pointee(f.Type)))
+	})
 	plans.Store(t, p)
 	return p
 }
 
-func traitsOf(t reflect.Type, seen map[reflect.Type]bool) (has traits) {
-	switch {
-	case seen[t]:
-		return 0
-	case t == timeType:
-		return risks
-	case unmarshals(t):
-		return risks | unmarshalers // how it reads its JSON is its own affair
-	case marshals(reflect.PointerTo(t)), t.Kind() == reflect.String, t.Kind() == reflect.Pointer && t.Elem().Kind() == reflect.Pointer:
-		has = risks
+func (p *plan) noteKinds(t reflect.Type, seen map[reflect.Type]bool) {
+	if seen[t] || unmarshals(t) {
+		return
 	}
-	seen[t] = true
-	switch t.Kind() {
-	case reflect.Interface:
-		has |= risks | interfaces
-	case reflect.Pointer, reflect.Slice:
-		has |= traitsOf(t.Elem(), seen)
-	case reflect.Array:
-		has |= arrays | traitsOf(t.Elem(), seen)
-	case reflect.Map:
-		has |= traitsOf(t.Key(), seen) | traitsOf(t.Elem(), seen)
-	case reflect.Struct:
-		has |= structs
-		for _, f := range fieldsOf(t) {
-			if f.dropped != "" || f.asksIsZero {
-				has |= risks
-			}
-			if f.dropped == "" {
-				has |= traitsOf(f.Type, seen)
-			}
+	seen[t], p.kinds[t.Kind()] = true, true
+	if kind := t.Kind(); kind == reflect.Pointer || kind == reflect.Slice || kind == reflect.Array || kind == reflect.Map {
+		p.noteKinds(t.Elem(), seen)
+	}
+	for _, f := range fieldsOf(t) {
+		if f.dropped == "" {
+			p.noteKinds(f.Type, seen)
 		}
-	default:
 	}
-	return has
+}
+
+func (p *plan) has(kinds ...reflect.Kind) bool {
+	return slices.ContainsFunc(kinds, func(kind reflect.Kind) bool { return p.kinds[kind] })
 }
 
 // The methods of json/v2 go by name, since Go 1.26 lacks their interfaces.
@@ -94,3 +65,10 @@ func unmarshals(t reflect.Type) bool {
 }
 
 func implements[I any](t reflect.Type) bool { return t.Implements(reflect.TypeFor[I]()) }
+
+func pointee(t reflect.Type) reflect.Type {
+	if t.Kind() == reflect.Pointer {
+		return t.Elem()
+	}
+	return t
+}

@@ -64,7 +64,7 @@ func TestAgreesWithEncodingJSON(t *testing.T) {
 	for range 2000 {
 		value := fill(r, reflect.New(randomType(r, 3)).Elem())
 		decoded := reflect.New(value.Type())
-		data := marshal(value)
+		data, _ := json.Marshal(value.Interface())
 		if err := json.Unmarshal(data, decoded.Interface()); err != nil {
 			t.Fatal(err)
 		}
@@ -82,7 +82,9 @@ func TestAgreesWithEncodingJSON(t *testing.T) {
 		strict := json.NewDecoder(bytes.NewReader(data))
 		strict.DisallowUnknownFields()
 		err := strict.Decode(reflect.New(later).Interface())
-		if unread := unreadBy(planFor(later), newDecoder(data)).String(); (err != nil) != (unread != "") {
+		var tree any
+		_ = json.Unmarshal(data, &tree)
+		if unread := unreadBy(planFor(later), tree).String(); (err != nil) != (unread != "") {
 			t.Fatalf("%s into %v: unread is %q, and the strict decoder says %v", data, later, unread, err)
 		}
 		outcomes[fmt.Sprint("unread ", err != nil)]++
@@ -111,8 +113,7 @@ func TestNumbersKeepTheirDigits(t *testing.T) {
 	}
 }
 
-// FuzzDecode holds Decode to what json.Unmarshal accepts. Decoders are reused, so it also
-// checks that no input leaves anything behind for the next.
+// FuzzDecode holds Decode to what json.Unmarshal accepts.
 func FuzzDecode(f *testing.F) {
 	type result struct {
 		Next  *result
@@ -133,6 +134,5 @@ func FuzzDecode(f *testing.F) {
 		if _, _, err := Decode[[]left](data); (err == nil) != (json.Unmarshal(data, new([]left)) == nil) {
 			t.Errorf("into a list: error %v", err)
 		}
-		decodes(t, `{"ID":7}`, left{7})
 	})
 }

@@ -1,7 +1,6 @@
 package jsonresult
 
 import (
-	"encoding/json"
 	"fmt"
 	"maps"
 	"reflect"
@@ -10,41 +9,40 @@ import (
 	"strings"
 )
 
-// unreadBy moves past a value that is known to decode, unless it finds a part of it that p
-// has no place for.
-func unreadBy(p *plan, d *json.Decoder) (found finding) {
-	for p.Kind() == reflect.Pointer && p.has&(structs|arrays) != 0 {
-		p = planFor(p.Elem())
-	}
-	if p.has&(structs|arrays) == 0 || p.pointerMarshals {
-		var stored json.RawMessage
-		if d.Decode(&stored) != nil || p.has&structs == 0 {
-			return nil
-		}
-		return renamed(p, stored)
-	}
-	first, _ := d.Token()
-	if first != json.Delim('{') && first != json.Delim('[') {
+// What is a struct today may have been a map when it was stored, so a name is given only
+// if it looks like a field's.
+var fieldName = regexp.MustCompile(`^[\pL_][\pL_-]{0,39}\d{0,3}$`)
+
+// unreadBy finds a part of stored JSON, which is known to decode, that p has no place for.
+// A marshaler may write members that it never needs back.
+func unreadBy(p *plan, stored any) (found finding) {
+	if !p.has(reflect.Struct, reflect.Array) || p.pointerMarshals {
 		return nil
 	}
-	for i := 0; found == nil && d.More(); i++ {
-		var key json.Token
-		if first == json.Delim('{') {
-			key, _ = d.Token()
-		}
-		switch name, _ := key.(string); {
-		case p.Kind() == reflect.Array && i == p.Len():
-			return finding{": more elements are stored than the array holds"}
-		case p.Kind() != reflect.Struct:
-			found = unreadBy(planFor(p.Elem()), d).under("[]")
-		case p.member(name) == nil:
-			return noField(name)
+	if p.Kind() == reflect.Pointer {
+		return unreadBy(planFor(p.Elem()), stored)
+	}
+	list, _ := stored.([]any)
+	if p.Kind() == reflect.Array && len(list) > p.Len() {
+		return finding{": more elements are stored than the array holds"}
+	}
+	for i := 0; i < len(list) && found == nil; i++ {
+		found = unreadBy(planFor(p.Elem()), list[i]).under("[]")
+	}
+	object, _ := stored.(map[string]any)
+	for _, name := range slices.Sorted(maps.Keys(object)) {
+		switch f := p.member(name); {
+		case found != nil:
+		case p.Kind() == reflect.Map:
+			found = unreadBy(planFor(p.Elem()), object[name]).under("[]")
+		case f != nil:
+			found = unreadBy(planFor(f.Type), object[name]).under(f.path)
+		case fieldName.MatchString(name):
+			return finding{fmt.Sprintf(": no field reads the stored member %q", name)}
 		default:
-			f := p.member(name)
-			found = unreadBy(planFor(f.Type), d).under(f.path)
+			return finding{": no field reads one of the stored members"}
 		}
 	}
-	_, _ = d.Token() // the closing bracket
 	return found
 }
 
@@ -56,34 +54,4 @@ func (p *plan) member(name string) (match *field) {
 		}
 	}
 	return match
-}
-
-// renamed judges a type with a marshaler, which may write more than its fields, and not
-// always the same. So a stray member counts only if a field that it writes has none.
-func renamed(p *plan, stored []byte) (found finding) {
-	var before map[string]json.RawMessage
-	value := reflect.New(p.Type)
-	if p.Kind() != reflect.Struct || json.Unmarshal(stored, &before) != nil || json.Unmarshal(stored, value.Interface()) != nil {
-		return nil
-	}
-	now := members(value)
-	if slices.ContainsFunc(p.fields, func(f field) bool { return now[f.name] != nil && before[f.name] == nil }) {
-		for _, name := range slices.Sorted(maps.Keys(before)) {
-			if now[name] == nil && p.member(name) == nil {
-				return noField(name)
-			}
-		}
-	}
-	return nil
-}
-
-// What is a struct today may have been a map when it was stored, so a name is given only
-// if it looks like a field's.
-var fieldName = regexp.MustCompile(`^[\pL_][\pL_-]{0,39}\d{0,3}$`)
-
-func noField(name string) finding {
-	if !fieldName.MatchString(name) {
-		return finding{": no field reads one of the stored members"}
-	}
-	return finding{fmt.Sprintf(": no field reads the stored member %q", name)}
 }
