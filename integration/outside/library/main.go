@@ -1,4 +1,4 @@
-// Outside is the service that .ci/outside copies into an empty module.
+// Library is the service that .ci/outside copies into an empty module.
 package main
 
 import (
@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"log"
+	"net/http"
+	"net/http/httptest"
 	"os"
 
 	"github.com/jackc/pgx/v5"
@@ -13,6 +15,7 @@ import (
 
 	"github.com/pgidem/idempotency/migrations"
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
 
 func main() {
@@ -45,6 +48,26 @@ func run(ctx context.Context) error {
 	}
 	if runs != 1 {
 		return errors.New("the work did not run exactly once")
+	}
+
+	idempotent, err := idemhttp.Middleware(pool, idemhttp.Config{Scope: idemhttp.SingleTenant})
+	if err != nil {
+		return err
+	}
+	served := 0
+	handler := idempotent(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		served++
+		w.WriteHeader(http.StatusCreated)
+	}))
+	for range 2 {
+		r, w := httptest.NewRequest(http.MethodPost, "/", nil), httptest.NewRecorder()
+		r.Header.Set("Idempotency-Key", fmt.Sprint(os.Getpid()))
+		if handler.ServeHTTP(w, r); w.Code != http.StatusCreated {
+			return fmt.Errorf("status %d: %s", w.Code, w.Body)
+		}
+	}
+	if served != 1 {
+		return errors.New("the handler did not run exactly once")
 	}
 	return nil
 }
