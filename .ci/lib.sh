@@ -29,10 +29,11 @@ current_gin() { go -C "$repo/integration/compat" list -m -f '{{.Path}}@{{.Versio
 # publish makes the repository $origin, with the commit $1 as main and the tags in its history.
 origin=$work/origin.git
 publish() {
+	local commit downloads proxy
+	commit=$(git -C "$repo" rev-parse --verify "$1^{commit}")
 	git init -q --bare -b main "$origin"
-	git -C "$origin" fetch -q --update-shallow "$repo" "$(git -C "$repo" rev-parse --verify "$1^{commit}"):refs/heads/main"
+	git -C "$origin" fetch -q --update-shallow "$repo" "$commit:refs/heads/main"
 
-	local downloads proxy
 	downloads=$(go env GOMODCACHE)/cache/download
 	proxy=$(go env GOPROXY)
 	mkdir -p "$downloads/sumdb" "$work/mod/cache/download"
