@@ -54,9 +54,13 @@ func run(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	served := 0
-	handler := idempotent(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+	db, served := pgidem.NewDB(pool), 0
+	handler := idempotent(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		served++
+		if _, err := db.Exec(r.Context(), "SELECT 1"); err != nil {
+			http.Error(w, err.Error(), http.StatusInternalServerError)
+			return
+		}
 		w.WriteHeader(http.StatusCreated)
 	}))
 	for range 2 {
