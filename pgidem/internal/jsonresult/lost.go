@@ -51,6 +51,8 @@ func (at place) report(reason string, holds bool) finding {
 func (c *comparison) lost(a, b reflect.Value, at place) (found finding) {
 	p, note := planFor(a.Type()), ""
 	switch at.depth++; {
+	case p.locks && (at.trusted || p.pointerMarshals && p.unmarshals && a.CanAddr()):
+		return nil
 	case at.marshaled && (!b.IsValid() || a.IsZero()): // a marshaler may fill in a field, as from the clock
 		return nil
 	case p.Type == reflect.TypeFor[time.Time](): // a zone's offset loses its seconds
@@ -167,9 +169,11 @@ func (c *comparison) repeats(a reflect.Value, at place) bool {
 // throughJSON returns what a would come back as in its own type, or an invalid value.
 func throughJSON(a reflect.Value) reflect.Value {
 	defer func() { _ = recover() }() // in an interface, its unmarshaler may never have been run
-	in, out := reflect.New(a.Type()), reflect.New(a.Type())
-	in.Elem().Set(a)
-	if data, err := json.Marshal(in.Interface()); err != nil || json.Unmarshal(data, out.Interface()) != nil {
+	out := reflect.New(a.Type())
+	if a.CanAddr() { // never a copy, which would part it from its lock
+		a = a.Addr()
+	}
+	if data, err := json.Marshal(a.Interface()); err != nil || json.Unmarshal(data, out.Interface()) != nil {
 		return reflect.Value{}
 	}
 	return out.Elem()

@@ -16,6 +16,8 @@ type plan struct {
 	kinds [reflect.UnsafePointer + 1]bool
 	// encoding/json calls a pointer's marshaler only on a value that has an address.
 	marshals, pointerMarshals, unmarshals, embedsMarshaler bool
+	// locks is true of a struct with a lock, whose fields only its own methods may read.
+	locks bool
 }
 
 var plans sync.Map // reflect.Type to *plan
@@ -29,6 +31,7 @@ func planFor(t reflect.Type) *plan {
 	p.embedsMarshaler = t.Kind() == reflect.Struct && slices.ContainsFunc(reflect.VisibleFields(t), func(f reflect.StructField) bool {
 		return f.Anonymous && marshals(reflect.PointerTo(pointee(f.Type)))
 	})
+	p.locks = t.Kind() == reflect.Struct && slices.ContainsFunc(reflect.VisibleFields(t), func(f reflect.StructField) bool { return isLock(f.Type) })
 	plans.Store(t, p)
 	return p
 }

@@ -1,0 +1,62 @@
+package jsonresult
+
+import (
+	"encoding/json"
+	"sync"
+	"testing"
+	"time"
+)
+
+// A tally is shared between requests, and guards itself.
+type tally struct {
+	mu     sync.Mutex
+	Counts map[int]int
+}
+
+func (t *tally) MarshalJSON() ([]byte, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return json.Marshal(t.Counts)
+}
+
+func (t *tally) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &t.Counts) }
+
+// meanwhile calls write over and over until the test ends.
+func meanwhile(t *testing.T, write func(int)) {
+	t.Helper()
+	ctx := t.Context()
+	go func() {
+		for i := 0; ctx.Err() == nil; i++ {
+			write(i)
+		}
+	}()
+}
+
+func promptly(t *testing.T, store func() string) {
+	t.Helper()
+	done := make(chan string, 1)
+	go func() { done <- store() }()
+	select {
+	case lost := <-done:
+		if lost != "" {
+			t.Error(lost)
+		}
+	case <-time.After(20 * time.Second):
+		t.Fatal("the result is still being compared")
+	}
+}
+
+// A copy of a held lock is never released, and a copy of a free one guards nothing.
+func TestMarshalerWithALock(t *testing.T) {
+	t.Parallel()
+	shared := &tally{Counts: map[int]int{}}
+	meanwhile(t, func(i int) {
+		shared.mu.Lock()
+		defer shared.mu.Unlock()
+		shared.Counts[i%10] = i
+	})
+	for range 100 {
+		promptly(t, func() string { return stored(t, map[string]any{"stats": shared}) })
+		promptly(t, func() string { return stored(t, shared) })
+	}
+}
