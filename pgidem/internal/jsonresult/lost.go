@@ -53,6 +53,8 @@ func (c *comparison) lost(a, b reflect.Value, at place) (found finding) {
 	switch at.depth++; {
 	case p.locks && (at.trusted || p.pointerMarshals && p.unmarshals && a.CanAddr()):
 		return nil
+	case at.trusted && b.IsValid() && b.IsZero(): // it was left out, and other goroutines may be using it
+		return nil
 	case at.marshaled && (!b.IsValid() || a.IsZero()): // a marshaler may fill in a field, as from the clock
 		return nil
 	case p.Type == reflect.TypeFor[time.Time](): // a zone's offset loses its seconds
@@ -82,7 +84,7 @@ func (c *comparison) lost(a, b reflect.Value, at place) (found finding) {
 
 func (c *comparison) lostByKind(p *plan, a, b reflect.Value, at place) (found finding) {
 	kind := p.Kind()
-	if (kind == reflect.Pointer || kind == reflect.Map || kind == reflect.Slice) && (a.IsNil() || c.repeats(a, at)) {
+	if (kind == reflect.Pointer || kind == reflect.Map || kind == reflect.Slice) && (a.IsNil() || at.trusted && a.Pointer() == b.Pointer() || c.repeats(a, at)) {
 		return nil
 	}
 	switch kind {
@@ -99,7 +101,7 @@ func (c *comparison) lostByKind(p *plan, a, b reflect.Value, at place) (found fi
 		}
 	case reflect.Map:
 		shrunk := b.IsValid() && b.Len() < a.Len()
-		for entries := a.MapRange(); found == nil && entries.Next(); {
+		for entries := a.MapRange(); found == nil && (!shrunk || !at.trusted) && entries.Next(); {
 			key := entries.Key() // a time or a pointer is not found in b, so its value is judged alone
 			if found = c.lost(key, reflect.Value{}, at).under("[key]"); found == nil && !shrunk {
 				found = c.lost(entries.Value(), part(b, func() reflect.Value { return b.MapIndex(key) }), at).under("[]")
@@ -114,8 +116,8 @@ func (c *comparison) lostByKind(p *plan, a, b reflect.Value, at place) (found fi
 		}
 	case reflect.Pointer:
 		if b.IsValid() && b.IsNil() {
-			if toNil := a.Elem().Kind() == reflect.Pointer && a.Elem().IsNil(); toNil || at.trusted {
-				return at.report(pointerToNil, toNil)
+			if a.Elem().Kind() == reflect.Pointer && a.Elem().IsNil() {
+				return at.report(pointerToNil, true)
 			}
 			b = reflect.New(p.Elem())
 		}

@@ -60,3 +60,27 @@ func TestMarshalerWithALock(t *testing.T) {
 		promptly(t, func() string { return stored(t, shared) })
 	}
 }
+
+// A currency is stored as its code. Own is left out, and Rates is looked up again.
+type currency struct {
+	Code       string
+	Own, Rates map[int]int
+}
+
+var rates = map[int]int{}
+
+func (c currency) MarshalText() ([]byte, error) { return []byte(c.Code), nil }
+
+func (c *currency) UnmarshalText(text []byte) error {
+	c.Code, c.Rates = string(text), rates
+	return nil
+}
+
+func TestExportedSharedStateIsNotRead(t *testing.T) {
+	t.Parallel()
+	meanwhile(t, func(i int) { rates[i%1000] = i })
+	for range 2000 {
+		keeps(t, currency{Code: "EUR", Own: rates})
+		keeps(t, currency{Code: "EUR", Rates: rates})
+	}
+}
