@@ -25,12 +25,16 @@ const (
 
 // A comparison walks a value, a, beside what came back, b. Where b is of another type,
 // as it can be in an interface, b is invalid and a is judged alone.
-type comparison struct{ seen map[visit]bool }
+type comparison struct {
+	seen map[visit]bool
+	deep bool
+}
 
 type visit struct {
 	reflect.Type
 	address uintptr
 	length  int
+	trusted bool
 }
 
 // A place is where in the result a value stands.
@@ -152,14 +156,15 @@ func (c *comparison) lostInField(owner *plan, f *field, a, b reflect.Value, at p
 }
 
 // repeats ends cycles. Where JSON has been there are few, so only a deep walk pays for it.
+// Below a marshaler JSON has not been, and a shallow graph may have very many paths.
 func (c *comparison) repeats(a reflect.Value, at place) bool {
-	if c.seen == nil {
-		if at.depth < 100 {
-			return false
-		}
+	if at.depth < 100 && !at.marshaled && !c.deep {
+		return false
+	}
+	if c.deep = c.deep || at.depth >= 100; c.seen == nil {
 		c.seen = map[visit]bool{}
 	}
-	v := visit{Type: a.Type(), address: a.Pointer()}
+	v := visit{Type: a.Type(), address: a.Pointer(), trusted: at.trusted}
 	if a.Kind() == reflect.Slice {
 		v.length = a.Len()
 	}

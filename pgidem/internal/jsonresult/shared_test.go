@@ -84,3 +84,33 @@ func TestExportedSharedStateIsNotRead(t *testing.T) {
 		keeps(t, currency{Code: "EUR", Rates: rates})
 	}
 }
+
+// A lattice has as many nodes as its height, and 2^height paths.
+type lattice struct{ Top *node }
+
+func latticeOf(height int) (l lattice) {
+	for range height {
+		l.Top = &node{Left: l.Top, Right: l.Top}
+	}
+	return l
+}
+
+func (l lattice) MarshalJSON() ([]byte, error) {
+	height := 0
+	for n := l.Top; n != nil; n = n.Left {
+		height++
+	}
+	return json.Marshal(height)
+}
+
+func (l *lattice) UnmarshalJSON(data []byte) error {
+	var height int
+	err := json.Unmarshal(data, &height)
+	*l = latticeOf(height)
+	return err
+}
+
+func TestSharedNodesAreVisitedOnce(t *testing.T) {
+	t.Parallel()
+	promptly(t, func() string { return stored(t, latticeOf(40)) })
+}
