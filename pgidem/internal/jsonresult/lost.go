@@ -149,7 +149,7 @@ func (c *comparison) lostInField(owner *plan, f *field, a, b reflect.Value, at p
 	switch missing := func() bool { return !blank(x) && (!y.IsValid() || blank(y)) }; {
 	case f.dropped != "":
 		return at.report(f.dropped, !at.trusted && missing())
-	case at.trusted && owner.embedsMarshaler && missing():
+	case at.trusted && owner.eclipses(f) && missing():
 		return at.report(eclipsed, true)
 	}
 	return c.lost(x, y, at)

@@ -231,3 +231,21 @@ func TestSharedStateIsNotRead(t *testing.T) {
 		keeps(t, pooled{"\ufffd", &pool})
 	}
 }
+
+// An event declares methods in place of those of its embedded field.
+type event struct {
+	time.Time
+	Name, Label string
+}
+
+func (e event) MarshalJSON() ([]byte, error) { return json.Marshal([]any{e.Time, e.Name}) }
+func (e *event) UnmarshalJSON(data []byte) error {
+	return json.Unmarshal(data, &[]any{&e.Time, &e.Name})
+}
+
+func TestEmbeddedMarshalerThatEclipsesNothing(t *testing.T) {
+	t.Parallel()
+	type note struct{ pgtype.Text }
+	keeps(t, event{time.Now(), "launch", "derived from the name"})
+	keeps(t, note{pgtype.Text{String: "cleared", Valid: false}})
+}

@@ -15,7 +15,9 @@ type plan struct {
 	// kinds are those of the type and of all in it that encoding/json reads by itself.
 	kinds [reflect.UnsafePointer + 1]bool
 	// encoding/json calls a pointer's marshaler only on a value that has an address.
-	marshals, pointerMarshals, unmarshals, embedsMarshaler bool
+	marshals, pointerMarshals, unmarshals bool
+	// writer returns the index of the embedded field whose marshaler writes the whole struct, or nil.
+	writer func() []int
 	// locks is true of a struct with a lock, whose fields only its own methods may read.
 	locks bool
 }
@@ -28,12 +30,35 @@ func planFor(t reflect.Type) *plan {
 	}
 	p := &plan{Type: t, fields: fieldsOf(t), marshals: marshals(t), pointerMarshals: marshals(reflect.PointerTo(t)), unmarshals: unmarshals(t)}
 	p.noteKinds(t, map[reflect.Type]bool{})
-	p.embedsMarshaler = t.Kind() == reflect.Struct && slices.ContainsFunc(reflect.VisibleFields(t), func(f reflect.StructField) bool {
-		return f.Anonymous && marshals(reflect.PointerTo(pointee(f.Type)))
-	})
+	p.writer = sync.OnceValue(func() []int { return writerOf(t) })
 	p.locks = t.Kind() == reflect.Struct && slices.ContainsFunc(reflect.VisibleFields(t), func(f reflect.StructField) bool { return isLock(f.Type) })
 	plans.Store(t, p)
 	return p
+}
+
+// reflect cannot tell a promoted method from a declared one, but an empty struct then
+// writes just what its embedded field does, or panics if that is a pointer.
+func writerOf(t reflect.Type) (writer []int) {
+	for _, f := range reflect.VisibleFields(t) {
+		if inner := pointee(f.Type); f.Anonymous && marshals(reflect.PointerTo(inner)) {
+			if whole := writtenEmpty(t); whole == "" && inner != f.Type || whole == writtenEmpty(inner) {
+				writer = f.Index
+			}
+		}
+	}
+	return writer
+}
+
+// eclipses reports whether f stands beside the embedded field whose marshaler writes the struct.
+func (p *plan) eclipses(f *field) bool {
+	writer := p.writer()
+	return writer != nil && !slices.Equal(f.Index[:min(len(f.Index), len(writer))], writer)
+}
+
+func writtenEmpty(t reflect.Type) string {
+	defer func() { _ = recover() }()
+	data, _ := json.Marshal(reflect.New(t).Interface())
+	return string(data)
 }
 
 func (p *plan) noteKinds(t reflect.Type, seen map[reflect.Type]bool) {
