@@ -108,7 +108,11 @@ func (c *comparison) lostByKind(p *plan, a, b reflect.Value, at place) (found fi
 		for entries := a.MapRange(); found == nil && (!shrunk || !at.trusted) && entries.Next(); {
 			key := entries.Key() // a time or a pointer is not found in b, so its value is judged alone
 			if found = c.lost(key, reflect.Value{}, at).under("[key]"); found == nil && !shrunk {
-				found = c.lost(entries.Value(), part(b, func() reflect.Value { return b.MapIndex(key) }), at).under("[]")
+				got := part(b, func() reflect.Value { return b.MapIndex(key) })
+				if !at.trusted && b.IsValid() && !got.IsValid() && !marshals(p.Key()) {
+					return finding{changed, "[key]"}
+				}
+				found = c.lost(entries.Value(), got, at).under("[]")
 			}
 		}
 		if found == nil && shrunk {

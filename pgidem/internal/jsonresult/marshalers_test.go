@@ -249,3 +249,17 @@ func TestEmbeddedMarshalerThatEclipsesNothing(t *testing.T) {
 	keeps(t, event{time.Now(), "launch", "derived from the name"})
 	keeps(t, note{pgtype.Text{String: "cleared", Valid: false}})
 }
+
+// folded has an unmarshaler and no marshaler, so it is not trusted.
+type folded string
+
+func (f *folded) UnmarshalText(text []byte) error {
+	*f = folded(strings.ToLower(string(text)))
+	return nil
+}
+
+func TestKeyThatComesBackChanged(t *testing.T) {
+	t.Parallel()
+	loses(t, map[folded]int{"EUR": 1}, "[key]"+changed)
+	keeps(t, map[folded]int{"eur": 1})
+}
