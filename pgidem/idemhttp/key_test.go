@@ -37,7 +37,7 @@ func TestSpellingsOfAKey(t *testing.T) {
 		"a":    {"a"}, "a,b": {"a,b"}, "a, a, b": {"a, a, b"}, "a, aa": {"a, aa"}, "a,": {"a,", "a,, a,"}, ",a": {",a"},
 		"a, a":  {`"a, a"`, `a, a|"a, a"`},
 		"k;v=1": {"k;v=1"},
-		",": {`","`},
+		",":     {`","`},
 		long:    {long + ", " + long, long},
 	}
 	for key, spellings := range keys {

@@ -34,7 +34,6 @@ type visit struct {
 	reflect.Type
 	address uintptr
 	length  int
-	trusted bool
 }
 
 // A place is where in the result a value stands.
@@ -55,9 +54,8 @@ func (at place) report(reason string, holds bool) finding {
 func (c *comparison) lost(a, b reflect.Value, at place) (found finding) {
 	p, note := planFor(a.Type()), ""
 	switch at.depth++; {
-	case p.locks && (at.trusted || p.pointerMarshals && p.unmarshals && a.CanAddr()):
-		return nil
-	case at.trusted && b.IsValid() && b.IsZero(): // it was left out, and other goroutines may be using it
+	case at.trusted && p.Kind() != reflect.Struct && p.Kind() != reflect.String, // other goroutines may be using what it refers to
+		p.locks && (at.trusted || p.pointerMarshals && p.unmarshals && a.CanAddr()):
 		return nil
 	case at.marshaled && (!b.IsValid() || a.IsZero()): // a marshaler may fill in a field, as from the clock
 		return nil
@@ -88,7 +86,7 @@ func (c *comparison) lost(a, b reflect.Value, at place) (found finding) {
 
 func (c *comparison) lostByKind(p *plan, a, b reflect.Value, at place) (found finding) {
 	kind := p.Kind()
-	if (kind == reflect.Pointer || kind == reflect.Map || kind == reflect.Slice) && (a.IsNil() || at.trusted && a.Pointer() == b.Pointer() || c.repeats(a, at)) {
+	if (kind == reflect.Pointer || kind == reflect.Map || kind == reflect.Slice) && (a.IsNil() || at.trusted || c.repeats(a, at)) {
 		return nil
 	}
 	switch kind {
@@ -105,11 +103,11 @@ func (c *comparison) lostByKind(p *plan, a, b reflect.Value, at place) (found fi
 		}
 	case reflect.Map:
 		shrunk := b.IsValid() && b.Len() < a.Len()
-		for entries := a.MapRange(); found == nil && (!shrunk || !at.trusted) && entries.Next(); {
+		for entries := a.MapRange(); found == nil && entries.Next(); {
 			key := entries.Key() // a time or a pointer is not found in b, so its value is judged alone
 			if found = c.lost(key, reflect.Value{}, at).under("[key]"); found == nil && !shrunk {
 				got := part(b, func() reflect.Value { return b.MapIndex(key) })
-				if !at.trusted && b.IsValid() && !got.IsValid() && !marshals(p.Key()) {
+				if b.IsValid() && !got.IsValid() && !marshals(p.Key()) {
 					return finding{changed, "[key]"}
 				}
 				found = c.lost(entries.Value(), got, at).under("[]")
@@ -168,7 +166,7 @@ func (c *comparison) repeats(a reflect.Value, at place) bool {
 	if c.deep = c.deep || at.depth >= 100; c.seen == nil {
 		c.seen = map[visit]bool{}
 	}
-	v := visit{Type: a.Type(), address: a.Pointer(), trusted: at.trusted}
+	v := visit{Type: a.Type(), address: a.Pointer()}
 	if a.Kind() == reflect.Slice {
 		v.length = a.Len()
 	}
