@@ -3,13 +3,16 @@
 package integration
 
 import (
+	"errors"
 	"fmt"
 	"testing"
 
+	"github.com/pgidem/idempotency/internal/behaviour"
 	"github.com/pgidem/idempotency/internal/devdb"
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
+	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
 
 func newPair(t *testing.T) (primary, standby *devdb.Cluster) {
@@ -83,6 +86,12 @@ func TestAsynchronousFailover(t *testing.T) {
 		_, err := try(pools{pgx: follower}, "misdirected")
 		testdb.Says(t, err, "the server is a standby")
 	}
+
+	strict := testdb.Connect(t, standby.URL(), testdb.Setting("default_transaction_isolation", "serializable"))
+	stored, _, err := pgidem.Lookup[int64](t.Context(), strict, pgidem.Key{Value: "replicated"})
+	storedOnSQL, _, sqlErr := idemsql.Lookup[int64](t.Context(), behaviour.OpenSQL(t, "pgx", standby.URL()), pgidem.Key{Value: "replicated"})
+	testdb.Must(t, errors.Join(err, sqlErr))
+	testdb.Equal(t, "looked up on the standby", []int64{stored.Value, storedOnSQL.Value}, []int64{1, 1})
 
 	testdb.Must(t, standby.Stop(t.Context(), "fast"))
 	replayed("not replicated")

@@ -24,6 +24,20 @@ SELECT
 FROM pgidem.keys
 WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid;
 
+-- name: PlanAfresh :exec
+-- A plan that was made to scan a small table would go on doing so as that grew.
+SET LOCAL plan_cache_mode = force_custom_plan;
+
+-- name: ReadFinished :many
+SELECT wanted.item::bigint, pg_catalog.encode(k.fingerprint, 'hex')::pg_catalog.text AS fingerprint,
+    coalesce(pg_catalog.encode(k.result, 'hex'), '')::pg_catalog.text AS result,
+    (EXTRACT(epoch FROM k.created_at) OPERATOR(pg_catalog.*) 1000000)::bigint AS created,
+    least(EXTRACT(epoch FROM k.expires_at OPERATOR(pg_catalog.-) coalesce(k.slack, '0')) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
+FROM (SELECT pg_catalog.unnest($1::pg_catalog.text[]) AS scope, pg_catalog.unnest($2::pg_catalog.uuid[]) AS id,
+    pg_catalog.generate_series(1, pg_catalog.cardinality($2::pg_catalog.uuid[])) AS item) wanted
+JOIN pgidem.keys k ON k.scope OPERATOR(pg_catalog.=) wanted.scope AND k.id OPERATOR(pg_catalog.=) wanted.id
+WHERE (k.expires_at OPERATOR(pg_catalog.-) coalesce(k.slack, '0')) OPERATOR(pg_catalog.>) pg_catalog.statement_timestamp();
+
 -- name: Claim :one
 SELECT outcome::pg_catalog.text, result::pg_catalog.bytea,
     least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,

@@ -9,7 +9,6 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgidem/idempotency/internal/pgproxy"
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
 )
@@ -217,10 +216,7 @@ var besideCases = map[string]func(*dbSuite){
 	},
 
 	"what is beside nothing costs no round trip": func(s *dbSuite) {
-		proxy, err := pgproxy.Start(s.pool.Config().ConnString())
-		testdb.Must(s, err)
-		s.Cleanup(proxy.Close)
-		s.Service = s.connect(s.T, proxy.URL)
+		s, proxy := s.proxied()
 		// A driver may check a connection or prepare a statement first, so the fewest of a few tries count.
 		costs := func(ctx context.Context) map[string]int64 {
 			fewest := map[string]int64{}
@@ -239,6 +235,7 @@ var besideCases = map[string]func(*dbSuite){
 			return fewest
 		}
 		onPool := costs(s.Context())
+		onPool["a commit"]-- // its release goes with the next savepoint
 		testdb.Must(s, s.Own(s.Context(), func(ctx context.Context, _ Tx) error {
 			for i := range 2 {
 				testdb.Equal(s, fmt.Sprintf("round trips after %d writes beside a transaction", i), costs(ctx), onPool)

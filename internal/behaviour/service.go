@@ -29,6 +29,13 @@ type Service struct {
 	Bare func(context.Context) (Tx, error)
 	// InUse counts the connections that are taken from the pool.
 	InUse func() int
+	// Size is that of the pool. AddedTrips is what the driver's sessions add to a transaction.
+	Size       int
+	AddedTrips int64
+
+	Middleware     func(idemhttp.Config) (func(http.Handler) http.Handler, error)
+	Lookup         func(context.Context, pgidem.Key, ...pgidem.Option) (pgidem.Result[Order], bool, error)
+	LookupResponse func(context.Context, pgidem.Key) (pgidem.Result[idemhttp.Response], bool, error)
 
 	// The rest go through the stand-in.
 
@@ -88,6 +95,16 @@ func PgxService(t *testing.T, connString string) (s Service) {
 			return err
 		},
 		InUse: func() int { return int(pool.Stat().AcquiredConns()) },
+		Size:  int(pool.Stat().MaxConns()), AddedTrips: 0,
+		Middleware: func(cfg idemhttp.Config) (func(http.Handler) http.Handler, error) {
+			return idemhttp.Middleware(pool, cfg)
+		},
+		Lookup: func(ctx context.Context, key pgidem.Key, opts ...pgidem.Option) (pgidem.Result[Order], bool, error) {
+			return pgidem.Lookup[Order](ctx, pool, key, opts...)
+		},
+		LookupResponse: func(ctx context.Context, key pgidem.Key) (pgidem.Result[idemhttp.Response], bool, error) {
+			return pgidem.Lookup[idemhttp.Response](ctx, pool, key)
+		},
 		Bare: func(ctx context.Context) (Tx, error) {
 			tx, err := pool.Begin(ctx)
 			return pgxTx{tx}, err
@@ -139,6 +156,16 @@ func SQLService(driver string) Connect {
 				return Serve(ctx, idemhttp.MiddlewareSQL, db, func(ctx context.Context) error { return fn(ctx, sqlTx{idemsql.Tx(ctx)}) })
 			},
 			InUse: func() int { return pool.Stats().InUse },
+			Size:  pool.Stats().MaxOpenConnections, AddedTrips: 2,
+			Middleware: func(cfg idemhttp.Config) (func(http.Handler) http.Handler, error) {
+				return idemhttp.MiddlewareSQL(db, cfg)
+			},
+			Lookup: func(ctx context.Context, key pgidem.Key, opts ...pgidem.Option) (pgidem.Result[Order], bool, error) {
+				return idemsql.Lookup[Order](ctx, db, key, opts...)
+			},
+			LookupResponse: func(ctx context.Context, key pgidem.Key) (pgidem.Result[idemhttp.Response], bool, error) {
+				return idemsql.Lookup[idemhttp.Response](ctx, db, key)
+			},
 			Bare: func(ctx context.Context) (Tx, error) {
 				tx, err := pool.BeginTx(ctx, nil)
 				return sqlTx{tx}, err

@@ -11,7 +11,8 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
-// A Response is the result of an fn that is used with a [Helper].
+// A Response is the result of an fn that is used with a [Helper], and what [pgidem.Lookup]
+// reads of the middleware's keys.
 type Response struct {
 	// Status is 200 if zero.
 	Status int

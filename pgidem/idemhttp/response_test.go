@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
 
@@ -210,6 +211,9 @@ func TestCompressionInside(t *testing.T) {
 		got := s.idle(r)
 		testdb.Equal(t, "plain replay", []string{got.Header.Get("Content-Encoding"), got.Body}, []string{"", "offered gzip"})
 	}
+	stored, _, err := pgidem.Lookup[idemhttp.Response](t.Context(), s.pool, pgidem.Key{Operation: "POST /orders", Value: "k"})
+	testdb.Must(t, err)
+	testdb.Equal(t, "looked up", []string{stored.Value.Header.Get("Content-Encoding"), string(stored.Value.Body)}, []string{"", "offered gzip"})
 	testdb.Equal(t, "body", s.fresh(request{key: "br"}.with("Accept-Encoding", "br"), 200).Body, "offered identity")
 	s.replays(request{path: "/always"}, s.fresh(request{path: "/always"}, 200))
 }

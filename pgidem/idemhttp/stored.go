@@ -1,14 +1,18 @@
 package idemhttp
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/binary"
+	"encoding/json"
 	"errors"
+	"io"
 	"maps"
 	"net/http"
 	"slices"
 	"strings"
 
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/digest"
 )
 
@@ -57,6 +61,28 @@ func decodeResponse(data []byte) (Response, error) {
 		return Response{}, errors.New("the stored HTTP response is damaged")
 	}
 	return resp, nil
+}
+
+func init() { claim.SetReader(lookedUp) }
+
+// lookedUp returns a stored response as a client that asks for no compression would get it.
+func lookedUp(data []byte) (resp Response, err error) {
+	if bytes.HasPrefix(data, []byte("{")) { // from a call that was not given a Helper's options
+		err = json.Unmarshal(data, &resp)
+		return resp, err
+	}
+	if resp, err = decodeResponse(data); err != nil {
+		return resp, err
+	}
+	if plain := resp.gunzipFor(&http.Request{}); plain != nil {
+		resp = resp.withoutClaimsOnBytes()
+		resp.Body, err = io.ReadAll(plain)
+	}
+	for name, values := range resp.added {
+		resp.Header[name] = append(resp.Header[name], values...)
+	}
+	resp.added, resp.negotiated = nil, false
+	return resp, err
 }
 
 // decoder yields zeros once it has failed.

@@ -47,6 +47,12 @@ func Run[T any](ctx context.Context, db *sql.DB, key pgidem.Key, fingerprint []b
 	return pgidem.Result[T](result), err
 }
 
+// Lookup is [pgidem.Lookup] on a *sql.DB.
+func Lookup[T any](ctx context.Context, db *sql.DB, key pgidem.Key, opts ...pgidem.Option) (result pgidem.Result[T], found bool, err error) {
+	stored, found, err := serve.Lookup[T](ctx, onsql.PoolOf(db), record.Key(key), protocol.Options(opts))
+	return pgidem.Result[T](stored), found, err
+}
+
 // DoBatch is [pgidem.DoBatch] on a *sql.Tx, with the differences of [Do].
 func DoBatch[T any](ctx context.Context, tx *sql.Tx, items []pgidem.Item,
 	fn func(ctx context.Context, tx *sql.Tx, fresh []int) ([]T, error), opts ...pgidem.Option,

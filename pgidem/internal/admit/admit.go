@@ -17,6 +17,17 @@ import (
 type Gate struct {
 	queue *queue
 	size  func() int
+	watch Watch
+}
+
+// A Watch is called when a request has to queue although a connection is kept free. An
+// error on done ends the wait, and stop is called when that is over.
+type Watch func(context.Context) (done <-chan error, stop func())
+
+// Watched returns g for one request.
+func (g Gate) Watched(watch Watch) Gate {
+	g.watch = watch
+	return g
 }
 
 // A queue is shared by all gates on a pool.
@@ -35,7 +46,7 @@ func NewGate[P any](pool *P, size func() int) Gate {
 	if !loaded {
 		runtime.AddCleanup(pool, func(key weak.Pointer[P]) { queues.Delete(key) }, key)
 	}
-	return Gate{q.(*queue), size}
+	return Gate{queue: q.(*queue), size: size}
 }
 
 // A Place is what a request holds while it has a connection. It is nil if there is no limit.
@@ -49,7 +60,7 @@ func (p Place) Leave() {
 }
 
 // wait takes a place, in order of arrival.
-func (q *queue) wait(ctx context.Context, size int) (Place, error) {
+func (q *queue) wait(ctx context.Context, size int, watch Watch) (Place, error) {
 	if size < 1 {
 		return nil, nil
 	}
@@ -60,8 +71,21 @@ func (q *queue) wait(ctx context.Context, size int) (Place, error) {
 	places := q.places
 	q.mu.Unlock()
 	select {
+	case places <- struct{}{}: // there is room only if nobody waits
+		return places, nil
+	default:
+	}
+	var done <-chan error
+	if watch != nil && size > 1 {
+		var stop func()
+		done, stop = watch(ctx)
+		defer stop()
+	}
+	select {
 	case places <- struct{}{}:
 		return places, nil
+	case err := <-done:
+		return nil, err
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
@@ -76,7 +100,7 @@ func (g Gate) Enter(ctx context.Context, timeout time.Duration, acquire func(con
 		defer cancel()
 	}
 	if g.queue != nil {
-		place, err = g.queue.wait(ctx, g.size())
+		place, err = g.queue.wait(ctx, g.size(), g.watch)
 	}
 	if err == nil {
 		err = acquire(ctx)

@@ -93,7 +93,10 @@ func (c *single[T]) claim(ctx context.Context) error {
 				err = c.session.Undo(ctx)
 			}
 		}
-		switch {
+		switch finished, overtook := errors.AsType[*Finished](err); {
+		case overtook:
+			c.answer = finished.answerFor(c.row.Fingerprint)
+			return nil
 		case fault.SQLState(err) == fault.SerializationFailure && c.session.OwnsTx() && restarts < maxRestarts:
 			// The snapshot is older than the winner's commit. No work has run, so
 			// a transaction of our own can start again with a newer one.

@@ -1,6 +1,9 @@
 package claim
 
-import "context"
+import (
+	"context"
+	"slices"
+)
 
 // A Session is a unit of work that is kept or undone whole: a transaction, or a
 // savepoint in the caller's. Each driver has both kinds.
@@ -48,6 +51,17 @@ type Statement struct {
 	// Dest receives each row in turn, and then Row is called, if it is set.
 	Dest []any
 	Row  func() error
+}
+
+// Around returns statements between two commands, each of which is left out if it is empty.
+func Around(before string, statements []Statement, after string) []Statement {
+	if before != "" {
+		statements = append([]Statement{{SQL: before}}, statements...)
+	}
+	if after != "" {
+		statements = append(slices.Clip(statements), Statement{SQL: after})
+	}
+	return statements
 }
 
 // Rows are a driver's answer to a Statement.

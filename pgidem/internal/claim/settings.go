@@ -30,6 +30,8 @@ type Settings struct {
 
 	// Route is Event.Route.
 	Route string
+	// Work names the handler or the fn, for what is remembered of its ways. It may be empty.
+	Work string
 	// Served is true if fn is a handler, whose failure a client gets as a server's error.
 	Served bool
 	// Keyless runs the work in a unit of its own and remembers nothing.

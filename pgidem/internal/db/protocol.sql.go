@@ -317,6 +317,16 @@ func (q *Queries) PlainPays(ctx context.Context) (bool, error) {
 	return column_1, err
 }
 
+const PlanAfresh = `-- name: PlanAfresh :exec
+SET LOCAL plan_cache_mode = force_custom_plan
+`
+
+// A plan that was made to scan a small table would go on doing so as that grew.
+func (q *Queries) PlanAfresh(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, PlanAfresh)
+	return err
+}
+
 const PrepareRead = `-- name: PrepareRead :one
 SELECT pg_catalog.pg_try_advisory_xact_lock($1::bigint)
 WHERE pg_catalog.set_config('enable_seqscan', 'off', true) IS NOT NULL
@@ -357,6 +367,51 @@ func (q *Queries) Read(ctx context.Context, column1 interface{}, column2 interfa
 	for rows.Next() {
 		var i ReadRow
 		if err := rows.Scan(&i.Replay, &i.Created, &i.Expires); err != nil {
+			return nil, err
+		}
+		items = append(items, i)
+	}
+	if err := rows.Err(); err != nil {
+		return nil, err
+	}
+	return items, nil
+}
+
+const ReadFinished = `-- name: ReadFinished :many
+SELECT wanted.item::bigint, pg_catalog.encode(k.fingerprint, 'hex')::pg_catalog.text AS fingerprint,
+    coalesce(pg_catalog.encode(k.result, 'hex'), '')::pg_catalog.text AS result,
+    (EXTRACT(epoch FROM k.created_at) OPERATOR(pg_catalog.*) 1000000)::bigint AS created,
+    least(EXTRACT(epoch FROM k.expires_at OPERATOR(pg_catalog.-) coalesce(k.slack, '0')) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
+FROM (SELECT pg_catalog.unnest($1::pg_catalog.text[]) AS scope, pg_catalog.unnest($2::pg_catalog.uuid[]) AS id,
+    pg_catalog.generate_series(1, pg_catalog.cardinality($2::pg_catalog.uuid[])) AS item) wanted
+JOIN pgidem.keys k ON k.scope OPERATOR(pg_catalog.=) wanted.scope AND k.id OPERATOR(pg_catalog.=) wanted.id
+WHERE (k.expires_at OPERATOR(pg_catalog.-) coalesce(k.slack, '0')) OPERATOR(pg_catalog.>) pg_catalog.statement_timestamp()
+`
+
+type ReadFinishedRow struct {
+	WantedItem  int64
+	Fingerprint interface{}
+	Result      interface{}
+	Created     int64
+	Expires     int64
+}
+
+func (q *Queries) ReadFinished(ctx context.Context, column1 []interface{}, column2 []interface{}) ([]ReadFinishedRow, error) {
+	rows, err := q.db.Query(ctx, ReadFinished, column1, column2)
+	if err != nil {
+		return nil, err
+	}
+	defer rows.Close()
+	var items []ReadFinishedRow
+	for rows.Next() {
+		var i ReadFinishedRow
+		if err := rows.Scan(
+			&i.WantedItem,
+			&i.Fingerprint,
+			&i.Result,
+			&i.Created,
+			&i.Expires,
+		); err != nil {
 			return nil, err
 		}
 		items = append(items, i)

@@ -21,6 +21,11 @@ type history struct {
 	// failure is the error of the last statement that failed, and transient that of the
 	// last one that a retry may get past.
 	failure, transient error
+	failures           int
+	// beganFirst is true if the first thing that fn did was to begin a transaction on a DB.
+	beganFirst bool
+	// unreleased is the release of a savepoint, if that has been put off.
+	unreleased string
 
 	// These belong to whoever has the turn. sent counts statements, wrapped is true if one has
 	// had a savepoint of its own, and conflict is the last serialization failure.
@@ -40,6 +45,7 @@ func (h Handle) note(err error) error {
 	l := h.loan
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.failures++
 	l.failure, l.transient = err, cmp.Or(l.Conn.Transient(err), l.transient)
 	switch {
 	case state == fault.SerializationFailure:
@@ -169,7 +175,7 @@ func (l *Loan) KeepRefusal(ctx context.Context) (keep bool, loss, err error) {
 // Rewind implements claim.Loan.
 func (l *Loan) Rewind(ctx context.Context) error {
 	l.mu.Lock()
-	l.misuse, l.failure, l.savepoints, l.marks = nil, nil, nil, nil
+	l.misuse, l.failure, l.savepoints, l.marks, l.unreleased = nil, nil, nil, nil, ""
 	if l.streaming == nil {
 		l.openResults = 0
 	}

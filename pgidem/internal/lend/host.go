@@ -10,6 +10,10 @@ import (
 type Host struct {
 	// own is true of a transaction that the library commits.
 	own bool
+	// level is its isolation level, if that is known. See ahead.go for habit and ahead.
+	level string
+	habit uint64
+	ahead bool
 	// handle is set if the transaction is that of another loan.
 	handle Handle
 	// outcome is set if the caller has yet to commit, and the library will see that.
@@ -17,9 +21,6 @@ type Host struct {
 	// textSavepoints is set if the driver sees what fn sends through that transaction, and the loan does not.
 	textSavepoints *atomic.Bool
 }
-
-// OwnTx is the Host of a loan whose session is a whole transaction.
-var OwnTx = Host{own: true}
 
 // Host returns the Host that is o's transaction.
 func (o *Outcome) Host() Host { return Host{outcome: o} }

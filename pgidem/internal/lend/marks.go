@@ -179,7 +179,7 @@ func (l *Loan) rollBack(ctx context.Context, sp *Savepoint) error {
 	if ask {
 		before, countErr = l.countWriters(ctx) // fails if sp has
 	}
-	if err := l.command(ctx, db.RollBackNest+";"+db.ReleaseNest, sp.name); err != nil || !ask {
+	if err := l.command(ctx, named(db.RollBackNest+";"+db.ReleaseNest, sp.name)); err != nil || !ask {
 		return sp.owner.note(err)
 	}
 	after, err := l.countWriters(ctx)

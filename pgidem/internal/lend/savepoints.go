@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
@@ -29,8 +28,8 @@ type Savepoint struct {
 	notified, exposed bool
 	// ended is true once it is no longer open, and settled once its fate is recorded.
 	ended, settled bool
-	// firstMark and firstSent are the loan's counts at its start.
-	firstMark, firstSent int
+	// These are the loan's counts at its start.
+	firstMark, firstSent, firstFailure int
 
 	// goroutine, if set, has other goroutines wait for its end, until it is found idle.
 	goroutine string
@@ -52,7 +51,7 @@ func (h Handle) push() *Savepoint {
 	sp := &Savepoint{owner: h, beside: h.isBeside(), firstMark: len(l.marks), firstSent: l.sent}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.savepoints = append(l.savepoints, sp)
+	l.savepoints, sp.firstFailure = append(l.savepoints, sp), l.failures
 	return sp
 }
 
@@ -85,16 +84,12 @@ func (h Handle) open(ctx context.Context, readOnly bool) (*Savepoint, error) {
 		return nil, err
 	}
 	name := fmt.Sprintf("pgidem_db_%d_%d", l.depth, len(l.savepoints))
-	if err := h.noteStart(l.command(ctx, command, name)); err != nil {
+	if err := h.noteStart(l.command(ctx, named(command, name))); err != nil {
 		return nil, err
 	}
 	sp := h.push()
 	sp.name, sp.readOnly = name, readOnly
 	return sp, nil
-}
-
-func (l *Loan) command(ctx context.Context, command, name string) error {
-	return l.Conn.Command(ctx, strings.ReplaceAll(command, "pgidem_db", name))
 }
 
 // noteStart is note for the command that makes a savepoint.
@@ -113,8 +108,12 @@ func (l *Loan) close(ctx context.Context, sp *Savepoint, commit bool, writer Han
 	if err := l.pop(sp); err != nil {
 		return err
 	}
+	if commit && l.putOffRelease(ctx, sp) {
+		l.settle(sp, true)
+		return nil
+	}
 	if commit {
-		if err = l.release(ctx, sp, writer, func() error { return l.command(ctx, db.ReleaseNest, sp.name) }); err == nil {
+		if err = l.release(ctx, sp, writer, func() error { return l.command(ctx, named(db.ReleaseNest, sp.name)) }); err == nil {
 			return nil
 		} else if fault.SQLState(err) == fault.AlreadyAborted {
 			err = fault.ErrCommitRolledBack
@@ -163,22 +162,23 @@ func GoroutineIn(ctx context.Context) string {
 // Begin begins a transaction on a DB, unless the loan's isolation is weaker than it asks for.
 func (j *Joiner) Begin(ctx context.Context, l *Loan, options TxOptions) (tx Handle, err error) {
 	h := l.DBHandle()
-	err = h.Turn(ctx, func() error {
-		if wanted, known := strictness[options.Level]; wanted > 0 || !known {
-			if has, err := l.Conn.Ask(ctx, db.Isolation); err != nil {
-				return h.noteStart(err)
-			} else if !known || strictness[has] < wanted {
-				return fmt.Errorf("pgidem: BeginTx asks for %q, but the attempt that it would join is at %q; "+
-					"give the attempt that level with WithIsolation", options.Level, has)
-			}
+	if err := h.take(ctx); err != nil { // not Turn: a release that was put off goes with the savepoint
+		return tx, err
+	}
+	defer l.give()
+	if wanted, known := strictness[options.Level]; wanted > strictness[l.host.level] || !known {
+		if has, err := l.Conn.Ask(ctx, db.Isolation); err != nil {
+			return tx, h.noteStart(err)
+		} else if !known || strictness[has] < wanted {
+			return tx, fmt.Errorf("pgidem: BeginTx asks for %q, but the attempt that it would join is at %q; "+
+				"give the attempt that level with WithIsolation", options.Level, has)
 		}
-		sp, err := h.open(ctx, options.ReadOnly)
-		if err == nil {
-			tx, sp.isTx = Handle{l, true, sp}, true
-			sp.joiner, sp.owner, sp.outcome, sp.goroutine, sp.cancelled = j, tx, NewOutcome(), options.Goroutine, options.Cancelled
-		}
-		return err
-	})
+	}
+	sp, err := h.begin(ctx, options.ReadOnly)
+	if err == nil {
+		tx, sp.isTx = Handle{l, true, sp}, true
+		sp.joiner, sp.owner, sp.outcome, sp.goroutine, sp.cancelled = j, tx, NewOutcome(), options.Goroutine, options.Cancelled
+	}
 	return tx, err
 }
 

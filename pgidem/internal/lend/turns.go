@@ -38,8 +38,8 @@ type turns struct {
 	// calledOut is true while a copy waits for its source, which runs in the goroutine source.
 	calledOut bool
 	source    string
-	// reads counts the turns that results have had.
-	reads int
+	// taken counts the turns that handles have had, and reads those of results.
+	taken, reads int
 }
 
 // Goroutine identifies the calling goroutine. That only decides who waits: a goroutine
@@ -90,6 +90,7 @@ func (h Handle) take(ctx context.Context) (err error) {
 		case l.streaming != nil:
 			err = l.makeWay(ctx, &reads)
 		default:
+			l.taken++
 			l.running, l.callsBack, l.used, l.usedDB = true, false, true, l.usedDB || h.viaDB
 			return nil
 		}
@@ -178,6 +179,9 @@ func (h Handle) Turn(ctx context.Context, call func() error) error {
 		return err
 	}
 	defer h.loan.give()
+	if err := h.catchUp(ctx); err != nil {
+		return err
+	}
 	return call()
 }
 
@@ -234,6 +238,7 @@ func (l *Loan) End(returned bool) {
 		_ = l.await(context.Background(), 0) // cannot fail
 	}
 	l.revoked = true
+	l.learn()
 	l.mu.Unlock()
 	l.Conn.Revoke(returned)
 }
@@ -256,10 +261,13 @@ func (h Handle) Open() bool {
 func (h Handle) Expose() {
 	l := h.loan
 	l.mu.Lock()
-	defer l.mu.Unlock()
 	if l.used, l.exposed = true, true; h.begun != nil {
 		h.begun.exposed = true
 	} else {
 		l.txExposed = true
+	}
+	l.mu.Unlock()
+	if l.Unreleased() != "" {
+		_ = h.Turn(context.Background(), func() error { return nil }) // if that fails, so does the attempt
 	}
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
+	"github.com/pgidem/idempotency/pgidem/internal/lend"
 )
 
 // transaction is the session of Run. BEGIN travels with the claim and COMMIT with
@@ -56,6 +57,9 @@ func (t *transaction) Open(ctx context.Context, set *claim.Settings, first []cla
 	if err := t.acquire(ctx, set); err != nil {
 		return err
 	}
+	var ahead string
+	t.host, ahead = lend.OwnTx(t.pool.Pgx, set.Work, set.Isolation)
+	first = claim.Around("", first, ahead)
 	batch := &pgx.Batch{}
 	batch.BeginTx(pgx.TxOptions{IsoLevel: pgx.TxIsoLevel(set.Isolation)})
 	results := t.pooled.SendBatch(ctx, queue(batch, first))
@@ -68,6 +72,7 @@ func (t *transaction) Open(ctx context.Context, set *claim.Settings, first []cla
 }
 
 func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
+	last = claim.Around(t.loan.Unreleased(), last, "")
 	return finish.Commit(ctx, func(ctx context.Context) error { return t.commit(ctx, last) })
 }
 

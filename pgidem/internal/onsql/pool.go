@@ -60,7 +60,7 @@ func (p Pool) Gate() admit.Gate {
 
 // Transaction returns the session of a transaction on p.
 func (p Pool) Transaction(gate admit.Gate) claim.Session {
-	return &transaction{lent: lent{origin: origin{pool: p}, host: lend.OwnTx}, gate: gate}
+	return &transaction{lent: lent{origin: origin{pool: p}}, gate: gate}
 }
 
 // Savepoint returns the session of a savepoint in a loan that p owns.

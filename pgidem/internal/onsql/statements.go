@@ -12,6 +12,8 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
@@ -52,6 +54,17 @@ func runOne(ctx context.Context, tx *sql.Tx, s *claim.Statement) error {
 	return rows.Close()
 }
 
+// pipeline sends statements past database/sql, in one batch.
+func pipeline(ctx context.Context, conn *pgx.Conn, statements []claim.Statement) error {
+	var batch pgx.Batch
+	for _, s := range statements {
+		if queued := batch.Queue(s.SQL, s.Args...); s.Dest != nil {
+			queued.Query(func(rows pgx.Rows) error { return s.Scan(rows) })
+		}
+	}
+	return conn.SendBatch(ctx, &batch).Close()
+}
+
 // explainStoring says why a result could not be stored. database/sql does not show the state
 // of a transaction, so only that error tells what fn has done to it.
 func (l *lent) explainStoring(err error) error {
@@ -86,13 +99,17 @@ func arrayText[E any](items []E, text func(E) string) string {
 
 var placeholder = regexp.MustCompile(`\$\d`)
 
-// inline makes one statement with no parameters out of several, of which only the first
+// inline makes one statement with no parameters out of several, of which only one
 // may have rows. Text and bytes go in as hex, so nothing in them can be read as SQL.
 func inline(statements []claim.Statement) (_ claim.Statement, err error) {
-	all, texts := statements[0], make([]string, len(statements))
+	var all claim.Statement
+	texts := make([]string, len(statements))
 	for i, s := range statements {
+		if s.Dest != nil {
+			all = s
+		}
 		texts[i] = placeholder.ReplaceAllStringFunc(s.SQL, func(name string) string {
-			value, convertErr := driver.DefaultParameterConverter.ConvertValue(s.Args[name[1]-'1'])
+			value, convertErr := driver.DefaultParameterConverter.ConvertValue(portable(s.Args[name[1]-'1']))
 			switch value := value.(type) {
 			case nil:
 				if convertErr == nil {

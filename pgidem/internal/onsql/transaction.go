@@ -14,6 +14,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
+	"github.com/pgidem/idempotency/pgidem/internal/lend"
 )
 
 // transaction is the session of idemsql.Run.
@@ -38,7 +39,12 @@ func (t *transaction) Open(ctx context.Context, set *claim.Settings, first []cla
 	if err := t.pool.pastStale(func() error { return t.begin(ctx, set) }); err != nil {
 		return err
 	}
-	if err := t.runTogether(ctx, first); err != nil {
+	work, ahead := set.Work, ""
+	if !t.pool.LibPQ && !t.pool.Pgx || len(first) == 0 {
+		work = "" // a savepoint would take a round trip, whether it is used or not
+	}
+	t.host, ahead = lend.OwnTx(t.pool.DB, work, set.Isolation)
+	if err := t.runTogether(ctx, claim.Around("", first, ahead)); err != nil {
 		return errors.Join(err, t.Undo(ctx))
 	}
 	return nil
@@ -60,19 +66,33 @@ func (t *transaction) begin(ctx context.Context, set *claim.Settings) (err error
 	return err
 }
 
-// runTogether takes one round trip with lib/pq too.
-func (t *transaction) runTogether(ctx context.Context, statements []claim.Statement) error {
-	if len(statements) == 0 || !t.pool.LibPQ {
-		return t.run(ctx, statements...)
+// runTogether takes one round trip with lib/pq and with pgx's driver.
+func (t *transaction) runTogether(ctx context.Context, statements []claim.Statement) (err error) {
+	if t.pool.LibPQ && len(statements) > 0 {
+		all, err := inline(statements)
+		if err != nil {
+			return err
+		}
+		return t.run(ctx, all)
 	}
-	all, err := inline(statements)
-	if err != nil {
+	sent := false
+	if t.pool.Pgx && len(statements) > 1 {
+		t.onPgx(func(conn *pgx.Conn) {
+			if sent = conn.PgConn().TxStatus() != 'I'; sent { // fn may have ended the transaction
+				err = pipeline(ctx, conn, statements)
+			}
+		})
+	}
+	if sent {
 		return err
 	}
-	return t.run(ctx, all)
+	return t.run(ctx, statements...)
 }
 
 func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
+	if len(last) > 0 { // or else COMMIT does the release
+		last = claim.Around(t.loan.Unreleased(), last, "")
+	}
 	if err := t.runTogether(ctx, last); err != nil {
 		return errors.Join(t.explainStoring(err), t.Undo(ctx))
 	}
@@ -93,11 +113,15 @@ func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
 	})
 }
 
-// flipCancelKey does nothing unless the driver is pgx's, and the connection still open.
 func (t *transaction) flipCancelKey() {
+	t.onPgx(func(conn *pgx.Conn) { finish.FlipCancelKey(conn.PgConn()) })
+}
+
+// onPgx does nothing unless the driver is pgx's, and the connection still open.
+func (t *transaction) onPgx(call func(*pgx.Conn)) {
 	_ = t.pooled.Raw(func(conn any) error {
 		if onPgx, ok := conn.(interface{ Conn() *pgx.Conn }); ok {
-			finish.FlipCancelKey(onPgx.Conn().PgConn())
+			call(onPgx.Conn())
 		}
 		return nil
 	})

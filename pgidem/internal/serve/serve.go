@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"strings"
 	"sync"
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
@@ -61,7 +62,7 @@ func (s *Server) Outer(ctx context.Context) (*Request, error) {
 }
 
 // session returns a transaction of its own or, under idemtest, a savepoint in the test's.
-func (s *Server) session(ctx context.Context) claim.Session {
+func (s *Server) session(ctx context.Context, gate admit.Gate) claim.Session {
 	inTest := false
 	for r := In(ctx); r != nil; r = r.outer {
 		if r.isTest() && s.pool.Owns(r.loan) {
@@ -73,7 +74,7 @@ func (s *Server) session(ctx context.Context) claim.Session {
 		cmp.Or(s.logger, slog.Default()).WarnContext(ctx, "pgidem: the test's transaction is on another pool, so this call "+
 			"commits for real; begin the transaction that idemtest is given on the service's own pool")
 	}
-	return s.pool.Transaction(s.gate)
+	return s.pool.Transaction(gate)
 }
 
 // Run is claim.One in a transaction on pool, for a caller that is no transport.
@@ -83,11 +84,28 @@ func Run[T, Tx any](ctx context.Context, pool Pool, txIn func(context.Context) T
 	if err := pool.Check(); err != nil {
 		return claim.Result[T]{}, err
 	}
-	return claim.One(ctx, NewServer(pool, true, nil).session(ctx), txIn, key, fingerprint, fn, func(set *claim.Settings) error {
+	return claim.One(ctx, NewServer(pool, true, nil).session(ctx, admit.Gate{}), txIn, key, fingerprint, fn, func(set *claim.Settings) error {
 		err := opts(set)
 		set.RunOnly = "" // a savepoint in place of the transaction passes over such options
+		set.Work = workOf(cmp.Or(set.Route, "Run"), key)
 		return err
 	})
+}
+
+// workOf tells one handler from another, before a router inside the middleware has.
+func workOf(route string, key record.Key) string {
+	if strings.Contains(route, "/") { // a pattern, or a method of RPC
+		return route
+	}
+	return Name(route, key.Operation)
+}
+
+// Lookup is claim.Lookup on pool.
+func Lookup[T any](ctx context.Context, pool Pool, key record.Key, opts claim.Options) (claim.Result[T], bool, error) {
+	if err := pool.Check(); err != nil {
+		return claim.Result[T]{}, false, err
+	}
+	return claim.Lookup[T](ctx, NewServer(pool, true, nil).session(ctx, admit.Gate{}), key, opts)
 }
 
 // Handle runs one request: in a transaction of its own, or in a savepoint of Outer's.
@@ -100,10 +118,13 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 		return claim.Result[T]{}, err
 	}
 	var session claim.Session
-	if outer != nil {
+	switch {
+	case outer != nil:
 		session = s.pool.Savepoint(outer.loan)
-	} else {
-		session = s.session(ctx)
+	case key.Value == "":
+		session = s.session(ctx, s.gate)
+	default:
+		session = s.session(ctx, s.gate.Watched(watch(s.pool, key)))
 	}
 	r := &Request{Key: key, server: s}
 	result, err := claim.One(ctx, session, lend.In, key, fingerprint, func(ctx context.Context, loan *lend.Loan) (T, error) {
@@ -111,7 +132,7 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 		return handler(r.enter(ctx, loan), r)
 	}, func(set *claim.Settings) error {
 		err := opts(set)
-		set.RunOnly, set.Served, r.Route = "", true, set.Route
+		set.RunOnly, set.Served, set.Work, r.Route = "", true, workOf(set.Route, key), set.Route
 		return err
 	})
 	if outer != nil && r.usedDB() {

@@ -1,0 +1,140 @@
+package behaviour
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"sync"
+	"time"
+
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
+)
+
+type stallKey struct{}
+
+// A jam is a middleware whose every place is taken, with a queue behind it.
+type jam struct {
+	*dbSuite
+	handler http.Handler
+	// stalled has, from each handler that has a place, the channel that lets it go on.
+	stalled  chan chan struct{}
+	requests sync.WaitGroup
+}
+
+// newJam has a handler that stalls for requests from stall. Nothing else ends a wait for a place.
+func (s *dbSuite) newJam(cfg idemhttp.Config) *jam {
+	j := &jam{dbSuite: s, stalled: make(chan chan struct{}, 1000)}
+	cfg.AcquireTimeout = time.Hour
+	j.handler = s.behind(cfg, func(ctx context.Context) error {
+		if ctx.Value(stallKey{}) != nil {
+			resume := make(chan struct{})
+			j.stalled <- resume
+			select {
+			case <-resume:
+			case <-ctx.Done():
+			}
+		}
+		return s.insert(ctx)
+	})
+	s.Cleanup(j.requests.Wait)
+	return j
+}
+
+func (j *jam) stall(key string) {
+	j.requests.Go(func() { post(context.WithValue(j.Context(), stallKey{}, true), j.handler, key, "tea") })
+}
+
+// fill takes the places that are left after taken ones, and queues ten times as many requests.
+func (j *jam) fill(taken int) {
+	for i := range j.Size - 1 - taken {
+		j.stall(fmt.Sprint("running ", i))
+		<-j.stalled
+	}
+	for i := range 10 * j.Size {
+		j.stall(fmt.Sprint("queued ", i))
+	}
+}
+
+func (j *jam) answer(key, body string) string {
+	w := post(j.Context(), j.handler, key, body)
+	if w.Code != http.StatusCreated {
+		return fmt.Sprint(w.Code)
+	}
+	return fmt.Sprint(w.Body, " ", w.Header().Get("Idempotent-Replayed"))
+}
+
+// waits sends a request that must stay in the queue until its client leaves.
+func (j *jam) waits(key string) {
+	ctx, cancel := context.WithTimeout(j.Context(), 100*time.Millisecond)
+	defer cancel()
+	testdb.Equal(j, key, post(ctx, j.handler, key, "tea").Code, http.StatusServiceUnavailable)
+}
+
+var overloadCases = map[string]func(*dbSuite){
+	"a finished key does not wait in the queue": func(s *dbSuite) {
+		var outcomes sync.Map
+		j := s.newJam(idemhttp.Config{LockOnlyBytes: 10, LockOnlyTTL: time.Hour, Options: []pgidem.Option{
+			pgidem.WithEncryption(newCipher(s.T)),
+			pgidem.WithObserver(func(_ context.Context, e pgidem.Event) { outcomes.Store(e.Outcome, true) }),
+		}})
+		j.answer("expired", "tea")
+		testdb.Expire(s, s.pool)
+		const odd, large = `é\{a,"b}`, "over ten bytes"
+		for key, body := range map[string]string{"a": "tea", "b": "mate", odd: "cocoa", "large": large} {
+			testdb.Equal(s, key, j.answer(key, body), body+" ")
+		}
+		j.fill(0)
+		Together(300, func(i int) {
+			c := [][3]string{
+				{"a", "tea", "tea true"},
+				{"b", "mate", "mate true"},
+				{odd, "cocoa", "cocoa true"},
+				{"a", "mate", "409"},
+				{"a", large, "409"},
+				{"large", large, "409"},
+			}[i%6]
+			testdb.Equal(s, c[0], j.answer(c[0], c[1]), c[2])
+		})
+		for _, outcome := range []pgidem.Outcome{pgidem.OutcomeReplayed, pgidem.OutcomeMismatch, pgidem.OutcomeNoResult} {
+			_, seen := outcomes.Load(outcome)
+			testdb.Equal(s, string(outcome), seen, true)
+		}
+		for _, key := range []string{"expired", "running 0", "new", ""} {
+			j.waits(key)
+		}
+		// The connection that is kept free is still there for handlers.
+		for range 50 {
+			_, err := s.Int(s.Context(), "SELECT 1")
+			testdb.Must(s, err)
+		}
+		testdb.Equal(s, "locks", testdb.Locks(s, s.pool), s.Size-1)
+		testdb.Rows(s, s.pool, 5, 5)
+	},
+
+	"a key that finishes meanwhile does not wait either": func(s *dbSuite) {
+		j := s.newJam(idemhttp.Config{})
+		j.stall("slow")
+		resume := <-j.stalled
+		j.fill(1)
+		j.waits("new") // by now the others are in the queue
+		retry := make(chan string)
+		go func() { retry <- j.answer("slow", "tea") }()
+		j.waits("slow")
+		close(resume)
+		testdb.Equal(s, "the retry", <-retry, "tea true")
+	},
+
+	"with no queue nothing is read": func(s *dbSuite) {
+		s, proxy := s.proxied()
+		var spared, whole int64
+		for trips, wholePool := range map[*int64]bool{&spared: false, &whole: true} {
+			*trips = s.trips(proxy, s.behind(idemhttp.Config{WholePool: wholePool}, func(ctx context.Context) error {
+				_, err := s.Int(ctx, "SELECT count(pg_sleep(0.02))")
+				return err
+			}), true)
+		}
+		testdb.Equal(s, "round trips", spared, whole)
+	},
+}

@@ -1,0 +1,151 @@
+package behaviour
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/pgidem/idempotency/internal/pgproxy"
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
+)
+
+// proxied returns the suite on another pool, and the proxy that counts its round trips.
+func (s *dbSuite) proxied() (*dbSuite, *pgproxy.Proxy) {
+	proxy, err := pgproxy.Start(s.pool.Config().ConnString())
+	testdb.Must(s, err)
+	s.Cleanup(proxy.Close)
+	return &dbSuite{T: s.T, Service: s.connect(s.T, proxy.URL), pool: s.pool}, proxy
+}
+
+// trips counts the round trips of a request. The first ones prepare statements, and a
+// driver may check an idle connection, so the fewest of a few tries count.
+func (s *dbSuite) trips(proxy *pgproxy.Proxy, handler http.Handler, keyed bool) int64 {
+	fewest := int64(1000)
+	for range 5 {
+		before, key := proxy.RoundTrips(), ""
+		if keyed {
+			key = testdb.Name()
+		}
+		testdb.Equal(s, "status", post(s.Context(), handler, key, "").Code, http.StatusCreated)
+		fewest = min(fewest, proxy.RoundTrips()-before)
+	}
+	return fewest
+}
+
+// transact commits an order, as an existing handler does.
+func (s *dbSuite) transact(ctx context.Context, level pgx.TxIsoLevel) error {
+	tx, err := s.Begin(ctx, level, false)
+	if err != nil {
+		return err
+	}
+	defer tx.Rollback(ctx)
+	if _, err := Create(ctx, tx); err != nil {
+		return err
+	}
+	return tx.Commit(ctx)
+}
+
+// habitually runs fn as a handler whose requests have so far begun with a transaction.
+func (s *dbSuite) habitually(fn func(context.Context) error) (status int) {
+	work := func(ctx context.Context) error { return s.transact(ctx, "") }
+	handler := s.behind(idemhttp.Config{Fate: idemhttp.KeepRefusals}, func(ctx context.Context) error { return work(ctx) })
+	testdb.Equal(s, "status", post(s.Context(), handler, testdb.Name(), "").Code, http.StatusCreated)
+	testdb.Exec(s, s.pool, "TRUNCATE orders, pgidem.keys")
+	work = fn
+	return post(s.Context(), handler, testdb.Name(), "").Code
+}
+
+var tripCases = map[string]func(*dbSuite){
+	"a handler's own transaction adds no round trip": func(s *dbSuite) {
+		s, proxy := s.proxied()
+		one := func(ctx context.Context) error { return s.transact(ctx, "") }
+		read := func(ctx context.Context) error { _, err := s.Int(ctx, "SELECT 1"); return err }
+		serializable := idemhttp.Config{Options: []pgidem.Option{pgidem.WithIsolation(pgx.Serializable)}}
+		for _, c := range []struct {
+			name string
+			cfg  idemhttp.Config
+			work func(context.Context) error
+			// more is what it adds beyond what the driver's own transaction costs.
+			more int64
+		}{
+			{"one transaction", idemhttp.Config{}, one, 0},
+			{"with a Fate", idemhttp.Config{Fate: idemhttp.KeepRefusals, SkipKeyless: true}, one, 0},
+			{"at the attempt's level", serializable, func(ctx context.Context) error { return s.transact(ctx, pgx.Serializable) }, 0},
+			{"with a hook", idemhttp.Config{}, func(ctx context.Context) error {
+				return errors.Join(one(ctx), pgidem.AfterCommit(ctx, func(context.Context) {}))
+			}, 0},
+			{"a read first", idemhttp.Config{}, func(ctx context.Context) error { return errors.Join(read(ctx), one(ctx)) }, 1},
+			{"a read last", idemhttp.Config{}, func(ctx context.Context) error { return errors.Join(one(ctx), read(ctx)) }, 1},
+			{"three transactions", idemhttp.Config{}, func(ctx context.Context) error { return errors.Join(one(ctx), one(ctx), one(ctx)) }, -2},
+		} {
+			added := s.trips(proxy, s.behind(c.cfg, c.work), true) - s.trips(proxy, answering(c.work), true)
+			testdb.Equal(s, c.name, added, s.AddedTrips+c.more)
+		}
+		testdb.Equal(s, "with no key", s.trips(proxy, s.behind(idemhttp.Config{SkipKeyless: true}, one), false), s.trips(proxy, answering(one), false))
+	},
+
+	"a savepoint that is sent ahead rolls back only its own transaction": func(s *dbSuite) {
+		for name, first := range map[string]func(context.Context) error{"nothing": func(context.Context) error { return nil }, "a write": s.insert} {
+			testdb.Equal(s, name, s.habitually(func(ctx context.Context) error {
+				return errors.Join(first(ctx), s.nest(ctx).Rollback(ctx), s.insert(ctx))
+			}), http.StatusCreated)
+			testdb.Rows(s, s.pool, map[string]int{"nothing": 1, "a write": 2}[name], 1)
+		}
+	},
+
+	"a commit that is not sent yet still knows of a failure": func(s *dbSuite) {
+		testdb.Equal(s, "status", s.habitually(func(ctx context.Context) error {
+			tx := s.nest(ctx)
+			_, err := tx.Int(ctx, "SELECT 1/0")
+			testdb.Says(s, err, "division by zero")
+			if tx.Commit(ctx) == nil {
+				s.Error("a failed transaction has committed")
+			}
+			return s.insert(ctx)
+		}), http.StatusCreated)
+		testdb.Rows(s, s.pool, 1, 1)
+	},
+
+	"a commit that is not sent yet still ends READ ONLY": func(s *dbSuite) {
+		for orders, then := range []func(context.Context) error{
+			func(context.Context) error { return nil }, s.insert, func(ctx context.Context) error { return errors.Join(s.transact(ctx, ""), s.insert(ctx)) },
+		} {
+			testdb.Equal(s, fmt.Sprint("status ", orders), s.habitually(func(ctx context.Context) error {
+				tx, err := s.Begin(ctx, "", false)
+				testdb.Must(s, err)
+				_, err = tx.Int(ctx, "SELECT length(set_config('transaction_read_only', 'on', true))")
+				return errors.Join(err, tx.Commit(ctx), then(ctx))
+			}), http.StatusCreated)
+			testdb.Rows(s, s.pool, orders, 1)
+		}
+	},
+
+	"a refusal keeps a commit that is not sent yet": func(s *dbSuite) {
+		testdb.Equal(s, "status", s.habitually(func(ctx context.Context) error {
+			return errors.Join(s.transact(ctx, ""), errRefused)
+		}), http.StatusUnauthorized)
+		testdb.Rows(s, s.pool, 1, 0)
+	},
+
+	"no savepoint is sent ahead of a handler that begins none": func(s *dbSuite) {
+		mux := http.NewServeMux()
+		mux.Handle("/orders/{id}", answering(func(ctx context.Context) error { return s.transact(ctx, "") }))
+		mux.Handle("/plain/{id}", answering(func(ctx context.Context) error {
+			inner, err := s.Int(ctx, "INSERT INTO orders (item) VALUES ('tea') RETURNING (xmin <> pg_current_xact_id()::xid)::int")
+			testdb.Equal(s, "in a subtransaction", inner, 0)
+			return err
+		}))
+		idempotent, err := s.Middleware(idemhttp.Config{Scope: idemhttp.SingleTenant})
+		testdb.Must(s, err)
+		for i := range 6 {
+			r := request(s.Context(), "k", "")
+			r.URL.Path = fmt.Sprint([]string{"/orders/", "/plain/"}[i%2], i)
+			testdb.Equal(s, "status", send(idempotent(mux), r).Code, http.StatusCreated)
+		}
+	},
+}

@@ -1,0 +1,103 @@
+package serve
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/pgidem/idempotency/pgidem/internal/admit"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+)
+
+// A request whose key is finished needs no place in the pool. So while there is a queue, one
+// goroutine for each pool reads the keys in it, on the connection that is kept free. The
+// requests keep their order meanwhile, and one that is not found there just goes on waiting.
+
+const (
+	// pause is how long a request waits before its key is read, and how long the reader leaves
+	// the connection to handlers between reads.
+	pause = 5 * time.Millisecond
+	// again is how often a key is read after that, since the first attempt may be about to commit.
+	again       = 250 * time.Millisecond
+	keysPerRead = 256
+	readTimeout = 2 * time.Second
+)
+
+type waiter struct {
+	ctx   context.Context
+	key   record.Key
+	found chan error
+	gone  atomic.Bool
+	// due belongs to the reader.
+	due time.Time
+}
+
+// queues has the waiters of each pool that has a reader, oldest first.
+var queues = struct {
+	sync.Mutex
+	of map[Pool][]*waiter
+}{of: map[Pool][]*waiter{}}
+
+// watch has the wait for a place in pool end with a *claim.Finished, if key is that.
+func watch(pool Pool, key record.Key) admit.Watch {
+	return func(ctx context.Context) (<-chan error, func()) {
+		w := &waiter{ctx: ctx, key: key, found: make(chan error, 1), due: time.Now().Add(pause)}
+		queues.Lock()
+		defer queues.Unlock()
+		queue, hasReader := queues.of[pool]
+		if queues.of[pool] = append(queue, w); !hasReader {
+			go func() {
+				for more := true; more; {
+					time.Sleep(pause)
+					var due []*waiter
+					if due, more = takeDue(pool); len(due) > 0 {
+						read(pool, due)
+					}
+				}
+			}()
+		}
+		return w.found, func() { w.gone.Store(true) }
+	}
+}
+
+// takeDue returns the waiters to read for, newest first, since a retry is most often found at its
+// first read. If more is false, nobody waits and the reader must end.
+func takeDue(pool Pool) (due []*waiter, more bool) {
+	queues.Lock()
+	defer queues.Unlock()
+	queue := slices.DeleteFunc(queues.of[pool], func(w *waiter) bool { return w.gone.Load() })
+	if queues.of[pool] = queue; len(queue) == 0 {
+		delete(queues.of, pool)
+	}
+	now := time.Now()
+	for _, w := range slices.Backward(queue) {
+		if len(due) < keysPerRead && !w.due.After(now) {
+			due, w.due = append(due, w), now.Add(again).Truncate(again) // in step, so that they share a read
+		}
+	}
+	return due, len(queue) > 0
+}
+
+// read reports no failure: each request meets its cause when it gets its place.
+func read(pool Pool, due []*waiter) {
+	defer func() { _ = recover() }() // likewise for the panic of a hook or a tracer
+	byKey := map[record.Key][]*waiter{}
+	for _, w := range due {
+		byKey[w.key] = append(byKey[w.key], w)
+	}
+	keys := slices.Collect(maps.Keys(byKey))
+	// A pool's hooks may need what a request's context holds.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(due[0].ctx), readTimeout)
+	defer cancel()
+	_ = claim.Read(ctx, pool.Transaction(admit.Gate{}), keys, func(i int, finished *claim.Finished) {
+		for _, w := range byKey[keys[i]] {
+			if !w.gone.Swap(true) {
+				w.found <- finished
+			}
+		}
+	})
+}
