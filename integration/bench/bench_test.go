@@ -28,7 +28,7 @@ func TestTinyRun(t *testing.T) {
 	testdb.Must(t, run(t.Context()))
 	drawn, err := os.ReadFile(svg)
 	testdb.Must(t, err)
-	testdb.Equal(t, "bars, and the background", strings.Count(string(drawn), "<rect"), 10)
+	testdb.Equal(t, "bars, and the background", strings.Count(string(drawn), "<rect"), 14)
 }
 
 func TestLargeResultIsJSON(t *testing.T) {

@@ -31,6 +31,10 @@ func (c comparison) ratio(name, kind, other, otherKind string) float64 {
 
 // comparisons are those that the flags ask for.
 func comparisons() (all []comparison, err error) {
+	waits, err := delayList()
+	if err != nil {
+		return nil, err
+	}
 	for choice := range strings.SplitSeq(*chosenWorkloads, ",") {
 		name, own, _ := strings.Cut(choice, "@")
 		if workloads[name] == nil {
@@ -40,11 +44,7 @@ func comparisons() (all []comparison, err error) {
 		if err != nil {
 			return nil, err
 		}
-		for text := range strings.SplitSeq(*delays, ",") {
-			delay, err := time.ParseDuration(text)
-			if err != nil || delay < 0 {
-				return nil, fmt.Errorf("-delays: %q is not a length of time", text)
-			}
+		for _, delay := range waits {
 			for _, n := range counts {
 				all = append(all, comparison{workload: workloads[name], clients: n, delay: delay, samples: map[string]series{}, trips: series{}})
 			}
@@ -81,7 +81,11 @@ func (b *bench) withDesigns(ctx context.Context, w *workload, over *network, con
 		return err
 	}
 	defer pool.Close()
-	designs, closeAll, err := newDesigns(pool, w)
+	if b.onLibPQ, err = over.connectLibPQ(b.url, conns); err != nil {
+		return err
+	}
+	defer b.onLibPQ.Close()
+	designs, closeAll, err := newDesigns(pool, b.onLibPQ, w)
 	if err != nil {
 		return err
 	}

@@ -108,6 +108,8 @@ func (b *bench) writes(ctx context.Context, pool *pgxpool.Pool, table string) (w
 	}
 	pool.Reset()
 	b.admin.Reset()
+	b.onLibPQ.SetMaxIdleConns(0)
+	defer b.onLibPQ.SetMaxIdleConns(1)
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	for open := 0; open != 1; time.Sleep(time.Millisecond) {

@@ -46,7 +46,7 @@ const (
 	threeCommits = "Three commits"
 	plainHandler = "Plain handler"
 	handlerLimit = "The limit over HTTP"
-	middleware   = "Middleware"
+	middleware   = "A handler on Tx"
 )
 
 func viaRun(pool *pgxpool.Pool, work pgxWork, opts ...pgidem.Option) call {
@@ -56,30 +56,36 @@ func viaRun(pool *pgxpool.Pool, work pgxWork, opts ...pgidem.Option) call {
 	}
 }
 
-// newDesigns puts all the designs on the same connections.
-func newDesigns(pool *pgxpool.Pool, w *workload) (designs []design, closeAll func(), err error) {
-	work, sqlWork := w.onPgx, w.onSQL
-	wrap, err := idemhttp.Middleware(pool, idemhttp.Config{Scope: func(r *http.Request) (string, error) { return r.Header.Get("X-Tenant"), nil }})
-	if err != nil {
+// newDesigns puts all the designs on the same connections, but for those of lib/pq.
+func newDesigns(pool *pgxpool.Pool, onLibPQ *sql.DB, w *workload) (designs []design, closeAll func(), err error) {
+	work, sqlWork, db := w.onPgx, w.onSQL, stdlib.OpenDBFromPool(pool)
+	var servers []*httptest.Server
+	serve := func(handler http.Handler) *httptest.Server {
+		servers = append(servers, httptest.NewServer(handler))
+		return servers[len(servers)-1]
+	}
+	closeAll = func() {
+		for _, server := range servers {
+			server.Close()
+		}
+		_ = db.Close()
+	}
+	existing, existingErr := existingDesigns(w, pool, db, onLibPQ, serve)
+	wrap, err := idemhttp.Middleware(pool, idemhttp.Config{Scope: tenant})
+	if err := cmp.Or(existingErr, err); err != nil {
+		closeAll()
 		return nil, nil, err
 	}
-	wrapped := httptest.NewServer(wrap(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		result, err := work(r.Context(), idemhttp.Tx(r.Context()))
-		respond(w, r, result, err)
-	})))
-	bare := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		result, err := inTx(r.Context(), pool, work)
-		respond(w, r, result, err)
-	}))
-	recording := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	wrapped := serve(wrap(job(func(ctx context.Context) ([]byte, error) { return work(ctx, idemhttp.Tx(ctx)) })))
+	bare := serve(w.existingOnPgx(pool))
+	recording := serve(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		key := pgidem.Key{Scope: r.Header.Get("X-Tenant"), Operation: r.Method + " " + r.URL.Path, Value: r.Header.Get("Idempotency-Key")}
 		body, readErr := io.ReadAll(r.Body)
 		result, err := withRecord(r.Context(), pool, key, body, work)
 		respond(w, r, result, cmp.Or(readErr, err))
 	}))
-	db := stdlib.OpenDBFromPool(pool)
 
-	return []design{
+	return append([]design{
 		{plain, plain, "", func(ctx context.Context, _ pgidem.Key) (bool, error) {
 			_, err := inTx(ctx, pool, work)
 			return false, err
@@ -106,15 +112,10 @@ func newDesigns(pool *pgxpool.Pool, w *workload) (designs []design, closeAll fun
 		{plainHandler, plainHandler, "", viaHTTP(bare)},
 		{handlerLimit, plainHandler, limitTable, viaHTTP(recording)},
 		{middleware, plainHandler, keysTable, viaHTTP(wrapped)},
-	}, func() {
-		wrapped.Close()
-		bare.Close()
-		recording.Close()
-		_ = db.Close()
-	}, nil
+	}, existing...), closeAll, nil
 }
 
-func inTx[T any](ctx context.Context, pool *pgxpool.Pool, fn func(context.Context, pgx.Tx) (T, error)) (result T, err error) {
+func inTx[T any](ctx context.Context, pool beginner, fn func(context.Context, pgx.Tx) (T, error)) (result T, err error) {
 	err = pgx.BeginFunc(ctx, pool, func(tx pgx.Tx) error {
 		result, err = fn(ctx, tx)
 		return err

@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"database/sql"
 	"errors"
 	"flag"
 	"fmt"
@@ -23,11 +24,11 @@ import (
 )
 
 var (
-	parts   = flag.String("parts", "compare,costs,batch,scale,plan,soak", "the measurements to make")
+	parts   = flag.String("parts", "compare,costs,overload,savepoints,batch,scale,plan,soak", "the measurements to make")
 	rounds  = flag.Int("rounds", 30, "how many samples each median is of")
 	sample  = flag.Duration("sample", 100*time.Millisecond, "the length of one sample; short ones keep a noisy machine from favouring a design")
 	clients = flag.String("clients", "1,8,64", "compare: the numbers of clients")
-	delays  = flag.String("delays", "0s,1ms", "compare: what to add to each round trip")
+	delays  = flag.String("delays", "0s,1ms", "compare, overload: what to add to each round trip")
 	only    = flag.String("designs", "", "compare, costs: a regular expression for the designs to run")
 	chart   = flag.String("chart", "", "compare: the SVG file to draw")
 	batches = flag.String("batches", "100,1000,10000", "batch: the numbers of keys at which to measure the cost of each")
@@ -60,6 +61,8 @@ func main() {
 type bench struct {
 	url   string
 	admin *pgxpool.Pool
+	// onLibPQ is the pool of the designs that are running on lib/pq.
+	onLibPQ *sql.DB
 }
 
 func run(ctx context.Context) error {
@@ -105,7 +108,8 @@ func run(ctx context.Context) error {
 	}
 	for name := range strings.SplitSeq(*parts, ",") {
 		part := map[string]func(context.Context) error{
-			"compare": b.compare, "costs": b.costs, "batch": b.batch, "scale": b.scale, "plan": b.plan, "soak": b.soak,
+			"compare": b.compare, "costs": b.costs, "overload": b.overload, "savepoints": b.savepoints,
+			"batch": b.batch, "scale": b.scale, "plan": b.plan, "soak": b.soak,
 		}[name]
 		if part == nil {
 			return fmt.Errorf("-parts: there is no %q", name)
@@ -135,6 +139,17 @@ func numbers(what, list string) (all []int, err error) {
 			return nil, fmt.Errorf("%s: %q is not a positive number", what, text)
 		}
 		all = append(all, n)
+	}
+	return all, nil
+}
+
+func delayList() (all []time.Duration, err error) {
+	for text := range strings.SplitSeq(*delays, ",") {
+		delay, err := time.ParseDuration(text)
+		if err != nil || delay < 0 {
+			return nil, fmt.Errorf("-delays: %q is not a length of time", text)
+		}
+		all = append(all, delay)
 	}
 	return all, nil
 }

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"database/sql"
 	"errors"
 	"fmt"
 	"net"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
+	"github.com/lib/pq"
 
 	"github.com/pgidem/idempotency/internal/testdb"
 )
@@ -31,19 +33,37 @@ func (n *network) connect(ctx context.Context, url string, conns int) (*pgxpool.
 		return nil, fmt.Errorf("-mode: %w", err)
 	}
 	config.MaxConns = int32(conns)
-	dial := config.ConnConfig.DialFunc
-	config.ConnConfig.DialFunc = func(ctx context.Context, kind, address string) (net.Conn, error) {
-		conn, err := dial(ctx, kind, address)
-		if err != nil {
-			return nil, err
-		}
-		alarm, err := newAlarm()
-		if err != nil {
-			return nil, errors.Join(err, conn.Close())
-		}
-		return &link{Conn: conn, network: n, alarm: alarm}, nil
-	}
+	config.ConnConfig.DialFunc = n.DialContext
 	return pgxpool.NewWithConfig(ctx, config)
+}
+
+func (n *network) connectLibPQ(url string, conns int) (*sql.DB, error) {
+	connector, err := pq.NewConnector(url)
+	if err != nil {
+		return nil, err
+	}
+	connector.Dialer(pqDialer{network: n})
+	db := sql.OpenDB(connector)
+	db.SetMaxIdleConns(conns)
+	return db, nil
+}
+
+// lib/pq prefers DialContext to the methods of its Dialer.
+type pqDialer struct {
+	pq.Dialer
+	*network
+}
+
+func (n *network) DialContext(ctx context.Context, kind, address string) (net.Conn, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, kind, address)
+	if err != nil {
+		return nil, err
+	}
+	alarm, err := newAlarm()
+	if err != nil {
+		return nil, errors.Join(err, conn.Close())
+	}
+	return &link{Conn: conn, network: n, alarm: alarm}, nil
 }
 
 type link struct {

@@ -48,7 +48,7 @@ func (b *bench) prefill(ctx context.Context, tables ...string) (census, error) {
 		"INSERT INTO order_lines SELECT id, 1, 450 FROM orders", "VACUUM ANALYZE")
 }
 
-// level brings every table up to the fullest. Five designs write to pgidem.keys and only one
+// level brings every table up to the fullest. Most designs write to pgidem.keys and only one
 // or two to each of the others, which would otherwise keep smaller indexes.
 func (b *bench) level(ctx context.Context, rows census) error {
 	most := slices.Max(append(slices.Collect(maps.Values(rows)), *prefill))
