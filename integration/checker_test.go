@@ -3,6 +3,7 @@
 package integration
 
 import (
+	"net/http"
 	"os"
 	"slices"
 	"strings"
@@ -28,7 +29,11 @@ type findings struct {
 	// Unexpected are answers other than a success, "in flight" and "unavailable".
 	Unexpected                             int
 	RecordsWithNoOrder, OrdersWithNoRecord int
-	Leaks                                  leaks
+	// LostRefusals were answered, and what they wrote is gone.
+	LostRefusals int
+	// StrayHooks ran without a commit, or again. MissedHooks had not run when their client was answered.
+	StrayHooks, MissedHooks int
+	Leaks                   leaks
 }
 
 type leaks struct{ Locks, Transactions, Connections, Goroutines, Files int }
@@ -56,12 +61,39 @@ func (f *fleet) check() (found findings) {
 		}
 	}
 	found.Differing, found.Unexpected = f.differing, f.counts().Other
+	f.checkHooks(&found, records)
 
 	// Closing takes a moment, and pgx gives a broken connection up to 15 seconds.
 	f.client.CloseIdleConnections()
 	for deadline := time.Now().Add(hopeless); ; time.Sleep(10 * time.Millisecond) {
 		if found.Leaks = f.leaks(); found.Leaks == (leaks{}) || time.Now().After(deadline) {
 			return found
+		}
+	}
+}
+
+func (f *fleet) checkHooks(found *findings, records map[string][]string) {
+	refusals := f.column("SELECT nonce, '' FROM refusals")
+	for _, nonce := range f.refused {
+		if refusals[nonce] == nil {
+			found.LostRefusals++
+		}
+	}
+	lines, err := os.ReadFile(f.hookFile)
+	testdb.Must(f, err)
+	ran := map[string]bool{}
+	for line := range strings.Lines(string(lines)) {
+		line = strings.TrimSuffix(line, "\n")
+		key, body, _ := strings.Cut(line, " ")
+		committed := key == server.Refusal && refusals[body] != nil || records[key] != nil && strings.HasSuffix(records[key][0], body)
+		if !committed || ran[line] {
+			found.StrayHooks++
+		}
+		ran[line] = true
+	}
+	for _, line := range f.hooked {
+		if !ran[line] {
+			found.MissedHooks++
 		}
 	}
 }
@@ -115,10 +147,26 @@ func (f *fleet) verify() {
 func TestCheckerCatchesABrokenServer(t *testing.T) {
 	t.Parallel()
 	f := newFleet(t, testdb.URL(t), true)
-	f.retry(f.newKey(), f.nodes...)
+	f.retryBy("middleware", f.newKey(), f.nodes...)
 	testdb.Equal(t, "with no fault", f.check(), findings{})
 	f.killAt(f.nodes[0], server.InHandler, "middleware")
 	testdb.Equal(t, "after a crash", f.check(), findings{Duplicates: 1})
+}
+
+func TestCheckerCatchesAHookWithoutACommit(t *testing.T) {
+	t.Parallel()
+	f := newFleet(t, testdb.URL(t), false)
+	key := f.newKey()
+	f.await("a refusal", func() bool {
+		return f.post(f.nodes[0], key, "existing", "X-Refuse", "yes").Status == http.StatusUnauthorized
+	})
+	f.retryBy("existing", key, f.nodes[0])
+	testdb.Equal(t, "with no fault", f.check(), findings{})
+
+	testdb.Exec(t, f.admin, "DELETE FROM refusals; UPDATE pgidem.keys SET result = 'another'")
+	testdb.Equal(t, "with both commits undone", f.check(), findings{Lost: 1, LostRefusals: 1, StrayHooks: 2})
+	testdb.Must(t, os.Truncate(f.hookFile, 0))
+	testdb.Equal(t, "with no hooks", f.check(), findings{Lost: 1, LostRefusals: 1, MissedHooks: 2})
 }
 
 func TestCheckerCatchesEachDamage(t *testing.T) {
@@ -126,7 +174,7 @@ func TestCheckerCatchesEachDamage(t *testing.T) {
 	t.Parallel()
 	f := newFleet(t, testdb.URL(t), false)
 	for range 3 {
-		f.retry(f.newKey(), f.nodes...)
+		f.retryBy("Run", f.newKey(), f.nodes...)
 	}
 	testdb.Exec(t, f.admin, "DELETE FROM orders WHERE item IN ('1', '3'); DELETE FROM pgidem.keys WHERE key IN ('2', '3')")
 	f.retry("3", f.nodes...)

@@ -32,7 +32,7 @@ func checkTimeout(t *testing.T) {
 	}
 }
 
-const longRounds, longRequests = 6, 1_000_000
+const longFaults, longRequests = 1000, 1_000_000
 
 // TestFleet is what a plain go test runs of the fleet.
 func TestFleet(t *testing.T) {
@@ -61,7 +61,7 @@ func TestChaos(t *testing.T) {
 	cluster := newCluster(t)
 	f := newFullFleet(t, cluster.URL())
 	if *long {
-		f.chaos(f.everyBlow(f.faults(cluster), longRounds), longRequests)
+		f.chaos(f.everyBlow(f.faults(cluster), longFaults), longRequests)
 	} else {
 		f.chaos(f.someBlows(f.faults(cluster)), 10_000)
 	}

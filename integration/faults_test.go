@@ -156,9 +156,10 @@ type blow struct {
 	way string
 }
 
-// everyBlow aims each fault at each way in, that many times, in a seeded order.
-func (f *fleet) everyBlow(faults []fault, rounds int) (blows []blow) {
-	for _, way := range slices.Repeat(f.ways(), rounds) {
+// everyBlow aims each fault at each way in, as often as makes at least that many, in a seeded order.
+func (f *fleet) everyBlow(faults []fault, atLeast int) (blows []blow) {
+	ways := f.ways()
+	for _, way := range slices.Repeat(ways, (atLeast-1)/(len(ways)*len(faults))+1) {
 		for _, fault := range faults {
 			blows = append(blows, blow{fault, way})
 		}

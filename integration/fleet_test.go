@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -37,6 +38,7 @@ type fleet struct {
 	// recoveries has the times from a kill at each point to the success of a retry.
 	recoveries map[string][]time.Duration
 	began      time.Time
+	hookFile   string
 	ledger
 }
 
@@ -86,9 +88,12 @@ func newFleetOf(t *testing.T, program program, connString string, broken bool) *
 	transport := &http.Transport{MaxIdleConnsPerHost: 64}
 	f := &fleet{T: t, admin: testdb.Connect(t, connString), client: &http.Client{Transport: transport, Timeout: hopeless}}
 	f.ledger, f.recoveries, f.began = newLedger(), map[string][]time.Duration{}, time.Now()
+	f.hookFile = filepath.Join(t.TempDir(), "hooks")
+	testdb.Must(t, os.WriteFile(f.hookFile, nil, 0o600))
+	testdb.Exec(t, f.admin, "CREATE TABLE refusals (nonce text NOT NULL)")
 	for range 3 {
 		n := &node{program: program, proxy: newProxy(t, connString)}
-		n.config = server.Config{URL: n.proxy.URL, TempDir: t.TempDir(), Broken: broken}
+		n.config = server.Config{URL: n.proxy.URL, TempDir: t.TempDir(), HookFile: f.hookFile, Broken: broken}
 		f.start(n)
 		t.Cleanup(n.kill)
 		f.nodes = append(f.nodes, n)
@@ -269,7 +274,8 @@ func (f *fleet) load(keys int) (stop func()) {
 }
 
 // race has three clients send a new key of that way's kind, by any ways. For a batch they
-// send three keys, and a client of each begins with all three in an order of its own.
+// send three keys, and a client of each begins with all three in an order of its own. For
+// an existing handler, one client is refused first.
 func (f *fleet) race(way string) {
 	keys := []string{f.newKeyFor(way)}
 	if isBatch(way) {
@@ -280,6 +286,9 @@ func (f *fleet) race(way string) {
 	for _, key := range keys {
 		for i := range 3 {
 			clients.Go(func() {
+				if i == 0 && isExisting(way) {
+					f.post(f.nodeWith(way), key, way, "X-Refuse", "yes")
+				}
 				if i > 0 || !isBatch(way) || f.post(f.nodeWith(way), key, way, "X-Batch", shuffled(keys)).Status != http.StatusCreated {
 					f.retry(key, f.nodes...)
 				}

@@ -10,6 +10,8 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+
+	"github.com/pgidem/idempotency/integration/server"
 )
 
 // ledger is what the clients saw.
@@ -27,12 +29,14 @@ type ledger struct {
 	firstRuns map[string]int
 	replays   map[replay]int
 	batches   batchCounts
+	// refused has the body of each 401, and hooked the line of each hook that an answer vouches for.
+	refused, hooked []string
 	// unexpected counts the answers behind counts.Other, by way, status and text.
 	unexpected map[string]int
 }
 
 // counts are of requests, Keys apart.
-type counts struct{ Keys, Answered, Successes, Replays, InFlight, Unavailable, Other, Unanswered int }
+type counts struct{ Keys, Answered, Successes, Replays, Refused, InFlight, Unavailable, Other, Unanswered int }
 
 // A replay is of a result that one way in stored, by the same or another. of is empty if the
 // answer of the first run had not come.
@@ -103,6 +107,9 @@ func (l *ledger) enter(key, way string, got answer, body string, items []string)
 		if got.Replayed {
 			l.tally.Replays++
 		}
+		if isExisting(way) && !got.Replayed {
+			l.hooked = append(l.hooked, key+" "+body)
+		}
 		before := l.firstRuns[way]
 		l.enterResult(key, way, got.Replayed, body)
 		for _, item := range items {
@@ -112,6 +119,9 @@ func (l *ledger) enter(key, way string, got answer, body string, items []string)
 		if isBatch(way) {
 			l.batches.add(len(items)+1, l.firstRuns[way]-before)
 		}
+	case got.Status == http.StatusUnauthorized && isExisting(way):
+		l.tally.Refused++
+		l.refused, l.hooked = append(l.refused, body), append(l.hooked, server.Refusal+" "+body)
 	case got.Status == http.StatusConflict && strings.Contains(body, "idempotency_key_in_flight"):
 		l.tally.InFlight++
 	case got.Status == http.StatusServiceUnavailable:

@@ -74,7 +74,10 @@ func (f *fleet) verifyWays() {
 // verifySharing fails the test unless the ways in have met on the same keys.
 func (f *fleet) verifySharing() {
 	f.Helper()
-	text := fmt.Sprintf("batches: %+v", f.batches)
+	text := fmt.Sprintf("hooks that an answer vouches for: %d\nbatches: %+v", len(f.hooked), f.batches)
+	if len(f.refused) == 0 {
+		f.Error("no request was refused")
+	}
 	if min(f.batches.RanSeveral, f.batches.RanAndReplayed) == 0 {
 		f.Error("the batches did not overlap")
 	}

@@ -126,7 +126,7 @@ func upgrade(t *testing.T, from release, to program) {
 	// Every pair of a fault and a way in is slow, so the short form deals them beside one release.
 	switch faults := f.faults(cluster); {
 	case *long:
-		f.chaos(f.everyBlow(faults, longRounds), longRequests)
+		f.chaos(f.everyBlow(faults, longFaults), longRequests)
 	case from.first:
 		f.chaos(f.everyBlow(faults, 1), 5000)
 	default:

@@ -25,6 +25,7 @@ const (
 
 func isRPC(way string) bool      { return strings.HasPrefix(way, "RPC") }
 func isBatch(way string) bool    { return strings.Contains(way, "DoBatch") }
+func isExisting(way string) bool { return strings.HasPrefix(way, "existing") }
 func isReleased(way string) bool { return strings.HasSuffix(way, ofRelease) }
 
 func (p *process) waysFor(key string) (ways []string) {

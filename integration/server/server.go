@@ -45,6 +45,8 @@ const (
 // Config is what a process is started with.
 type Config struct {
 	URL, TempDir string
+	// HookFile gets a line from each function given to AfterCommit: a key and its body.
+	HookFile string
 	// Broken commits the order by itself, and stores the response afterwards.
 	Broken bool
 }
@@ -109,7 +111,7 @@ func New(encoded string) (*Server, error) {
 			return nil, err
 		}
 	}
-	return s, s.addWays(idemhttp.Config{
+	return s, s.addWays(config.HookFile, idemhttp.Config{
 		Scope:          func(r *http.Request) (string, error) { return s.Scope(r.Context()) },
 		MaxMemoryBytes: memoryBytes, TempDir: config.TempDir, Logger: slog.New(slog.DiscardHandler),
 		Options: s.Options, WriteProblem: writeProblem,
