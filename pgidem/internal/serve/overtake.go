@@ -2,7 +2,6 @@ package serve
 
 import (
 	"context"
-	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -82,22 +81,38 @@ func takeDue(pool Pool) (due []*waiter, more bool) {
 	return due, len(queue) > 0
 }
 
-// read reports no failure: each request meets its cause when it gets its place.
+// read answers those of due that are finished. A pool's hooks may pick the database, or refuse a
+// connection, by what a request's context holds. So the read that they share only says whom to read for.
 func read(pool Pool, due []*waiter) {
-	defer func() { _ = recover() }() // likewise for the panic of a hook or a tracer
-	byKey := map[record.Key][]*waiter{}
-	for _, w := range due {
-		byKey[w.key] = append(byKey[w.key], w)
+	keys := make([]record.Key, len(due))
+	for i, w := range due {
+		keys[i] = w.key
 	}
-	keys := slices.Collect(maps.Keys(byKey))
-	// A pool's hooks may need what a request's context holds.
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(due[0].ctx), readTimeout)
-	defer cancel()
-	_ = claim.Read(ctx, pool.Transaction(admit.Gate{}), keys, func(i int, finished *claim.Finished) {
-		for _, w := range byKey[keys[i]] {
-			if !w.gone.Swap(true) {
-				w.found <- finished
-			}
+	var likely []*waiter
+	due[0].read(pool, keys, func(i int, finished *claim.Finished) {
+		if i == 0 {
+			due[0].answer(i, finished)
+		} else {
+			likely = append(likely, due[i])
 		}
 	})
+	for _, w := range likely {
+		if !w.gone.Load() {
+			w.read(pool, []record.Key{w.key}, w.answer)
+		}
+	}
+}
+
+func (w *waiter) answer(_ int, finished *claim.Finished) {
+	if !w.gone.Swap(true) {
+		w.found <- finished
+	}
+}
+
+// read is claim.Read in w's context. It reports no failure: each request meets its cause when it gets its place.
+func (w *waiter) read(pool Pool, keys []record.Key, found func(int, *claim.Finished)) {
+	defer func() { _ = recover() }() // likewise for the panic of a hook or a tracer
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(w.ctx), readTimeout)
+	defer cancel()
+	_ = claim.Read(ctx, pool.Transaction(admit.Gate{}), keys, found)
 }
