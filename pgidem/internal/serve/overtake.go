@@ -89,6 +89,7 @@ func read(pool Pool, due []*waiter) {
 		keys[i] = w.key
 	}
 	var likely []*waiter
+	start := time.Now()
 	due[0].read(pool, keys, func(i int, finished *claim.Finished) {
 		if i == 0 {
 			due[0].answer(i, finished)
@@ -96,6 +97,7 @@ func read(pool Pool, due []*waiter) {
 			likely = append(likely, due[i])
 		}
 	})
+	defer time.Sleep(time.Since(start)) // so that reads that are slow, or blocked, leave handlers half the time
 	for _, w := range likely {
 		if !w.gone.Load() {
 			w.read(pool, []record.Key{w.key}, w.answer)
