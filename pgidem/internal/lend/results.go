@@ -94,6 +94,11 @@ func (r *Results) update() {
 	}
 	if l.streaming == r && !streaming {
 		l.streaming = nil
+		if r.ctx.Err() != nil { // database/sql closes such rows by itself, and drops the driver's error
+			l.mu.Lock()
+			l.failures++
+			l.mu.Unlock()
+		}
 		r.handle.unwrap(r.ctx, r.wrapper)
 	}
 }
