@@ -119,12 +119,17 @@ func (t *transaction) flipCancelKey() {
 
 // onPgx does nothing unless the driver is pgx's, and the connection still open.
 func (t *transaction) onPgx(call func(*pgx.Conn)) {
+	var panicked any
 	_ = t.pooled.Raw(func(conn any) error {
+		defer func() { panicked = recover() }() // or Raw would wait for the end of the transaction, for ever
 		if onPgx, ok := conn.(interface{ Conn() *pgx.Conn }); ok {
 			call(onPgx.Conn())
 		}
 		return nil
 	})
+	if panicked != nil {
+		panic(panicked)
+	}
 }
 
 // Undo cannot fail: a driver gives up a connection that it could not roll back.
