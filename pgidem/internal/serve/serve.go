@@ -94,7 +94,8 @@ func Run[T, Tx any](ctx context.Context, pool Pool, txIn func(context.Context) T
 
 // workOf tells one handler from another, before a router inside the middleware has.
 func workOf(route string, key record.Key) string {
-	if strings.Contains(route, "/") { // a pattern, or a method of RPC
+	subtree := strings.HasSuffix(route, "/") || strings.HasSuffix(route, "...}") || strings.HasSuffix(route, "*")
+	if strings.Contains(route, "/") && !subtree { // a pattern, or a method of RPC
 		return route
 	}
 	return Name(route, key.Operation)
