@@ -56,8 +56,9 @@ func TestDocsPointAtWhatExists(t *testing.T) {
 	t.Parallel()
 	source := goSource(t)
 	link, test := regexp.MustCompile(`\]\(([^:#)]+)(#[^)]*)?\)`), regexp.MustCompile("`(Test\\w+)`")
+	code := regexp.MustCompile("(?s)```.*?```")
 	for path, text := range files(t, ".md") {
-		for _, match := range link.FindAllStringSubmatch(text, -1) {
+		for _, match := range link.FindAllStringSubmatch(code.ReplaceAllString(text, ""), -1) {
 			if _, err := os.Stat(filepath.Join(testdb.Root(t), filepath.Dir(path), match[1])); err != nil {
 				t.Errorf("%s: %v", path, err)
 			}

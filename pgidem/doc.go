@@ -17,8 +17,8 @@
 //   - Another attempt is running: [ErrInFlight], at once or after [WithWait].
 //   - fn fails or panics: its writes are undone, and the key is free.
 //
-// [DoBatch] is Do for many keys at once. A [DB] lets code that holds a pool join the
-// transaction through its context. Packages idemhttp, idemgrpc and idemconnect wrap
+// [DoBatch] is Do for many keys at once, and [Lookup] only reads a result. A [DB] lets code
+// that holds a pool join the transaction through its context. Packages idemhttp, idemgrpc and idemconnect wrap
 // handlers, idemsql is all this for database/sql, and idemtest checks the result.
 //
 // Expired rows count as absent. Delete them with [Purge], [PurgeEvery] or pg_cron.

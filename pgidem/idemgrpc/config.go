@@ -68,7 +68,8 @@ type Config struct {
 
 	// WholePool lets calls take every connection of the pool. Set it only if no handler
 	// queries the pool beside its transaction. By default, all middlewares and interceptors
-	// on a pool together leave one connection free, unless it has only one.
+	// on a pool together leave one connection free, unless it has only one, and answer the
+	// retries of finished keys on it when there is a queue.
 	WholePool bool
 
 	// Options apply to every call: the TTL, waiting, the isolation level and so on.
