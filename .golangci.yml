@@ -89,6 +89,7 @@ linters:
             - $gostd
             - github.com/pgidem/idempotency/pgidem/internal/admit
             - github.com/pgidem/idempotency/pgidem/internal/claim
+            - github.com/pgidem/idempotency/pgidem/internal/fault
             - github.com/pgidem/idempotency/pgidem/internal/lend
             - github.com/pgidem/idempotency/pgidem/internal/record
           deny: [{pkg: database/sql, desc: this layer names no driver}]

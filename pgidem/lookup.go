@@ -18,6 +18,8 @@ import (
 // [ErrNoResult] and [ErrUnreadableResult] too. False does not mean that the work will never
 // be done: an attempt may be in flight, or a standby behind. To be sure, send the request again.
 //
+// A result has Replayed set. Lookup takes a connection of its own, also inside an attempt.
+//
 // Pass the options that say how the result was stored, such as [WithCodec] and
 // [WithEncryption]. Others are ignored. For what the middleware has stored, T is
 // idemhttp.Response, and the key's Scope and Operation are those that its Config gives.

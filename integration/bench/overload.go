@@ -8,10 +8,12 @@ import (
 	"runtime"
 	"time"
 
+	"github.com/jackc/pgx/v5/stdlib"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
+	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
 
 // overload times retries of finished keys while slow requests hold every place, and ten
@@ -21,28 +23,37 @@ func (b *bench) overload(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	table("Retries under overload", "Pool | Delay | Slow requests | Retries | p50 ms | p99 ms | Free connection, p99 ms | Heap MB, halfway | At the end")
+	table("Retries under overload", "Driver | Pool | Delay | Slow requests | Retries | p50 ms | p99 ms | Free connection, p99 ms | Heap MB, halfway | At the end")
 	for _, size := range []int{8, 64} {
 		for _, delay := range waits {
-			if err := b.jam(ctx, size, delay); err != nil {
-				return err
+			for _, driver := range []string{"pgx", "stdlib"} {
+				if err := b.jam(ctx, driver, size, delay); err != nil {
+					return err
+				}
 			}
 		}
 	}
 	return nil
 }
 
-func (b *bench) jam(ctx context.Context, size int, delay time.Duration) error {
+func (b *bench) jam(ctx context.Context, driver string, size int, delay time.Duration) error {
 	pool, err := (&network{delay: delay}).connect(ctx, b.url, size)
 	if err != nil {
 		return err
 	}
 	defer pool.Close()
+	work, length := small.existingOnPgx(pgidem.NewDB(pool)), time.Duration(*rounds)**sample
 	wrap, err := idemhttp.Middleware(pool, existingConfig)
+	if driver == "stdlib" {
+		db := stdlib.OpenDBFromPool(pool)
+		defer db.Close()
+		db.SetMaxOpenConns(size)
+		work, _ = small.existingOnSQL(idemsql.NewDB(db)) // which cannot fail
+		wrap, err = idemhttp.MiddlewareSQL(db, existingConfig)
+	}
 	if err != nil {
 		return err
 	}
-	work, length := small.existingOnPgx(pgidem.NewDB(pool)), time.Duration(*rounds)**sample
 	quick := httptest.NewServer(wrap(work))
 	defer quick.Close()
 	slow := httptest.NewServer(wrap(job(func(ctx context.Context) ([]byte, error) {
@@ -90,6 +101,6 @@ func (b *bench) jam(ctx context.Context, size int, delay time.Duration) error {
 	if err := group.Wait(); err != nil {
 		return err
 	}
-	fmt.Printf("| %d | %v | %d | %d | %.1f | %.1f | %.1f | %.1f | %.1f |\n", size, delay, clients, retries.requests, retries.p50, retries.p99, free.p99, heap[0], heap[1])
+	fmt.Printf("| %s | %d | %v | %d | %d | %.1f | %.1f | %.1f | %.1f | %.1f |\n", driver, size, delay, clients, retries.requests, retries.p50, retries.p99, free.p99, heap[0], heap[1])
 	return nil
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"net/http/httptest"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 
@@ -37,6 +39,23 @@ func (s *dbSuite) trips(proxy *pgproxy.Proxy, handler http.Handler, keyed bool) 
 	return fewest
 }
 
+// tripsInTurn is trips for two kinds of request that take turns.
+func (s *dbSuite) tripsInTurn(proxy *pgproxy.Proxy, send func(kind int) *httptest.ResponseRecorder) [2]int64 {
+	fewest := [2]int64{1000, 1000}
+	for i := range 10 {
+		before := proxy.RoundTrips()
+		testdb.Equal(s, "status", send(i%2).Code, http.StatusCreated)
+		fewest[i%2] = min(fewest[i%2], proxy.RoundTrips()-before)
+	}
+	return fewest
+}
+
+// atTheTop fails in a subtransaction.
+func (s *dbSuite) atTheTop(ctx context.Context) error {
+	_, err := s.Int(ctx, "SELECT length(pg_export_snapshot())")
+	return err
+}
+
 // transact commits an order, as an existing handler does.
 func (s *dbSuite) transact(ctx context.Context, level pgx.TxIsoLevel) error {
 	tx, err := s.Begin(ctx, level, false)
@@ -53,7 +72,8 @@ func (s *dbSuite) transact(ctx context.Context, level pgx.TxIsoLevel) error {
 // habitually runs fn as a handler whose requests have so far begun with a transaction.
 func (s *dbSuite) habitually(fn func(context.Context) error) (status int) {
 	work := func(ctx context.Context) error { return s.transact(ctx, "") }
-	handler := s.behind(idemhttp.Config{Fate: idemhttp.KeepRefusals}, func(ctx context.Context) error { return work(ctx) })
+	route := strings.Map(func(r rune) rune { return 'a' + r%26 }, testdb.Name()) // a new one, that looks like no id
+	handler := s.behind(idemhttp.Config{Fate: idemhttp.KeepRefusals, Operation: func(*http.Request) string { return route }}, func(ctx context.Context) error { return work(ctx) })
 	testdb.Equal(s, "status", post(s.Context(), handler, testdb.Name(), "").Code, http.StatusCreated)
 	testdb.Exec(s, s.pool, "TRUNCATE orders, pgidem.keys")
 	work = fn
@@ -83,6 +103,7 @@ var tripCases = map[string]func(*dbSuite){
 			{"a read last", idemhttp.Config{}, func(ctx context.Context) error { return errors.Join(one(ctx), read(ctx)) }, 1},
 			{"three transactions", idemhttp.Config{}, func(ctx context.Context) error { return errors.Join(one(ctx), one(ctx), one(ctx)) }, -2},
 		} {
+			c.cfg.Operation = func(*http.Request) string { return c.name } // so that each is a route of its own
 			added := s.trips(proxy, s.behind(c.cfg, c.work), true) - s.trips(proxy, answering(c.work), true)
 			testdb.Equal(s, c.name, added, s.AddedTrips+c.more)
 		}
@@ -132,20 +153,36 @@ var tripCases = map[string]func(*dbSuite){
 		testdb.Rows(s, s.pool, 1, 0)
 	},
 
-	"no savepoint is sent ahead of a handler that begins none": func(s *dbSuite) {
-		mux := http.NewServeMux()
-		mux.Handle("/orders/{id}", answering(func(ctx context.Context) error { return s.transact(ctx, "") }))
-		mux.Handle("/plain/{id}", answering(func(ctx context.Context) error {
-			inner, err := s.Int(ctx, "INSERT INTO orders (item) VALUES ('tea') RETURNING (xmin <> pg_current_xact_id()::xid)::int")
-			testdb.Equal(s, "in a subtransaction", inner, 0)
-			return err
-		}))
+	"a savepoint that is sent ahead in vain changes nothing, and is seldom sent again": func(s *dbSuite) {
+		s, proxy := s.proxied()
+		work := func(ctx context.Context) error { return s.transact(ctx, "") }
+		works := [2]func(context.Context) error{work, s.atTheTop}
+		handler := s.behind(idemhttp.Config{}, func(ctx context.Context) error { return work(ctx) })
+		alone := s.trips(proxy, s.behind(idemhttp.Config{}, s.atTheTop), true)
+		testdb.Equal(s, "round trips", s.tripsInTurn(proxy, func(i int) *httptest.ResponseRecorder {
+			work = works[i]
+			return post(s.Context(), handler, testdb.Name(), "")
+		})[1], alone)
+	},
+
+	"routes are told apart before the router has": func(s *dbSuite) {
+		s, proxy := s.proxied()
+		one := func(ctx context.Context) error { return s.transact(ctx, "") }
+		want := [2]int64{s.trips(proxy, answering(one), true) + s.AddedTrips, s.trips(proxy, s.behind(idemhttp.Config{}, s.atTheTop), true)}
+		inner, outer := http.NewServeMux(), http.NewServeMux()
+		inner.Handle("/api/a/{id}", answering(one))
+		inner.Handle("/api/b/{id}", answering(s.atTheTop))
 		idempotent, err := s.Middleware(idemhttp.Config{Scope: idemhttp.SingleTenant})
 		testdb.Must(s, err)
-		for i := range 6 {
-			r := request(s.Context(), "k", "")
-			r.URL.Path = fmt.Sprint([]string{"/orders/", "/plain/"}[i%2], i)
-			testdb.Equal(s, "status", send(idempotent(mux), r).Code, http.StatusCreated)
+		outer.Handle("/api/", idempotent(inner))
+		id := 0
+		for _, handler := range []http.Handler{idempotent(inner), outer} {
+			testdb.Equal(s, "round trips", s.tripsInTurn(proxy, func(i int) *httptest.ResponseRecorder {
+				r := request(s.Context(), "k", "")
+				id++
+				r.URL.Path = fmt.Sprint([]string{"/api/a/", "/api/b/"}[i], id)
+				return send(handler, r)
+			}), want)
 		}
 	},
 }

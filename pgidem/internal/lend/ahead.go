@@ -12,18 +12,22 @@ import (
 // A transaction begun on a DB is a savepoint, which takes a round trip to make and one to
 // release. Both can travel with the library's own statements:
 //
-//   - Work that began with such a transaction last time gets its savepoint with the claim.
-//     If it does anything else first, that savepoint is never used.
-//   - A release is put off until the connection is next used, so nothing can tell.
+//   - Work that is in the habit of beginning with such a transaction gets its savepoint with the claim.
+//   - A release is put off until the connection is next used, so nothing can tell. That also
+//     serves for a savepoint that was sent ahead in vain.
 
-// aheadName is that of no other savepoint, since an unused one stays open.
-const aheadName = "pgidem_db_first"
+const (
+	aheadName = "pgidem_db_first"
+	// After work has begun otherwise, so many runs must keep to its habit. So the round trip that
+	// a wrong guess costs has been saved many times over.
+	maxDoubt = 15
+)
 
 var (
-	aheadSQL = named(db.BeginNest, aheadName)
+	aheadSQL, releaseAheadSQL = named(db.BeginNest, aheadName), named(db.ReleaseNest, aheadName)
 
-	// habits has the hashes of the work that began with a transaction. It is a cache: two
-	// that share a slot only take turns in saving the round trip.
+	// habits has the hash of each work that has begun with a transaction, plus the doubt. It is
+	// a cache: two that share a slot only take turns in saving the round trip.
 	habits    [4096]atomic.Uint64
 	habitSeed = maphash.MakeSeed()
 )
@@ -36,7 +40,7 @@ func named(command, name string) string { return strings.ReplaceAll(command, "pg
 func OwnTx[P comparable](pool P, work, level string) (host Host, ahead string) {
 	host = Host{own: true, level: level}
 	if work != "" {
-		host.habit = maphash.Comparable(habitSeed, pool) ^ maphash.String(habitSeed, work)
+		host.habit = (maphash.Comparable(habitSeed, pool) ^ maphash.String(habitSeed, work)) &^ maxDoubt
 		if host.ahead = host.slot().Load() == host.habit; host.ahead {
 			ahead = aheadSQL
 		}
@@ -44,16 +48,19 @@ func OwnTx[P comparable](pool P, work, level string) (host Host, ahead string) {
 	return host, ahead
 }
 
-func (host Host) slot() *atomic.Uint64 { return &habits[host.habit%uint64(len(habits))] }
+func (host Host) slot() *atomic.Uint64 { return &habits[host.habit>>32%uint64(len(habits))] }
 
 // learn notes how the work has begun, unless it did nothing. It is called with mu locked.
 func (l *Loan) learn() {
-	switch host := l.host; {
-	case host.habit == 0 || l.beganFirst == host.ahead:
-	case l.beganFirst:
-		host.slot().Store(host.habit)
-	case l.taken > 0 || l.exposed:
-		host.slot().CompareAndSwap(host.habit, 0)
+	habit, slot := l.host.habit, l.host.slot()
+	switch doubt := slot.Load() - habit; {
+	case habit == 0:
+	case l.beganFirst && doubt > maxDoubt: // the slot is another's
+		slot.Store(habit)
+	case l.beganFirst && doubt > 0:
+		slot.Store(habit + doubt - 1)
+	case !l.beganFirst && doubt < maxDoubt && (l.taken > 0 || l.exposed):
+		slot.Store(habit + maxDoubt)
 	}
 }
 
@@ -62,9 +69,12 @@ func (h Handle) begin(ctx context.Context, readOnly bool) (*Savepoint, error) {
 	l := h.loan
 	l.mu.Lock()
 	first := l.taken == 1 && !l.exposed && !readOnly
-	l.beganFirst = l.beganFirst || first
+	sent := first && l.host.ahead && ctx.Err() == nil
+	if l.beganFirst = l.beganFirst || first; sent {
+		l.unreleased = ""
+	}
 	l.mu.Unlock()
-	if !first || !l.host.ahead || ctx.Err() != nil {
+	if !sent {
 		return h.open(ctx, readOnly)
 	}
 	sp := h.push()

@@ -76,6 +76,9 @@ func (l *Loan) DBHandle() Handle { return Handle{loan: l, viaDB: true} }
 // Start lends conn to whatever runs under the context that it returns.
 func Start(ctx context.Context, conn Conn, host Host) (context.Context, *Loan) {
 	l := &Loan{Conn: conn, host: host, outer: In(ctx), outcome: NewOutcome()}
+	if host.ahead {
+		l.unreleased = releaseAheadSQL
+	}
 	for _, around := range [...]*Loan{l.outer, host.handle.loan} {
 		if around != nil {
 			l.depth = max(l.depth, around.depth+1)

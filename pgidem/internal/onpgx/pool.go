@@ -34,6 +34,12 @@ func (p Pool) Gate() admit.Gate {
 	return admit.NewGate(p.Pgx, sync.OnceValue(func() int { return int(p.Pgx.Stat().MaxConns()) })) // it never changes
 }
 
+// IgnoresContext is true unless p has a hook that chooses among its connections.
+func (p Pool) IgnoresContext() bool {
+	config := p.Pgx.Config()
+	return config.PrepareConn == nil && config.BeforeAcquire == nil //nolint:staticcheck // pgx still calls it
+}
+
 // Transaction returns the session of a transaction on p.
 func (p Pool) Transaction(gate admit.Gate) claim.Session {
 	return &transaction{lent: lent{pool: p}, gate: gate}

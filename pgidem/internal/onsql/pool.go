@@ -58,6 +58,9 @@ func (p Pool) Gate() admit.Gate {
 	return admit.NewGate(p.DB, func() int { return p.DB.Stats().MaxOpenConnections })
 }
 
+// IgnoresContext is false, since database/sql does not show what a connector does.
+func (Pool) IgnoresContext() bool { return false }
+
 // Transaction returns the session of a transaction on p.
 func (p Pool) Transaction(gate admit.Gate) claim.Session {
 	return &transaction{lent: lent{origin: origin{pool: p}}, gate: gate}

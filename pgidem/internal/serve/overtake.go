@@ -2,6 +2,9 @@ package serve
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"log/slog"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -9,6 +12,7 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
@@ -23,7 +27,9 @@ const (
 	// again is how often a key is read after that, since the first attempt may be about to commit.
 	again       = 250 * time.Millisecond
 	keysPerRead = 256
-	readTimeout = 2 * time.Second
+	// A read that times out may have waited behind a lock on the table, which in turn waits for
+	// handlers that need the connection. So they get it for a while.
+	readTimeout, rest = 500 * time.Millisecond, 2 * time.Second
 )
 
 type waiter struct {
@@ -81,40 +87,48 @@ func takeDue(pool Pool) (due []*waiter, more bool) {
 	return due, len(queue) > 0
 }
 
-// read answers those of due that are finished. A pool's hooks may pick the database, or refuse a
-// connection, by what a request's context holds. So the read that they share only says whom to read for.
+// read answers those of due that are finished. Hooks may pick the database, or refuse a connection,
+// by what a request's context holds. Where there may be any, the read that all share only says whom
+// to read for.
 func read(pool Pool, due []*waiter) {
 	keys := make([]record.Key, len(due))
 	for i, w := range due {
 		keys[i] = w.key
 	}
 	var likely []*waiter
-	start := time.Now()
+	shared := pool.IgnoresContext()
 	due[0].read(pool, keys, func(i int, finished *claim.Finished) {
-		if i == 0 {
-			due[0].answer(i, finished)
+		if shared || i == 0 {
+			due[i].answer(finished)
 		} else {
 			likely = append(likely, due[i])
 		}
 	})
-	defer time.Sleep(time.Since(start)) // so that reads that are slow, or blocked, leave handlers half the time
 	for _, w := range likely {
 		if !w.gone.Load() {
-			w.read(pool, []record.Key{w.key}, w.answer)
+			w.read(pool, []record.Key{w.key}, func(_ int, finished *claim.Finished) { w.answer(finished) })
 		}
 	}
 }
 
-func (w *waiter) answer(_ int, finished *claim.Finished) {
+func (w *waiter) answer(finished *claim.Finished) {
 	if !w.gone.Swap(true) {
 		w.found <- finished
 	}
 }
 
-// read is claim.Read in w's context. It reports no failure: each request meets its cause when it gets its place.
+// read is claim.Read in w's context. It reports no error: each request meets its cause when it gets its place.
 func (w *waiter) read(pool Pool, keys []record.Key, found func(int, *claim.Finished)) {
-	defer func() { _ = recover() }() // likewise for the panic of a hook or a tracer
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(w.ctx), readTimeout)
 	defer cancel()
-	_ = claim.Read(ctx, pool.Transaction(admit.Gate{}), keys, found)
+	defer func() {
+		if p := recover(); p != nil { // which no server would catch here
+			slog.ErrorContext(ctx, "pgidem: a hook or a tracer of the pool has panicked while the keys of queued requests were read", "panic", fmt.Sprint(p))
+			time.Sleep(rest)
+		}
+	}()
+	err := claim.Read(ctx, pool.Transaction(admit.Gate{}), keys, found)
+	if err != nil && ctx.Err() != nil && !errors.Is(err, fault.ErrNoConnection) {
+		time.Sleep(rest)
+	}
 }

@@ -23,6 +23,8 @@ type Pool interface {
 	Check() error
 	// Gate returns a gate that leaves one connection free.
 	Gate() admit.Gate
+	// IgnoresContext reports whether it is certain that any connection may serve any context.
+	IgnoresContext() bool
 	// Transaction returns a session that takes its connection through a gate.
 	Transaction(admit.Gate) claim.Session
 	// Savepoint returns a session inside a loan that the pool owns.

@@ -1,0 +1,65 @@
+package idemsql_test
+
+import (
+	"context"
+	"errors"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/stdlib"
+
+	"github.com/pgidem/idempotency/internal/behaviour"
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
+	"github.com/pgidem/idempotency/pgidem/idemsql"
+)
+
+// database/sql closes such rows by itself, and drops their error.
+func TestCommitAfterCancelledRowsThatFail(t *testing.T) {
+	t.Parallel()
+	db := idemsql.NewDB(behaviour.OpenSQL(t, "pgx", testdb.URL(t)))
+	for range 5 {
+		_ = behaviour.Serve(t.Context(), idemhttp.MiddlewareSQL, db, func(ctx context.Context) error {
+			tx, err := db.BeginTx(ctx, nil)
+			testdb.Must(t, err)
+			reading, cancel := context.WithCancel(ctx)
+			defer cancel()
+			rows, err := tx.QueryContext(reading, "SELECT repeat('x', 1000), 1/(5000-g) FROM generate_series(1, 6000) g")
+			testdb.Must(t, err)
+			defer rows.Close()
+			rows.Next()
+			cancel()
+			testdb.Eventually(t, "the rows are closed", func() bool { _, err := rows.Columns(); return err != nil })
+			if err = tx.Commit(); err == nil {
+				t.Error("a failed transaction has committed")
+			}
+			return errors.Join(err, rows.Err())
+		})
+	}
+}
+
+// batchPanics is a tracer that panics at a batch.
+type batchPanics struct{ pgx.BatchTracer }
+
+func (batchPanics) TraceQueryStart(ctx context.Context, _ *pgx.Conn, _ pgx.TraceQueryStartData) context.Context {
+	return ctx
+}
+
+func (batchPanics) TraceQueryEnd(context.Context, *pgx.Conn, pgx.TraceQueryEndData) {}
+
+func TestPanicInAPipelineComesOut(t *testing.T) {
+	t.Parallel()
+	config, err := pgx.ParseConfig(testdb.URL(t))
+	testdb.Must(t, err)
+	config.Tracer = batchPanics{}
+	db := idemsql.NewDB(stdlib.OpenDB(*config))
+	defer db.Close()
+	behaviour.Bounded(t, func() {
+		defer func() { testdb.Equal(t, "panicked", recover() != nil, true) }()
+		_ = behaviour.Serve(t.Context(), idemhttp.MiddlewareSQL, db, func(ctx context.Context) error {
+			tx, err := db.BeginTx(ctx, nil)
+			testdb.Must(t, err)
+			return tx.Commit()
+		})
+	})
+}
