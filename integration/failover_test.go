@@ -87,8 +87,7 @@ func TestAsynchronousFailover(t *testing.T) {
 		testdb.Says(t, err, "the server is a standby")
 	}
 
-	strict := testdb.Connect(t, standby.URL(), testdb.Setting("default_transaction_isolation", "serializable"))
-	stored, _, err := pgidem.Lookup[int64](t.Context(), strict, pgidem.Key{Value: "replicated"})
+	stored, _, err := pgidem.Lookup[int64](t.Context(), follower, pgidem.Key{Value: "replicated"})
 	storedOnSQL, _, sqlErr := idemsql.Lookup[int64](t.Context(), behaviour.OpenSQL(t, "pgx", standby.URL()), pgidem.Key{Value: "replicated"})
 	testdb.Must(t, errors.Join(err, sqlErr))
 	testdb.Equal(t, "looked up on the standby", []int64{stored.Value, storedOnSQL.Value}, []int64{1, 1})

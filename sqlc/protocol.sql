@@ -24,6 +24,9 @@ SELECT
 FROM pgidem.keys
 WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid;
 
+-- name: BeginReading :exec
+BEGIN ISOLATION LEVEL READ COMMITTED;
+
 -- name: PlanAfresh :exec
 -- A plan that was made to scan a small table would go on doing so as that grew.
 SET LOCAL plan_cache_mode = force_custom_plan;

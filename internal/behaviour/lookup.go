@@ -57,7 +57,7 @@ var lookupCases = map[string]func(*dbSuite){
 		s.lookedUp(pgidem.Key{}, false, pgidem.ErrInvalidKey)
 		testdb.Exec(s, s.pool, "DROP SCHEMA pgidem CASCADE")
 		s.lookedUp(key, false, pgidem.ErrNotMigrated)
-		testdb.Equal(s, "connections in use", s.InUse(), 0)
+		testdb.Eventually(s, "no connection is in use", func() bool { return s.InUse() == 0 })
 	},
 
 	"Lookup reads what the middleware stored": func(s *dbSuite) {
@@ -68,6 +68,18 @@ var lookupCases = map[string]func(*dbSuite){
 			s.Errorf("got %+v, %v, %v", result, found, err)
 		}
 		s.lookedUp(key, true, pgidem.ErrUnreadableResult)
+	},
+
+	"Lookup takes one round trip, and leaves no transaction": func(s *dbSuite) {
+		s, proxy := s.proxied()
+		testdb.Equal(s, "round trips", s.trips(proxy, answering(func(ctx context.Context) error {
+			_, _, err := s.Lookup(ctx, key)
+			return err
+		}), false), 1)
+		testdb.Exec(s, s.pool, "ALTER TABLE pgidem.keys DROP slack")
+		s.lookedUp(key, false, pgidem.ErrNotMigrated)
+		testdb.Must(s, s.insert(s.Context()))
+		testdb.Rows(s, s.pool, 1, 0)
 	},
 
 	"Lookup keeps no call from its key": func(s *dbSuite) {

@@ -33,8 +33,17 @@ func (f *Finished) answerFor(fingerprint []byte) answer {
 	return answer{Replayed, f.result, f.created, f.expires}
 }
 
+// A Peek runs statements in a transaction or a savepoint of their own, and rolls that back.
+type Peek func(context.Context, []Statement) error
+
+// Peeking returns statements as a Peek sends them outside any transaction. At a stricter default
+// level they would take predicate locks.
+func Peeking(statements []Statement) []Statement {
+	return Around(db.BeginReading, statements, db.RollBack)
+}
+
 // Read calls found with the index of each key that is finished. It claims and locks nothing.
-func Read(ctx context.Context, session Session, keys []record.Key, found func(int, *Finished)) error {
+func Read(ctx context.Context, peek Peek, keys []record.Key, found func(int, *Finished)) error {
 	scopes, ids := make([]string, len(keys)), make([]db.UUID, len(keys))
 	for i, key := range keys {
 		scopes[i], ids[i] = key.Scope, uuid(key.Row(nil).ID)
@@ -52,11 +61,10 @@ func Read(ctx context.Context, session Session, keys []record.Key, found func(in
 		}
 		return err
 	}}
-	// At a stricter default level the read would take predicate locks, and fail on a standby.
-	if err := session.Open(ctx, &Settings{Isolation: "read committed"}, []Statement{{SQL: db.PlanAfresh}, read}); err != nil {
+	if err := peek(ctx, []Statement{{SQL: db.PlanAfresh}, read}); err != nil {
 		return fault.Explain("look up the key", err)
 	}
-	return session.Undo(ctx)
+	return nil
 }
 
 // readers has a Replies[T] for each T that a transport stores in a format of its own.
@@ -68,8 +76,8 @@ func SetReader[T any](decode func([]byte) (T, error)) {
 }
 
 // Lookup is Read for one key, with its result decoded.
-func Lookup[T any](ctx context.Context, session Session, key record.Key, opts Options) (result Result[T], found bool, err error) {
-	c := &call[T]{session: session}
+func Lookup[T any](ctx context.Context, peek Peek, key record.Key, opts Options) (result Result[T], found bool, err error) {
+	c := &call[T]{}
 	if err := c.prepare(WithProbe(ctx, nil), func(set *Settings) error {
 		err := opts(set)
 		if set.RunOnly = ""; set.Replies == nil && set.Codec == nil {
@@ -83,7 +91,7 @@ func Lookup[T any](ctx context.Context, session Session, key record.Key, opts Op
 		return result, false, err
 	}
 	var finished *Finished
-	if err := Read(ctx, session, []record.Key{key}, func(_ int, f *Finished) { finished = f }); err != nil || finished == nil {
+	if err := Read(ctx, peek, []record.Key{key}, func(_ int, f *Finished) { finished = f }); err != nil || finished == nil {
 		return result, false, err
 	}
 	row, answer := key.Row(nil), finished.answerFor(finished.fingerprint)

@@ -21,6 +21,15 @@ func (q *Queries) BeginCall(ctx context.Context) error {
 	return err
 }
 
+const BeginReading = `-- name: BeginReading :exec
+BEGIN ISOLATION LEVEL READ COMMITTED
+`
+
+func (q *Queries) BeginReading(ctx context.Context) error {
+	_, err := q.db.Exec(ctx, BeginReading)
+	return err
+}
+
 const Claim = `-- name: Claim :one
 SELECT outcome::pg_catalog.text, result::pg_catalog.bytea,
     least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,

@@ -146,17 +146,6 @@ type TxOptions struct {
 	ReadOnly bool
 	// Cancelled, if set, is a channel at whose closing the driver rolls back by itself.
 	Cancelled <-chan struct{}
-	// Goroutine is from GoroutineIn.
-	Goroutine string
-}
-
-// GoroutineIn names the calling goroutine if ctx has a loan. Call it early: it takes about
-// a microsecond for each frame of the stack.
-func GoroutineIn(ctx context.Context) string {
-	if In(ctx) == nil {
-		return ""
-	}
-	return Goroutine()
 }
 
 // Begin begins a transaction on a DB, unless the loan's isolation is weaker than it asks for.
@@ -177,7 +166,7 @@ func (j *Joiner) Begin(ctx context.Context, l *Loan, options TxOptions) (tx Hand
 	sp, err := h.begin(ctx, options.ReadOnly)
 	if err == nil {
 		tx, sp.isTx = Handle{l, true, sp}, true
-		sp.joiner, sp.owner, sp.outcome, sp.goroutine, sp.cancelled = j, tx, NewOutcome(), options.Goroutine, options.Cancelled
+		sp.joiner, sp.owner, sp.outcome, sp.goroutine, sp.cancelled = j, tx, NewOutcome(), Goroutine(), options.Cancelled
 	}
 	return tx, err
 }

@@ -44,10 +44,18 @@ type turns struct {
 
 // Goroutine identifies the calling goroutine. That only decides who waits: a goroutine
 // cannot wait for itself. Whether a write is safe is for Postgres to say; see marks.go.
+//
+// A trace takes microseconds for each frame, and a handler's stack is deep. That of a new
+// goroutine is short, and names its parent.
 func Goroutine() string {
-	var trace [32]byte
-	id, _, _ := strings.Cut(string(trace[:runtime.Stack(trace[:], false)]), "[")
-	return id
+	traced := make(chan string, 1)
+	go func() {
+		trace := make([]byte, 1024)
+		traced <- string(trace[:runtime.Stack(trace, false)])
+	}()
+	_, rest, _ := strings.Cut(<-traced, " in goroutine ")
+	id, _, _ := strings.Cut(rest, "\n")
+	return "goroutine " + id
 }
 
 var (

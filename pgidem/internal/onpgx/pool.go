@@ -3,8 +3,11 @@
 package onpgx
 
 import (
+	"context"
+	"fmt"
 	"sync"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
@@ -38,6 +41,18 @@ func (p Pool) Gate() admit.Gate {
 func (p Pool) IgnoresContext() bool {
 	config := p.Pgx.Config()
 	return config.PrepareConn == nil && config.BeforeAcquire == nil //nolint:staticcheck // pgx still calls it
+}
+
+// Peek implements serve.Pool. After an error, the pool closes a connection that is still in the transaction.
+func (p Pool) Peek(ctx context.Context, statements []claim.Statement) error {
+	conn, err := p.Pgx.Acquire(ctx)
+	if err != nil {
+		return fmt.Errorf("%w: %w", fault.ErrNoConnection, err)
+	}
+	defer conn.Release()
+	statements = claim.Peeking(statements)
+	_, err = collect(conn.SendBatch(ctx, queue(&pgx.Batch{}, statements)), statements)
+	return err
 }
 
 // Transaction returns the session of a transaction on p.

@@ -88,7 +88,7 @@ func (s *StandIn) CopyFrom(ctx context.Context, table pgx.Identifier, columns []
 
 // BeginTx is pgidem.DB.BeginTx.
 func (s *StandIn) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, error) {
-	nested := lend.TxOptions{Level: string(options.IsoLevel), ReadOnly: options.AccessMode == pgx.ReadOnly, Goroutine: lend.GoroutineIn(ctx)}
+	nested := lend.TxOptions{Level: string(options.IsoLevel), ReadOnly: options.AccessMode == pgx.ReadOnly}
 	tx, joined, err := route(ctx, s, func(g *guard) (_ pgx.Tx, err error) {
 		if options.BeginQuery != "" || options.CommitQuery != "" || options.DeferrableMode == pgx.Deferrable {
 			return nil, errors.New("pgidem: BeginTx nests inside an attempt, where it cannot be DEFERRABLE or have a BeginQuery or CommitQuery")

@@ -206,7 +206,7 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 		return c, nil
 	}
 	level := sql.IsolationLevel(options.Isolation)
-	nested := lend.TxOptions{Level: levelName(level), ReadOnly: options.ReadOnly, Cancelled: ctx.Done(), Goroutine: lend.GoroutineIn(c.inSession(ctx))}
+	nested := lend.TxOptions{Level: levelName(level), ReadOnly: options.ReadOnly, Cancelled: ctx.Done()}
 	return c, c.route(ctx, func(t target) (err error) {
 		if t.loan == nil {
 			c.tx, err = c.pooled.BeginTx(ctx, &sql.TxOptions{Isolation: level, ReadOnly: options.ReadOnly})

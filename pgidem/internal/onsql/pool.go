@@ -7,6 +7,7 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"errors"
+	"fmt"
 	"reflect"
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
@@ -60,6 +61,26 @@ func (p Pool) Gate() admit.Gate {
 
 // IgnoresContext is false, since database/sql does not show what a connector does.
 func (Pool) IgnoresContext() bool { return false }
+
+// Peek implements serve.Pool.
+func (p Pool) Peek(ctx context.Context, statements []claim.Statement) error {
+	return p.pastStale(func() error {
+		conn, err := p.DB.Conn(ctx)
+		if err != nil {
+			return fmt.Errorf("%w: %w", fault.ErrNoConnection, err)
+		}
+		ended := false
+		defer func() {
+			if !ended { // database/sql does not know of the transaction, so it must drop the connection
+				_ = conn.Raw(func(any) error { return driver.ErrBadConn })
+			}
+			_ = conn.Close()
+		}()
+		err = p.together(ctx, conn, false, claim.Peeking(statements), func(s *claim.Statement) error { return runOne(ctx, conn, s) })
+		ended = err == nil
+		return err
+	})
+}
 
 // Transaction returns the session of a transaction on p.
 func (p Pool) Transaction(gate admit.Gate) claim.Session {

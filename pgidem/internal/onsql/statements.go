@@ -3,16 +3,11 @@ package onsql
 import (
 	"context"
 	"database/sql"
-	"database/sql/driver"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
-	"regexp"
-	"strconv"
 	"strings"
-
-	"github.com/jackc/pgx/v5"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
@@ -34,7 +29,7 @@ func (l *lent) run(ctx context.Context, statements ...claim.Statement) error {
 	return nil
 }
 
-func runOne(ctx context.Context, tx *sql.Tx, s *claim.Statement) error {
+func runOne(ctx context.Context, tx querier, s *claim.Statement) error {
 	args := make([]any, len(s.Args))
 	for i, arg := range s.Args {
 		args[i] = portable(arg)
@@ -52,17 +47,6 @@ func runOne(ctx context.Context, tx *sql.Tx, s *claim.Statement) error {
 		return err
 	}
 	return rows.Close()
-}
-
-// pipeline sends statements past database/sql, in one batch.
-func pipeline(ctx context.Context, conn *pgx.Conn, statements []claim.Statement) error {
-	var batch pgx.Batch
-	for _, s := range statements {
-		if queued := batch.Queue(s.SQL, s.Args...); s.Dest != nil {
-			queued.Query(func(rows pgx.Rows) error { return s.Scan(rows) })
-		}
-	}
-	return conn.SendBatch(ctx, &batch).Close()
 }
 
 // explainStoring says why a result could not be stored. database/sql does not show the state
@@ -95,37 +79,4 @@ func arrayText[E any](items []E, text func(E) string) string {
 		quoted[i] = `"` + text(item) + `"`
 	}
 	return "{" + strings.Join(quoted, ",") + "}"
-}
-
-var placeholder = regexp.MustCompile(`\$\d`)
-
-// inline makes one statement with no parameters out of several, of which only one
-// may have rows. Text and bytes go in as hex, so nothing in them can be read as SQL.
-func inline(statements []claim.Statement) (_ claim.Statement, err error) {
-	var all claim.Statement
-	texts := make([]string, len(statements))
-	for i, s := range statements {
-		if s.Dest != nil {
-			all = s
-		}
-		texts[i] = placeholder.ReplaceAllStringFunc(s.SQL, func(name string) string {
-			value, convertErr := driver.DefaultParameterConverter.ConvertValue(portable(s.Args[name[1]-'1']))
-			switch value := value.(type) {
-			case nil:
-				if convertErr == nil {
-					return "NULL"
-				}
-			case int64:
-				return "(" + strconv.FormatInt(value, 10) + ")"
-			case []byte:
-				return "pg_catalog.decode('" + hex.EncodeToString(value) + "', 'hex')"
-			case string:
-				return "pg_catalog.convert_from(pg_catalog.decode('" + hex.EncodeToString([]byte(value)) + "', 'hex'), 'UTF8')"
-			}
-			err = errors.Join(convertErr, fmt.Errorf("pgidem: no literal for a %T", value))
-			return name
-		})
-	}
-	all.SQL, all.Args = strings.Join(texts, ";"), nil
-	return all, err
 }

@@ -66,27 +66,8 @@ func (t *transaction) begin(ctx context.Context, set *claim.Settings) (err error
 	return err
 }
 
-// runTogether takes one round trip with lib/pq and with pgx's driver.
-func (t *transaction) runTogether(ctx context.Context, statements []claim.Statement) (err error) {
-	if t.pool.LibPQ && len(statements) > 0 {
-		all, err := inline(statements)
-		if err != nil {
-			return err
-		}
-		return t.run(ctx, all)
-	}
-	sent := false
-	if t.pool.Pgx && len(statements) > 1 {
-		t.onPgx(func(conn *pgx.Conn) {
-			if sent = conn.PgConn().TxStatus() != 'I'; sent { // fn may have ended the transaction
-				err = pipeline(ctx, conn, statements)
-			}
-		})
-	}
-	if sent {
-		return err
-	}
-	return t.run(ctx, statements...)
+func (t *transaction) runTogether(ctx context.Context, statements []claim.Statement) error {
+	return t.pool.together(ctx, t.pooled, true, statements, func(s *claim.Statement) error { return t.run(ctx, *s) })
 }
 
 func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
@@ -114,22 +95,7 @@ func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
 }
 
 func (t *transaction) flipCancelKey() {
-	t.onPgx(func(conn *pgx.Conn) { finish.FlipCancelKey(conn.PgConn()) })
-}
-
-// onPgx does nothing unless the driver is pgx's, and the connection still open.
-func (t *transaction) onPgx(call func(*pgx.Conn)) {
-	var panicked any
-	_ = t.pooled.Raw(func(conn any) error {
-		defer func() { panicked = recover() }() // or Raw would wait for the end of the transaction, for ever
-		if onPgx, ok := conn.(interface{ Conn() *pgx.Conn }); ok {
-			call(onPgx.Conn())
-		}
-		return nil
-	})
-	if panicked != nil {
-		panic(panicked)
-	}
+	onPgx(t.pooled, func(conn *pgx.Conn) { finish.FlipCancelKey(conn.PgConn()) })
 }
 
 // Undo cannot fail: a driver gives up a connection that it could not roll back.

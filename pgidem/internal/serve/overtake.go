@@ -127,7 +127,7 @@ func (w *waiter) read(pool Pool, keys []record.Key, found func(int, *claim.Finis
 			time.Sleep(rest)
 		}
 	}()
-	err := claim.Read(ctx, pool.Transaction(admit.Gate{}), keys, found)
+	err := claim.Read(ctx, pool.Peek, keys, found)
 	if err != nil && ctx.Err() != nil && !errors.Is(err, fault.ErrNoConnection) {
 		time.Sleep(rest)
 	}

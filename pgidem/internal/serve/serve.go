@@ -25,6 +25,8 @@ type Pool interface {
 	Gate() admit.Gate
 	// IgnoresContext reports whether it is certain that any connection may serve any context.
 	IgnoresContext() bool
+	// Peek is a claim.Peek, in one round trip if the driver can.
+	Peek(context.Context, []claim.Statement) error
 	// Transaction returns a session that takes its connection through a gate.
 	Transaction(admit.Gate) claim.Session
 	// Savepoint returns a session inside a loan that the pool owns.
@@ -108,7 +110,16 @@ func Lookup[T any](ctx context.Context, pool Pool, key record.Key, opts claim.Op
 	if err := pool.Check(); err != nil {
 		return claim.Result[T]{}, false, err
 	}
-	return claim.Lookup[T](ctx, NewServer(pool, true, nil).session(ctx, admit.Gate{}), key, opts)
+	peek := pool.Peek
+	if inTest := NewServer(pool, true, nil).session(ctx, admit.Gate{}); !inTest.OwnsTx() {
+		peek = func(ctx context.Context, statements []claim.Statement) error {
+			if err := inTest.Open(ctx, &claim.Settings{}, statements); err != nil {
+				return err
+			}
+			return inTest.Undo(ctx)
+		}
+	}
+	return claim.Lookup[T](ctx, peek, key, opts)
 }
 
 // Handle runs one request: in a transaction of its own, or in a savepoint of Outer's.
