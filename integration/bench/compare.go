@@ -113,7 +113,7 @@ func (d design) sample(ctx context.Context, clients int, into series) (keys int,
 
 func (b *bench) alternate(ctx context.Context, c *comparison) error {
 	over := &network{delay: c.delay}
-	return b.withDesigns(ctx, c.workload, over, c.clients, func(designs []design, pool *pgxpool.Pool) error {
+	return b.withDesigns(ctx, c.workload, over, c.clients+*spare, func(designs []design, pool *pgxpool.Pool) error {
 		c.designs = slices.Clone(designs)
 		rows, err := b.prefill(ctx, keysTable, releasedTable, limitTable, leasesTable)
 		if err != nil {

@@ -28,6 +28,7 @@ var (
 	rounds  = flag.Int("rounds", 30, "how many samples each median is of")
 	sample  = flag.Duration("sample", 100*time.Millisecond, "the length of one sample; short ones keep a noisy machine from favouring a design")
 	clients = flag.String("clients", "1,8,64", "compare: the numbers of clients")
+	spare   = flag.Int("spare", 0, "compare: how many connections the pool has beyond one for each client")
 	delays  = flag.String("delays", "0s,1ms", "compare, overload: what to add to each round trip")
 	only    = flag.String("designs", "", "compare, costs: a regular expression for the designs to run")
 	chart   = flag.String("chart", "", "compare: the SVG file to draw")
@@ -68,6 +69,9 @@ type bench struct {
 func run(ctx context.Context) error {
 	if *rounds < 1 || *sample <= 0 || *rows < 1 || *prefill < 1 || *soak <= 0 {
 		return errors.New("-rounds, -sample, -rows, -prefill and -soak must be positive")
+	}
+	if *spare < 0 {
+		return errors.New("-spare must not be negative")
 	}
 	bin, err := devdb.Binaries()
 	if err != nil {
