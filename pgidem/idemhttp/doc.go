@@ -4,7 +4,7 @@
 // It holds the response back, stores it in that transaction, commits, and only then sends it.
 // So a client never sees a success that is not committed, and its retry gets the same
 // response without the handler running again. It takes no more round trips than the
-// transaction would alone. [MiddlewareSQL] is the same on database/sql.
+// handler's one transaction would alone. [MiddlewareSQL] is the same on database/sql.
 //
 // A handler that opens its own transaction and calls pgidem.Do gets the same answers
 // from a [Helper].
