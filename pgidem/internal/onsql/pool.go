@@ -71,10 +71,13 @@ func (p Pool) Peek(ctx context.Context, statements []claim.Statement) error {
 		}
 		ended := false
 		defer func() {
-			if !ended { // database/sql does not know of the transaction, so it must drop the connection
-				_ = conn.Raw(func(any) error { return driver.ErrBadConn })
+			if ended {
+				_ = conn.Close()
+				return
 			}
-			_ = conn.Close()
+			// database/sql does not know of the transaction, so it must drop the connection.
+			// After a panic in a driver's query, that waits for ever.
+			go func() { _ = conn.Raw(func(any) error { return driver.ErrBadConn }) }()
 		}()
 		err = p.together(ctx, conn, false, claim.Peeking(statements), func(s *claim.Statement) error { return runOne(ctx, conn, s) })
 		ended = err == nil
