@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
@@ -49,11 +49,9 @@ type turns struct {
 // goroutine is short, and names its parent.
 func Goroutine() string {
 	traced := make(chan string, 1)
-	go func() {
-		trace := make([]byte, 1024)
-		traced <- string(trace[:runtime.Stack(trace, false)])
-	}()
-	_, rest, _ := strings.Cut(<-traced, " in goroutine ")
+	go func() { traced <- string(debug.Stack()) }()
+	_, frames, _ := strings.Cut(<-traced, "\n") // the first line may have the profiler's labels
+	_, rest, _ := strings.Cut(frames, " in goroutine ")
 	id, _, _ := strings.Cut(rest, "\n")
 	return "goroutine " + id
 }
