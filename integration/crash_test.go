@@ -114,7 +114,8 @@ func TestFullTempFolder(t *testing.T) {
 	f.get(n.addr(), "/files/full")
 	var refused []string
 	for range 10 {
-		if key := f.newKey(); f.post(n, key, "").Status == http.StatusServiceUnavailable {
+		// Not through an existing handler, whose hook could not write its line.
+		if key := f.newKey(); f.post(n, key, anyOf([]string{"middleware", "MiddlewareSQL", "Run"})).Status == http.StatusServiceUnavailable {
 			refused = append(refused, key)
 		}
 	}
