@@ -134,3 +134,14 @@ func TestTheMiddlewaresSettingsHoldForItsKey(t *testing.T) {
 		testdb.Rows(t, pool, 3, 3)
 	})
 }
+
+func TestAKeyThatCannotBeReservedIsLogged(t *testing.T) {
+	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
+		r := &rig{pool: pool, middleware: newMiddleware(t, pool, idemhttp.Config{})}
+		r.cfg.Scope = func(context.Context) (string, error) { return "", context.DeadlineExceeded }
+		call := f.start(t, r)
+		call(t.Context(), tea("a"), "a").ran(t)
+		call(t.Context(), tea("b"), "b").ran(t)
+		testdb.Equal(t, "warnings", r.log.Count("Config.Scope has failed"), 1)
+	})
+}
