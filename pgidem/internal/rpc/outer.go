@@ -29,9 +29,14 @@ func (s *Server) leaveToOuter(ctx context.Context, method string, found callKey,
 		return true, nil
 	}
 	scope, err := s.scope(ctx)
+	if err != nil {
+		s.warnOnce(ctx, method, "Config.Scope has failed for a key that an outer middleware or interceptor has found, so it is not "+
+			"reserved, and a try with the key in "+found.fieldName+" alone may run too; have Scope succeed for such calls")
+		return true, nil //nolint:nilerr // the outer one's settings hold, and it has a scope
+	}
 	key := protocol.Key{Scope: scope, Operation: method, Value: found.value}
-	if err != nil || key == outer.Key {
-		return true, nil //nolint:nilerr // with no scope, a try that the outer one misses cannot run
+	if key == outer.Key {
+		return true, nil
 	}
 	err = protocol.Reserve(ctx, outer, key, []byte(reservedFingerprint), s.settings)
 	if errors.Is(err, pgidem.ErrMismatch) { // this one has served an earlier try
