@@ -2,10 +2,13 @@ package rpc
 
 import (
 	"bytes"
+	"context"
+	"math"
 	"strings"
 	"testing"
 
 	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/wrapperspb"
 )
 
 func TestWhereTheDefaultGuessesExactDoesNot(t *testing.T) {
@@ -52,6 +55,18 @@ func TestTheExactFingerprintNeverChanges(t *testing.T) {
 	request := fromWire(t, newer, "\xb0\x01\x00"+"\xaa\x01\x048201"+"\x9a\x01\x0a\x12\x048201\x0a\x02/x")
 	want := "\x9a\x01\x0a\x0a\x02/x\x12\x048201" + "\xaa\x01\x048201" + "\xb0\x01\x00"
 	if got := ExactFingerprint(request); string(got) != want {
+		t.Errorf("got %x, want %x", got, want)
+	}
+}
+
+// Generated types have a Merge of their own, which those of the other tests lack.
+func TestTheCopyForAFingerprintKeepsANegativeZero(t *testing.T) {
+	request := wrapperspb.Double(math.Copysign(0, -1))
+	s, _ := newServer(t)
+	s.cfg.Fingerprint = func(_ context.Context, m proto.Message) ([]byte, error) { return ExactFingerprint(m), nil }
+	got, err := s.fingerprint(t.Context(), "", request, nil)
+	must(t, err)
+	if want := fingerprint(request); !bytes.Equal(got, want) {
 		t.Errorf("got %x, want %x", got, want)
 	}
 }
