@@ -22,7 +22,7 @@ func (s *Server) fingerprint(ctx context.Context, method string, request proto.M
 		}
 		return value, nil
 	}
-	request = proto.Clone(request) // the handler still needs all of it
+	request = copyOf(request) // the handler still needs all of it
 	if m := request.ProtoReflect(); key != nil && m.Has(key) {
 		m.Clear(key)
 	}
@@ -31,4 +31,13 @@ func (s *Server) fingerprint(ctx context.Context, method string, request proto.M
 		return nil, fmt.Errorf("Config.Fingerprint: %w", err)
 	}
 	return value, nil
+}
+
+// copyOf goes by the wire format where it can, since proto.Clone drops a float that is -0.
+func copyOf(request proto.Message) proto.Message {
+	copied := request.ProtoReflect().New().Interface()
+	if data, err := proto.Marshal(request); err != nil || proto.Unmarshal(data, copied) != nil || !proto.Equal(copied, request) {
+		return proto.Clone(request)
+	}
+	return copied
 }
