@@ -2,6 +2,7 @@ package suite
 
 import (
 	"context"
+	"net/http"
 	"strings"
 	"testing"
 
@@ -69,4 +70,15 @@ func TestMaxResponseBytesRaisesTheLimitOnMetadata(t *testing.T) {
 	})
 	clientOn(connGRPC(t, r.serveGRPC(t), grpc.WithMaxHeaderListSize(18<<20)))(t.Context(), tea("k")).ran(t)
 	testdb.Rows(t, r.pool, 1, 1)
+}
+
+func TestMetadataIsLimitedBehindAMiddlewareWhoseOperationIsTheMethod(t *testing.T) {
+	t.Parallel()
+	r := (&rig{pool: testdb.New(t)}).then(func(ctx context.Context, _ *shoppb.Order) error {
+		addTrailer(ctx, "x", strings.Repeat("x", 20<<20))
+		return nil
+	})
+	r.middleware = newMiddleware(t, r.pool, idemhttp.Config{Operation: func(r *http.Request) string { return r.URL.Path }})
+	overGRPC.start(t, r)(t.Context(), tea(""), "k").failed(t, codes.Internal, "INTERNAL_ERROR")
+	testdb.Rows(t, r.pool, 0, 0)
 }
