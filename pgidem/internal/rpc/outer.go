@@ -46,10 +46,10 @@ func (s *Server) leaveToOuter(ctx context.Context, method string, found callKey,
 }
 
 // passOn runs the handler in the transaction of the outer middleware or interceptor.
-func (s *Server) passOn(ctx context.Context, call *Call, outer protocol.Key) (Reply, *Refusal) {
+func (s *Server) passOn(ctx context.Context, call *Call, outer *protocol.Request) (Reply, *Refusal) {
 	reply, err := call.Handle(ctx)
-	// An outer interceptor, whose operation is the method, has a limit of its own.
-	if err == nil && reply.Err == nil && outer.Operation != call.Method {
+	// An outer interceptor, whose route and operation are the method, has a limit of its own.
+	if err == nil && reply.Err == nil && (outer.Route != call.Method || outer.Key.Operation != call.Method) {
 		err = s.checkMetadataSize(call, reply.Metadata)
 	}
 	if err != nil {

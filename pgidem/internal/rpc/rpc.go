@@ -97,7 +97,7 @@ func (s *Server) Serve(ctx context.Context, call Call) (Reply, *Refusal) {
 		case err != nil:
 			return Reply{}, s.refuse(ctx, call.Method, err, false)
 		case leave:
-			return s.passOn(ctx, &call, outer.Key)
+			return s.passOn(ctx, &call, outer)
 		}
 	}
 
