@@ -145,3 +145,23 @@ func TestAKeyThatCannotBeReservedIsLogged(t *testing.T) {
 		testdb.Equal(t, "warnings", r.log.Count("Config.Scope has failed"), 1)
 	})
 }
+
+func TestAReservedKeyLastsFromTheTryThatRuns(t *testing.T) {
+	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
+		r := (&rig{pool: pool, middleware: newMiddleware(t, pool, idemhttp.Config{Fate: idemhttp.KeepRefusals})}).then(
+			func(_ context.Context, order *shoppb.Order) error {
+				if order.Id == 1 {
+					return status.Error(codes.NotFound, "sold out")
+				}
+				return nil
+			})
+		call := f.start(t, r)
+		const wait = "UPDATE pgidem.keys SET created_at = created_at - interval '13h', expires_at = expires_at - interval '13h'"
+		call(t.Context(), tea("k"), "k").failed(t, codes.NotFound, "")
+		testdb.Exec(t, pool, wait)
+		call(t.Context(), tea("k"), "k").ran(t)
+		testdb.Exec(t, pool, wait)
+		call(t.Context(), tea("k"), "k").replayed(t)
+		call(t.Context(), tea("k")).failed(t, codes.InvalidArgument, "IDEMPOTENCY_KEY_REUSED")
+	})
+}
