@@ -87,6 +87,11 @@ WITH forgotten AS (
     RETURNING 1)
 SELECT (CASE WHEN pg_catalog.count(*) OPERATOR(pg_catalog.>) 0 THEN '1' ELSE 'pgidem: the claim is gone' END)::bigint FROM forgotten;
 
+-- name: Unreserve :exec
+DELETE FROM pgidem.keys
+WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid
+    AND fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea;
+
 -- name: RestoreScans :exec
 SELECT pg_catalog.set_config('enable_seqscan', pg_catalog.current_setting('pgidem.seqscan'), true);
 

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
 // An answer is what the database says of a key. Times are in Unix microseconds.
@@ -79,4 +80,10 @@ func (c *single[T]) forget() []Statement {
 		return nil
 	}
 	return []Statement{{SQL: db.ForbidScans}, {SQL: db.Forget, Args: []any{c.row.Scope, uuid(c.row.ID)}}, {SQL: db.RestoreScans}}
+}
+
+// Unreserve returns the statements that delete key's row, if it has that fingerprint.
+func Unreserve(key record.Key, fingerprint []byte) []Statement {
+	row := key.Row(fingerprint)
+	return []Statement{{SQL: db.ForbidScans}, {SQL: db.Unreserve, Args: []any{row.Scope, uuid(row.ID), row.Fingerprint}}, {SQL: db.RestoreScans}}
 }

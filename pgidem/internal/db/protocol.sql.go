@@ -484,3 +484,14 @@ func (q *Queries) RollBackWork(ctx context.Context) error {
 	_, err := q.db.Exec(ctx, RollBackWork)
 	return err
 }
+
+const Unreserve = `-- name: Unreserve :exec
+DELETE FROM pgidem.keys
+WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid
+    AND fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea
+`
+
+func (q *Queries) Unreserve(ctx context.Context, column1 interface{}, column2 interface{}, column3 []byte) error {
+	_, err := q.db.Exec(ctx, Unreserve, column1, column2, column3)
+	return err
+}

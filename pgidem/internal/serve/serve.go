@@ -159,7 +159,7 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 	return result, err
 }
 
-// Reserve stores key with an empty result in r's transaction, unless it is there with that
+// Reserve stores key with an empty result in r's transaction, in place of any row with that
 // fingerprint. It is for a transport inside r's, before the handler runs. No observer is told.
 func (r *Request) Reserve(ctx context.Context, key record.Key, fingerprint []byte, settings claim.Settings) (err error) {
 	settings.RunOnly, settings.Observer = "", nil
@@ -168,11 +168,25 @@ func (r *Request) Reserve(ctx context.Context, key record.Key, fingerprint []byt
 		Decode: func([]byte) (struct{}, error) { return struct{}{}, nil },
 	}}
 	nothing := func(context.Context, *lend.Loan) (struct{}, error) { return struct{}{}, nil }
-	r.loan.Aside(func() {
-		_, err = claim.One(ctx, r.server.pool.Savepoint(r.loan), lend.In, key, fingerprint, nothing, func(set *claim.Settings) error {
+	reserve := func() (claim.Result[struct{}], error) {
+		return claim.One(ctx, r.server.pool.Savepoint(r.loan), lend.In, key, fingerprint, nothing, func(set *claim.Settings) error {
 			*set = settings
 			return nil
 		})
+	}
+	r.loan.Aside(func() {
+		var result claim.Result[struct{}]
+		if result, err = reserve(); err != nil || !result.Replayed {
+			return
+		}
+		// An earlier try has left the row, and it would expire before the outer key.
+		session := r.server.pool.Savepoint(r.loan)
+		if err = session.Open(ctx, &settings, claim.Unreserve(key, fingerprint)); err != nil {
+			return
+		}
+		if err = session.Keep(ctx, nil); err == nil {
+			_, err = reserve()
+		}
 	})
 	return err
 }
