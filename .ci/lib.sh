@@ -26,6 +26,22 @@ skip_if_shallow() {
 # current_gin prints the Gin that integration/compat has. idemgin's go.mod has the lowest that works.
 current_gin() { go -C "$repo/integration/compat" list -m -f '{{.Path}}@{{.Version}}' github.com/gin-gonic/gin; }
 
+# restore_tags gives $origin the tags of the releases in its history, which a clone may lack.
+# A release is listed in .ci/release, and its modules require its own version.
+restore_tags() {
+	local commit version prefix
+	for commit in $(grep -oE '[0-9a-f]{40}' "$repo/.ci/release"); do
+		git -C "$origin" cat-file -e "$commit:$shared/go.mod" 2>/dev/null || continue
+		version=$(git -C "$origin" show "$commit:$shared/go.mod" | sed -n "s|.*$root \(v[^ ]*\).*|\1|p")
+		# The releases before the first tag have none.
+		[[ $version != v0.0.0* ]] || continue
+		for prefix in "" "${submodules[@]/%//}"; do
+			git -C "$origin" cat-file -e "$commit:${prefix}go.mod" 2>/dev/null || continue
+			[ -n "$(git -C "$origin" tag -l "$prefix$version")" ] || git -C "$origin" update-ref "refs/tags/$prefix$version" "$commit"
+		done
+	done
+}
+
 # publish makes the repository $origin, with the commit $1 as main and the tags in its history.
 origin=$work/origin.git
 publish() {
@@ -33,6 +49,7 @@ publish() {
 	commit=$(git -C "$repo" rev-parse --verify "$1^{commit}")
 	git init -q --bare -b main "$origin"
 	git -C "$origin" fetch -q --update-shallow "$repo" "$commit:refs/heads/main"
+	restore_tags
 
 	downloads=$(go env GOMODCACHE)/cache/download
 	proxy=$(go env GOPROXY)
