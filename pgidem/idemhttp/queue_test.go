@@ -2,6 +2,7 @@ package idemhttp_test
 
 import (
 	"context"
+	"crypto/rand"
 	"net/http"
 	"sync"
 	"testing"
@@ -14,45 +15,73 @@ import (
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
 
-type databaseKey struct{}
+type headerKey struct{}
+
+// byContext starts a service with one place, whose pool picks one of two databases by the header X-Database.
+// queue sends a request, and returns once its key is being read.
+func byContext(t *testing.T) (s *service, queue func(request) <-chan reply) {
+	ours, theirs := testdb.New(t).Config().ConnConfig, testdb.New(t).Config().ConnConfig.Database
+	header := func(ctx context.Context) http.Header {
+		header, _ := ctx.Value(headerKey{}).(http.Header)
+		return header
+	}
+	database := func(ctx context.Context) string {
+		if header(ctx).Get("X-Database") == "theirs" {
+			return theirs
+		}
+		return ours.Database
+	}
+	var read sync.Map
+	s = newService(t, testdb.Connect(t, ours.ConnString(), testdb.Conns(2), func(c *pgxpool.Config) {
+		c.BeforeConnect = func(ctx context.Context, c *pgx.ConnConfig) error { c.Database = database(ctx); return nil }
+		c.PrepareConn = func(ctx context.Context, conn *pgx.Conn) (bool, error) {
+			read.Store(header(ctx).Get("X-Queued"), true)
+			return conn.Config().Database == database(ctx), nil
+		}
+	}))
+	next := s.wrap(idemhttp.Config{AcquireTimeout: 30 * time.Second}, s.handler(nil))
+	s.listen(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), headerKey{}, r.Header.Clone())))
+	}))
+	return s, func(r request) <-chan reply {
+		id, got := rand.Text(), make(chan reply, 1)
+		go func() { got <- s.send(r.with("X-Queued", id)) }()
+		testdb.Eventually(t, "a read has the request's context", func() bool { _, ok := read.Load(id); return ok })
+		return got
+	}
+}
 
 func TestQueueOnAPoolThatPicksTheDatabaseByContext(t *testing.T) {
 	onBoth(t, func(t *testing.T) {
-		ours, theirs := testdb.New(t).Config().ConnConfig, testdb.New(t).Config().ConnConfig.Database
-		database := func(ctx context.Context) string {
-			if ctx.Value(databaseKey{}) == "theirs" {
-				return theirs
-			}
-			return ours.Database
-		}
-		s := newService(t, testdb.Connect(t, ours.ConnString(), testdb.Conns(2), func(c *pgxpool.Config) {
-			c.BeforeConnect = func(ctx context.Context, c *pgx.ConnConfig) error { c.Database = database(ctx); return nil }
-			c.PrepareConn = func(ctx context.Context, conn *pgx.Conn) (bool, error) {
-				return conn.Config().Database == database(ctx), nil
-			}
-		}))
-		next, arrived := s.wrap(idemhttp.Config{AcquireTimeout: time.Hour}, s.handler(nil)), make(chan struct{}, 100)
-		s.listen(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			arrived <- struct{}{}
-			next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), databaseKey{}, r.Header.Get("X-Database"))))
-		}))
+		s, queue := byContext(t)
 		first := s.fresh(request{}, 201)
 		finish := s.hold(request{key: "slow"})
 
-		// Keys are read together, under the context of the newest request.
-		var queued sync.WaitGroup
-		for _, r := range []request{request{}.with("X-Database", "theirs"), {key: "newest"}} {
-			for len(arrived) > 0 {
-				<-arrived
-			}
-			queued.Go(func() { testdb.Equal(t, "replayed", s.send(r).Header.Get("Idempotent-Replayed"), "") })
-			<-arrived
-		}
-		for start := time.Now(); time.Since(start) < 600*time.Millisecond; { // long enough for a second read of each
+		// Keys are read together, so theirs is found in our database.
+		queued := []<-chan reply{queue(request{}.with("X-Database", "theirs")), queue(request{key: "ours"})}
+		for start := time.Now(); time.Since(start) < 600*time.Millisecond; { // long enough for each to lead a read
 			s.replays(request{}, first)
 		}
 		finish()
-		queued.Wait()
+		for _, got := range queued {
+			answer := <-got
+			testdb.Equal(t, "status", answer.Status, 201)
+			testdb.Equal(t, "replayed", answer.Header.Get("Idempotent-Replayed"), "")
+		}
+	})
+}
+
+func TestQueueFindsAKeyBesideANewerRequestForAnotherDatabase(t *testing.T) {
+	onBoth(t, func(t *testing.T) {
+		s, queue := byContext(t)
+		finish := s.hold(request{key: "slow"})
+		retry, newer := queue(request{}), queue(request{}.with("X-Database", "theirs"))
+
+		replica := newService(t, testdb.Connect(t, s.pool.Config().ConnString()))
+		first := replica.listen(replica.wrap(idemhttp.Config{}, replica.handler(nil))).fresh(request{}, 201)
+		testdb.Equal(t, "the retry's answer", (<-retry).Body, first.Body)
+		finish()
+		testdb.Equal(t, "replayed", (<-newer).Header.Get("Idempotent-Replayed"), "")
 	})
 }
 

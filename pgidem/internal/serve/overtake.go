@@ -37,8 +37,9 @@ type waiter struct {
 	key   record.Key
 	found chan error
 	gone  atomic.Bool
-	// due belongs to the reader.
+	// These belong to the reader. led counts the shared reads that have had ctx.
 	due time.Time
+	led int
 }
 
 // queues has the waiters of each pool that has a reader, oldest first.
@@ -89,23 +90,22 @@ func takeDue(pool Pool) (due []*waiter, more bool) {
 
 // read answers those of due that are finished. Hooks may pick the database, or refuse a connection,
 // by what a request's context holds. Where there may be any, the read that all share only says whom
-// to read for.
+// to read for, and they take turns in leading it.
 func read(pool Pool, due []*waiter) {
 	keys := make([]record.Key, len(due))
 	for i, w := range due {
 		keys[i] = w.key
 	}
-	var likely []*waiter
-	shared := pool.IgnoresContext()
-	due[0].read(pool, keys, func(i int, finished *claim.Finished) {
-		if shared || i == 0 {
+	leader := slices.MinFunc(due, func(a, b *waiter) int { return a.led - b.led })
+	leader.led++
+	likely, shared := make([]bool, len(due)), pool.IgnoresContext()
+	leader.read(pool, keys, func(i int, finished *claim.Finished) {
+		if likely[i] = true; shared || due[i] == leader {
 			due[i].answer(finished)
-		} else {
-			likely = append(likely, due[i])
 		}
 	})
-	for _, w := range likely {
-		if !w.gone.Load() {
+	for i, w := range slices.Backward(due) { // oldest first
+		if likely[i] && !w.gone.Load() {
 			w.read(pool, []record.Key{w.key}, func(_ int, finished *claim.Finished) { w.answer(finished) })
 		}
 	}
