@@ -25,7 +25,7 @@ linters:
         # The layers, lowest first, as in CONTRIBUTING.md.
         fault:
           list-mode: strict
-          files: ["**/pgidem/internal/fault/*.go", "**/pgidem/internal/db/*.go", "!$test"]
+          files: ["**/pgidem/internal/fault/*.go", "**/pgidem/internal/db/*.go", "**/pgidem/internal/perpool/*.go", "!$test"]
           allow:
             - $gostd
             - github.com/jackc/pgx/v5
@@ -42,6 +42,7 @@ linters:
           allow:
             - $gostd
             - github.com/pgidem/idempotency/pgidem/internal/fault
+            - github.com/pgidem/idempotency/pgidem/internal/perpool
           deny: [{pkg: database/sql, desc: this layer names no driver}]
         record:
           list-mode: strict
@@ -69,6 +70,7 @@ linters:
             - github.com/pgidem/idempotency/pgidem/internal/db
             - github.com/pgidem/idempotency/pgidem/internal/fault
             - github.com/pgidem/idempotency/pgidem/internal/finish
+            - github.com/pgidem/idempotency/pgidem/internal/perpool
           deny: [{pkg: database/sql, desc: this layer names no driver}]
         drivers:
           list-mode: strict

@@ -5,12 +5,11 @@ package admit
 import (
 	"context"
 	"fmt"
-	"runtime"
 	"sync"
 	"time"
-	"weak"
 
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/perpool"
 )
 
 // A Gate is one server's way into a pool. The zero Gate admits everyone.
@@ -36,17 +35,11 @@ type queue struct {
 	places chan struct{}
 }
 
-// queues has the queue of each pool, under a weak pointer to the pool.
-var queues sync.Map
+var queues perpool.Map[queue]
 
 // NewGate returns a gate on pool, whose size is 0 while it has no limit.
 func NewGate[P any](pool *P, size func() int) Gate {
-	key := weak.Make(pool)
-	q, loaded := queues.LoadOrStore(key, &queue{})
-	if !loaded {
-		runtime.AddCleanup(pool, func(key weak.Pointer[P]) { queues.Delete(key) }, key)
-	}
-	return Gate{queue: q.(*queue), size: size}
+	return Gate{queue: perpool.Get(&queues, pool), size: size}
 }
 
 // A Place is what a request holds while it has a connection. It is nil if there is no limit.

@@ -2,11 +2,12 @@ package lend
 
 import (
 	"context"
-	"hash/maphash"
+	"hash/fnv"
 	"strings"
 	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/perpool"
 )
 
 // A transaction begun on a DB is a savepoint, which takes a round trip to make and one to
@@ -21,6 +22,7 @@ const (
 	// After work has begun otherwise, so many runs must keep to its habit. So the round trip that
 	// a wrong guess costs has been saved many times over.
 	maxDoubt = 15
+	slots    = 4093 // a prime, so that the whole hash picks the slot
 )
 
 var (
@@ -28,8 +30,7 @@ var (
 
 	// habits has the hash of each work that has begun with a transaction, plus the doubt. It is
 	// a cache: two that share a slot only take turns in saving the round trip.
-	habits    [4096]atomic.Uint64
-	habitSeed = maphash.MakeSeed()
+	habits perpool.Map[[slots]atomic.Uint64]
 )
 
 func named(command, name string) string { return strings.ReplaceAll(command, "pgidem_db", name) }
@@ -37,24 +38,26 @@ func named(command, name string) string { return strings.ReplaceAll(command, "pg
 // OwnTx returns the Host of a whole transaction at an isolation level, which is empty for the
 // server's default. work names what is to run on pool, unless it is empty. If ahead is not,
 // the session must send it last before it lends the transaction.
-func OwnTx[P comparable](pool P, work, level string) (host Host, ahead string) {
+func OwnTx[P any](pool *P, work, level string) (host Host, ahead string) {
 	host = Host{own: true, level: level}
 	if work != "" {
-		host.habit = (maphash.Comparable(habitSeed, pool) ^ maphash.String(habitSeed, work)) &^ maxDoubt
-		if host.ahead = host.slot().Load() == host.habit; host.ahead {
+		hash := fnv.New64a()
+		_, _ = hash.Write([]byte(work)) // which cannot fail
+		host.habit, host.slot = hash.Sum64()&^maxDoubt, &perpool.Get(&habits, pool)[hash.Sum64()%slots]
+		if host.ahead = host.slot.Load() == host.habit; host.ahead {
 			ahead = aheadSQL
 		}
 	}
 	return host, ahead
 }
 
-func (host Host) slot() *atomic.Uint64 { return &habits[host.habit>>32%uint64(len(habits))] }
-
 // learn notes how the work has begun, unless it did nothing. It is called with mu locked.
 func (l *Loan) learn() {
-	habit, slot := l.host.habit, l.host.slot()
+	habit, slot := l.host.habit, l.host.slot
+	if slot == nil {
+		return
+	}
 	switch doubt := slot.Load() - habit; {
-	case habit == 0:
 	case l.beganFirst && doubt > maxDoubt: // the slot is another's
 		slot.Store(habit)
 	case l.beganFirst && doubt > 0:

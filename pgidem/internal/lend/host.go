@@ -10,9 +10,10 @@ import (
 type Host struct {
 	// own is true of a transaction that the library commits.
 	own bool
-	// level is its isolation level, if that is known. See ahead.go for habit and ahead.
+	// level is its isolation level, if that is known. See ahead.go for the other three.
 	level string
 	habit uint64
+	slot  *atomic.Uint64
 	ahead bool
 	// handle is set if the transaction is that of another loan.
 	handle Handle
