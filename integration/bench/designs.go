@@ -111,7 +111,8 @@ func newDesigns(pool *pgxpool.Pool, onLibPQ *sql.DB, w *workload) (designs []des
 		{threeCommits, plain, leasesTable, viaLease(pool, work, true)},
 		{plainHandler, plainHandler, "", viaHTTP(bare)},
 		{handlerLimit, plainHandler, limitTable, viaHTTP(recording)},
-		{middleware, plainHandler, keysTable, viaHTTP(wrapped)},
+		// The library learns for each route how its handler begins, so this one has its own.
+		{middleware, plainHandler, keysTable, viaPath(wrapped, "/drafts")},
 	}, existing...), closeAll, nil
 }
 
@@ -148,10 +149,12 @@ func respond(w http.ResponseWriter, r *http.Request, result []byte, err error) {
 	_, _ = w.Write(result)
 }
 
-func viaHTTP(server *httptest.Server) call {
+func viaHTTP(server *httptest.Server) call { return viaPath(server, "/orders") }
+
+func viaPath(server *httptest.Server, path string) call {
 	client := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 1000, IdleConnTimeout: time.Minute}}
 	return func(ctx context.Context, key pgidem.Key) (bool, error) {
-		req, err := http.NewRequestWithContext(ctx, http.MethodPost, server.URL+"/orders", bytes.NewReader(requestBody))
+		req, err := http.NewRequestWithContext(ctx, http.MethodPost, server.URL+path, bytes.NewReader(requestBody))
 		if err != nil {
 			return false, err
 		}
