@@ -21,8 +21,8 @@ import (
 // requests keep their order meanwhile, and one that is not found there just goes on waiting.
 
 const (
-	// pause is how long a request waits before its key is read, and how long the reader leaves
-	// the connection to handlers between reads.
+	// pause is how long a request waits before its key is read, and how often the reader looks for
+	// such keys. It frees the connection after each read, so handlers that wait for it get their turn.
 	pause = 5 * time.Millisecond
 	// again is how often a key is read after that, since the first attempt may be about to commit.
 	again       = 250 * time.Millisecond
@@ -56,17 +56,22 @@ func watch(pool Pool, key record.Key) admit.Watch {
 		defer queues.Unlock()
 		queue, hasReader := queues.of[pool]
 		if queues.of[pool] = append(queue, w); !hasReader {
-			go func() {
-				for more := true; more; {
-					time.Sleep(pause)
-					var due []*waiter
-					if due, more = takeDue(pool); len(due) > 0 {
-						read(pool, due)
-					}
-				}
-			}()
+			go readQueue(pool)
 		}
 		return w.found, func() { w.gone.Store(true) }
+	}
+}
+
+func readQueue(pool Pool) {
+	tick := time.NewTicker(pause)
+	defer tick.Stop()
+	for range tick.C {
+		switch due, more := takeDue(pool); {
+		case !more:
+			return
+		case len(due) > 0:
+			read(pool, due)
+		}
 	}
 }
 
