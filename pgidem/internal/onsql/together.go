@@ -5,9 +5,7 @@ import (
 	"database/sql"
 	"database/sql/driver"
 	"encoding/hex"
-	"errors"
 	"fmt"
-	"regexp"
 	"strconv"
 	"strings"
 
@@ -66,35 +64,44 @@ func pipeline(ctx context.Context, conn *pgx.Conn, statements []claim.Statement)
 	return conn.SendBatch(ctx, &batch).Close()
 }
 
-var placeholder = regexp.MustCompile(`\$\d`)
-
 // inline makes one statement with no parameters out of several, of which only one
-// may have rows. Text and bytes go in as hex, so nothing in them can be read as SQL.
-func inline(statements []claim.Statement) (_ claim.Statement, err error) {
-	var all claim.Statement
-	texts := make([]string, len(statements))
+// may have rows. Their SQL has a dollar sign only before the one digit of a parameter.
+func inline(statements []claim.Statement) (all claim.Statement, _ error) {
+	var text strings.Builder
 	for i, s := range statements {
 		if s.Dest != nil {
 			all = s
 		}
-		texts[i] = placeholder.ReplaceAllStringFunc(s.SQL, func(name string) string {
-			value, convertErr := driver.DefaultParameterConverter.ConvertValue(portable(s.Args[name[1]-'1']))
-			switch value := value.(type) {
-			case nil:
-				if convertErr == nil {
-					return "NULL"
-				}
-			case int64:
-				return "(" + strconv.FormatInt(value, 10) + ")"
-			case []byte:
-				return "pg_catalog.decode('" + hex.EncodeToString(value) + "', 'hex')"
-			case string:
-				return "pg_catalog.convert_from(pg_catalog.decode('" + hex.EncodeToString([]byte(value)) + "', 'hex'), 'UTF8')"
+		if i > 0 {
+			text.WriteByte(';')
+		}
+		before, rest, found := strings.Cut(s.SQL, "$")
+		for ; found; before, rest, found = strings.Cut(rest[1:], "$") {
+			value, err := literal(s.Args[rest[0]-'1'])
+			if err != nil {
+				return all, err
 			}
-			err = errors.Join(convertErr, fmt.Errorf("pgidem: no literal for a %T", value))
-			return name
-		})
+			text.WriteString(before)
+			text.WriteString(value)
+		}
+		text.WriteString(before)
 	}
-	all.SQL, all.Args = strings.Join(texts, ";"), nil
-	return all, err
+	all.SQL, all.Args = text.String(), nil
+	return all, nil
+}
+
+// literal writes text and bytes as hex, so nothing in them can be read as SQL.
+func literal(arg any) (string, error) {
+	value, err := driver.DefaultParameterConverter.ConvertValue(portable(arg))
+	switch value := value.(type) {
+	case nil:
+		return "NULL", err
+	case int64:
+		return "(" + strconv.FormatInt(value, 10) + ")", nil
+	case []byte:
+		return "pg_catalog.decode('" + hex.EncodeToString(value) + "', 'hex')", nil
+	case string:
+		return "pg_catalog.convert_from(pg_catalog.decode('" + hex.EncodeToString([]byte(value)) + "', 'hex'), 'UTF8')", nil
+	}
+	return "", fmt.Errorf("pgidem: no literal for a %T", value)
 }
