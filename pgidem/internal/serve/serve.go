@@ -67,18 +67,26 @@ func (s *Server) Outer(ctx context.Context) (*Request, error) {
 
 // session returns a transaction of its own or, under idemtest, a savepoint in the test's.
 func (s *Server) session(ctx context.Context, gate admit.Gate) claim.Session {
-	inTest := false
-	for r := In(ctx); r != nil; r = r.outer {
-		if r.isTest() && s.pool.Owns(r.loan) {
-			return s.pool.Savepoint(lend.Find(ctx, s.pool.Owns))
-		}
-		inTest = inTest || r.isTest()
+	session, inTest := inTestOn(ctx, s.pool)
+	if session != nil {
+		return session
 	}
 	if inTest {
 		cmp.Or(s.logger, slog.Default()).WarnContext(ctx, "pgidem: the test's transaction is on another pool, so this call "+
 			"commits for real; begin the transaction that idemtest is given on the service's own pool")
 	}
 	return s.pool.Transaction(gate)
+}
+
+// inTestOn returns a savepoint in the transaction of ctx's test, or nil unless that is on pool.
+func inTestOn(ctx context.Context, pool Pool) (_ claim.Session, inTest bool) {
+	for r := In(ctx); r != nil; r = r.outer {
+		if r.isTest() && pool.Owns(r.loan) {
+			return pool.Savepoint(lend.Find(ctx, pool.Owns)), true
+		}
+		inTest = inTest || r.isTest()
+	}
+	return nil, inTest
 }
 
 // Run is claim.One in a transaction on pool, for a caller that is no transport.
@@ -111,7 +119,7 @@ func Lookup[T any](ctx context.Context, pool Pool, key record.Key, opts claim.Op
 		return claim.Result[T]{}, false, err
 	}
 	peek := pool.Peek
-	if inTest := NewServer(pool, true, nil).session(ctx, admit.Gate{}); !inTest.OwnsTx() {
+	if inTest, _ := inTestOn(ctx, pool); inTest != nil {
 		peek = func(ctx context.Context, statements []claim.Statement) error {
 			if err := inTest.Open(ctx, &claim.Settings{}, statements); err != nil {
 				return err
