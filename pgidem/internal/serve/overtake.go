@@ -94,8 +94,8 @@ func takeDue(pool Pool) (due []*waiter, more bool) {
 }
 
 // read answers those of due that are finished. Hooks may pick the database, or refuse a connection,
-// by what a request's context holds. Where there may be any, the read that all share only says whom
-// to read for, and they take turns in leading it.
+// by what a request's context holds. So they take turns in leading the read that all share, and
+// for a request that might have been treated otherwise than the leader, that read is only a hint.
 func read(pool Pool, due []*waiter) {
 	keys := make([]record.Key, len(due))
 	for i, w := range due {
@@ -103,15 +103,15 @@ func read(pool Pool, due []*waiter) {
 	}
 	leader := slices.MinFunc(due, func(a, b *waiter) int { return a.led - b.led })
 	leader.led++
-	likely, shared := make([]bool, len(due)), pool.IgnoresContext()
-	leader.read(pool, keys, func(i int, finished *claim.Finished) {
-		if likely[i] = true; shared || due[i] == leader {
+	shared, anyContext, likely := &spy{Context: leader.ctx}, pool.IgnoresContext(), make([]bool, len(due))
+	readIn(shared, pool, keys, func(i int, finished *claim.Finished) {
+		if likely[i] = true; anyContext || due[i] == leader || shared.standsFor(due[i].ctx) {
 			due[i].answer(finished)
 		}
 	})
 	for i, w := range slices.Backward(due) { // oldest first
 		if likely[i] && !w.gone.Load() {
-			w.read(pool, []record.Key{w.key}, func(_ int, finished *claim.Finished) { w.answer(finished) })
+			readIn(w.ctx, pool, []record.Key{w.key}, func(_ int, finished *claim.Finished) { w.answer(finished) })
 		}
 	}
 }
@@ -122,9 +122,9 @@ func (w *waiter) answer(finished *claim.Finished) {
 	}
 }
 
-// read is claim.Read in w's context. It reports no error: each request meets its cause when it gets its place.
-func (w *waiter) read(pool Pool, keys []record.Key, found func(int, *claim.Finished)) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(w.ctx), readTimeout)
+// readIn is claim.Read with the values of ctx. It reports no error: each request meets its cause when it gets its place.
+func readIn(ctx context.Context, pool Pool, keys []record.Key, found func(int, *claim.Finished)) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), readTimeout)
 	defer cancel()
 	defer func() {
 		if p := recover(); p != nil { // which no server would catch here
