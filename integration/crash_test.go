@@ -43,6 +43,9 @@ func TestFleet(t *testing.T) {
 		key := f.newKey()
 		f.retryBy(way, key, f.nodes[0])
 		f.retryBy(ways[(i+1)%len(ways)], key, f.nodes[0])
+		if isExisting(way) { // a hook is given, and its attempt is then rolled back
+			f.retry(f.timesOut(f.nodes[0], way, "X-Fail", "yes"), f.nodes...)
+		}
 	}
 	stop := f.load(2)
 	f.progress(20)

@@ -43,7 +43,8 @@ func onSQLDB(db *sql.DB) transact {
 }
 
 // existing is a handler as it was written for a pool: it commits, and then tells the world.
-// With X-Refuse it notes a refusal, as of a wrong password, and answers 401.
+// With X-Refuse it notes a refusal, as of a wrong password, and answers 401. With X-Fail it
+// answers 503 once it has given its hook.
 func (s *Server) existing(inTx transact, hookFile string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		ctx, key, status, body := r.Context(), r.Header.Get("Idempotency-Key"), http.StatusCreated, ""
@@ -61,6 +62,9 @@ func (s *Server) existing(inTx transact, hookFile string) http.HandlerFunc {
 		if err != nil {
 			http.Error(w, err.Error(), http.StatusInternalServerError)
 			return
+		}
+		if r.Header.Get("X-Fail") != "" {
+			status = http.StatusServiceUnavailable
 		}
 		w.WriteHeader(status)
 		_, _ = io.WriteString(w, body)
