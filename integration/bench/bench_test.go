@@ -6,11 +6,17 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/internal/devdb"
 	"github.com/pgidem/idempotency/internal/testdb"
 )
+
+func TestMain(m *testing.M) { testdb.Main(m) }
 
 // The benchmark checks the outcome of every request, so a tiny run tests each design.
 func TestTinyRun(t *testing.T) {
@@ -29,6 +35,32 @@ func TestTinyRun(t *testing.T) {
 	drawn, err := os.ReadFile(svg)
 	testdb.Must(t, err)
 	testdb.Equal(t, "bars, and the background", strings.Count(string(drawn), "<rect"), 14)
+}
+
+func TestEveryDriverKeepsAConnectionFree(t *testing.T) {
+	var running atomic.Int32
+	var overlapped atomic.Bool
+	w := &workload{result: func(id int64) []byte {
+		if running.Add(1) > 1 {
+			overlapped.Store(true)
+		}
+		defer running.Add(-1)
+		time.Sleep(100 * time.Millisecond)
+		return resultFor(id)
+	}}
+	b := &bench{url: testdb.WithParam(testdb.URL(t), "sslmode", "disable")}
+	testdb.Must(t, b.withDesigns(t.Context(), w, &network{}, 2, func(designs []design, _ *pgxpool.Pool) error {
+		for _, d := range designs {
+			if strings.HasPrefix(d.name, "Existing") {
+				_, err := load(t.Context(), 2, d.call.first, lasting(0))
+				testdb.Must(t, err)
+				if overlapped.Swap(false) {
+					t.Errorf("%s: requests took both connections", d.name)
+				}
+			}
+		}
+		return nil
+	}))
 }
 
 func TestLargeResultIsJSON(t *testing.T) {

@@ -59,6 +59,7 @@ func viaRun(pool *pgxpool.Pool, work pgxWork, opts ...pgidem.Option) call {
 // newDesigns puts all the designs on the same connections, but for those of lib/pq.
 func newDesigns(pool *pgxpool.Pool, onLibPQ *sql.DB, w *workload) (designs []design, closeAll func(), err error) {
 	work, sqlWork, db := w.onPgx, w.onSQL, stdlib.OpenDBFromPool(pool)
+	db.SetMaxOpenConns(int(pool.Config().MaxConns))
 	var servers []*httptest.Server
 	serve := func(handler http.Handler) *httptest.Server {
 		servers = append(servers, httptest.NewServer(handler))

@@ -49,6 +49,7 @@ func (n *network) connectLibPQ(url string, conns int) (*sql.DB, error) {
 	}
 	connector.Dialer(pqDialer{network: n})
 	db := sql.OpenDB(connector)
+	db.SetMaxOpenConns(conns)
 	db.SetMaxIdleConns(conns)
 	return db, nil
 }
