@@ -38,6 +38,7 @@ func (d design) replays() bool { return d.table != "" && d.table != limitTable }
 
 const (
 	plain        = "Plain transaction"
+	plainSQL     = "Plain on database/sql"
 	limit        = "The limit"
 	pgxRun       = "Run"
 	pgxDo        = "Do"
@@ -85,6 +86,7 @@ func newDesigns(pool *pgxpool.Pool, onLibPQ *sql.DB, w *workload) (designs []des
 		result, err := withRecord(r.Context(), pool, key, body, work)
 		respond(w, r, result, cmp.Or(readErr, err))
 	}))
+	sqlJob, _ := w.existingOnSQL(db) // which cannot fail
 
 	return append([]design{
 		{plain, plain, "", func(ctx context.Context, _ pgidem.Key) (bool, error) {
@@ -102,11 +104,15 @@ func newDesigns(pool *pgxpool.Pool, onLibPQ *sql.DB, w *workload) (designs []des
 				return result.Replayed, err
 			})
 		}},
-		{"idemsql.Run", plain, keysTable, func(ctx context.Context, key pgidem.Key) (bool, error) {
+		{plainSQL, plainSQL, "", func(ctx context.Context, _ pgidem.Key) (bool, error) {
+			_, err := sqlJob(ctx)
+			return false, err
+		}},
+		{"idemsql.Run", plainSQL, keysTable, func(ctx context.Context, key pgidem.Key) (bool, error) {
 			result, err := idemsql.Run(ctx, db, key, requestBody, sqlWork)
 			return result.Replayed, err
 		}},
-		{"idemsql.Do", plain, keysTable, viaSQL(db, sqlWork)},
+		{"idemsql.Do", plainSQL, keysTable, viaSQL(db, sqlWork)},
 		{release, plain, releasedTable, viaRelease(pool, work)},
 		{lease, plain, leasesTable, viaLease(pool, work, false)},
 		{threeCommits, plain, leasesTable, viaLease(pool, work, true)},
