@@ -85,6 +85,37 @@ func TestQueueFindsAKeyBesideANewerRequestForAnotherDatabase(t *testing.T) {
 	})
 }
 
+// Such a pool needs no hook that chooses among its connections.
+func TestQueueOnAPoolThatConnectsForEachRequest(t *testing.T) {
+	t.Parallel()
+	ours, theirs := testdb.New(t).Config().ConnConfig, testdb.New(t).Config().ConnConfig.Database
+	s := newService(t, testdb.Connect(t, ours.ConnString(), testdb.Conns(2), func(c *pgxpool.Config) {
+		c.AfterRelease = func(*pgx.Conn) bool { return false }
+		c.BeforeConnect = func(ctx context.Context, c *pgx.ConnConfig) error {
+			if ctx.Value(headerKey{}) == "theirs" {
+				c.Database = theirs
+			}
+			return nil
+		}
+	}))
+	next := s.wrap(idemhttp.Config{AcquireTimeout: 30 * time.Second}, s.handler(nil))
+	s.listen(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), headerKey{}, r.Header.Get("X-Database"))))
+	}))
+	s.fresh(request{}, 201)
+	finish := s.hold(request{key: "slow"})
+	var all sync.WaitGroup
+	all.Go(func() {
+		testdb.Equal(t, "replayed", s.send(request{}.with("X-Database", "theirs")).Header.Get("Idempotent-Replayed"), "")
+	})
+	all.Go(func() { s.send(request{key: "ours"}) })
+	for start := time.Now(); time.Since(start) < time.Second; { // long enough for each to lead a read
+		s.send(request{})
+	}
+	finish()
+	all.Wait()
+}
+
 // A handler that has a place keeps the lock from being granted, and a read would wait behind that.
 func TestQueueLeavesTheFreeConnectionWhileTheTableIsLocked(t *testing.T) {
 	onBoth(t, func(t *testing.T) {
