@@ -37,10 +37,11 @@ func (p Pool) Gate() admit.Gate {
 	return admit.NewGate(p.Pgx, sync.OnceValue(func() int { return int(p.Pgx.Stat().MaxConns()) })) // it never changes
 }
 
-// IgnoresContext is true unless p has a hook that chooses among its connections.
+// IgnoresContext is true unless p has a hook that chooses among its connections, or that can
+// have it connect anew for each context.
 func (p Pool) IgnoresContext() bool {
 	config := p.Pgx.Config()
-	return config.PrepareConn == nil && config.BeforeAcquire == nil //nolint:staticcheck // pgx still calls it
+	return config.PrepareConn == nil && config.BeforeAcquire == nil && config.AfterRelease == nil //nolint:staticcheck // pgx still calls it
 }
 
 // Peek implements serve.Pool. After an error, the pool closes a connection that is still in the transaction.
