@@ -114,6 +114,12 @@ func read(pool Pool, due []*waiter) {
 			readIn(w.ctx, pool, []record.Key{w.key}, func(_ int, finished *claim.Finished) { w.answer(finished) })
 		}
 	}
+	// A busy tenant would lead every read. But if the leader stood for nobody else, each context may
+	// be unlike all others, as with spans, and going on would take a read for each.
+	others := slices.DeleteFunc(slices.Clone(due), func(w *waiter) bool { return anyContext || w == leader || shared.standsFor(w.ctx) })
+	if len(others) > 0 && len(others) < len(due)-1 {
+		read(pool, others)
+	}
 }
 
 func (w *waiter) answer(finished *claim.Finished) {
