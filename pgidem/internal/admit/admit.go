@@ -95,13 +95,15 @@ func (g Gate) Enter(ctx context.Context, timeout time.Duration, acquire func(con
 	if g.queue != nil {
 		place, err = g.queue.wait(ctx, g.size(), g.watch)
 	}
+	unused := place
+	defer func() { unused.Leave() }() // also if a hook or a tracer panics
 	if err == nil {
 		err = acquire(ctx)
 	}
 	if err != nil {
-		place.Leave()
 		used, size := usage()
 		return nil, fmt.Errorf("%w (%d of %d in use): %w", fault.ErrNoConnection, used, size, err)
 	}
+	unused = nil
 	return place, nil
 }
