@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/http"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
@@ -163,5 +164,29 @@ func TestAReservedKeyLastsFromTheTryThatRuns(t *testing.T) {
 		testdb.Exec(t, pool, wait)
 		call(t.Context(), tea("k"), "k").replayed(t)
 		call(t.Context(), tea("k")).failed(t, codes.InvalidArgument, "IDEMPOTENCY_KEY_REUSED")
+	})
+}
+
+func TestATryDoesNotWaitForAnotherThatRenewsItsReservedKey(t *testing.T) {
+	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
+		tenants := make(chan string, 1)
+		middleware := newMiddleware(t, pool, idemhttp.Config{Scope: func(*http.Request) (string, error) { return <-tenants, nil }})
+		meanwhile := make(chan func(), 1)
+		call := f.start(t, (&rig{pool: pool, middleware: middleware}).then(func(context.Context, *shoppb.Order) error {
+			select {
+			case run := <-meanwhile:
+				run()
+			default:
+			}
+			return nil
+		}))
+		ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+		defer cancel()
+		try := func(tenant string) answer { tenants <- tenant; return call(ctx, tea("k"), "k") }
+		try("acme").ran(t)
+		answers := make(chan answer, 1)
+		meanwhile <- func() { answers <- try("initech") }
+		try("globex").ran(t)
+		(<-answers).ran(t)
 	})
 }
