@@ -89,8 +89,11 @@ SELECT (CASE WHEN pg_catalog.count(*) OPERATOR(pg_catalog.>) 0 THEN '1' ELSE 'pg
 
 -- name: Unreserve :exec
 DELETE FROM pgidem.keys
-WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid
-    AND fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea;
+WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid AND EXISTS (
+    SELECT 1 FROM pgidem.keys k
+    WHERE k.scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND k.id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid
+        AND k.fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea
+    FOR UPDATE SKIP LOCKED);
 
 -- name: RestoreScans :exec
 SELECT pg_catalog.set_config('enable_seqscan', pg_catalog.current_setting('pgidem.seqscan'), true);

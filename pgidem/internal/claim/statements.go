@@ -82,7 +82,7 @@ func (c *single[T]) forget() []Statement {
 	return []Statement{{SQL: db.ForbidScans}, {SQL: db.Forget, Args: []any{c.row.Scope, uuid(c.row.ID)}}, {SQL: db.RestoreScans}}
 }
 
-// Unreserve returns the statements that delete key's row, if it has that fingerprint.
+// Unreserve returns the statements that delete key's row, if it has that fingerprint and nobody else is at it.
 func Unreserve(key record.Key, fingerprint []byte) []Statement {
 	row := key.Row(fingerprint)
 	return []Statement{{SQL: db.ForbidScans}, {SQL: db.Unreserve, Args: []any{row.Scope, uuid(row.ID), row.Fingerprint}}, {SQL: db.RestoreScans}}

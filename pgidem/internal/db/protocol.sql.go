@@ -487,8 +487,11 @@ func (q *Queries) RollBackWork(ctx context.Context) error {
 
 const Unreserve = `-- name: Unreserve :exec
 DELETE FROM pgidem.keys
-WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid
-    AND fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea
+WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid AND EXISTS (
+    SELECT 1 FROM pgidem.keys k
+    WHERE k.scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND k.id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid
+        AND k.fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea
+    FOR UPDATE SKIP LOCKED)
 `
 
 func (q *Queries) Unreserve(ctx context.Context, column1 interface{}, column2 interface{}, column3 []byte) error {
