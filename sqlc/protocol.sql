@@ -39,7 +39,8 @@ SELECT wanted.item::bigint, pg_catalog.encode(k.fingerprint, 'hex')::pg_catalog.
 FROM (SELECT pg_catalog.unnest($1::pg_catalog.text[]) AS scope, pg_catalog.unnest($2::pg_catalog.uuid[]) AS id,
     pg_catalog.generate_series(1, pg_catalog.cardinality($2::pg_catalog.uuid[])) AS item) wanted
 JOIN pgidem.keys k ON k.scope OPERATOR(pg_catalog.=) wanted.scope AND k.id OPERATOR(pg_catalog.=) wanted.id
-WHERE (k.expires_at OPERATOR(pg_catalog.-) coalesce(k.slack, '0')) OPERATOR(pg_catalog.>) pg_catalog.statement_timestamp();
+WHERE (k.result IS NOT NULL OR k.created_at OPERATOR(pg_catalog.<>) pg_catalog.now())
+    AND (k.expires_at OPERATOR(pg_catalog.-) coalesce(k.slack, '0')) OPERATOR(pg_catalog.>) pg_catalog.statement_timestamp();
 
 -- name: Claim :one
 SELECT outcome::pg_catalog.text, result::pg_catalog.bytea,
