@@ -94,9 +94,18 @@ func takeDue(pool Pool) (due []*waiter, more bool) {
 }
 
 // read answers those of due that are finished. Hooks may pick the database, or refuse a connection,
-// by what a request's context holds. So they take turns in leading the read that all share, and
-// for a request that might have been treated otherwise than the leader, that read is only a hint.
+// by what a request's context holds. A second read, led from the other end, keeps a stream of one
+// tenant's requests from hiding the others. With more, every retry would wait for each tenant.
 func read(pool Pool, due []*waiter) {
+	if others := readTogether(pool, due); len(others) > 0 {
+		slices.Reverse(others)
+		readTogether(pool, others)
+	}
+}
+
+// readTogether reads in the context of the first that has led least. For a request that might have been
+// treated otherwise, a row is only a hint. It returns those of them for which there was none.
+func readTogether(pool Pool, due []*waiter) (others []*waiter) {
 	keys := make([]record.Key, len(due))
 	for i, w := range due {
 		keys[i] = w.key
@@ -104,22 +113,23 @@ func read(pool Pool, due []*waiter) {
 	leader := slices.MinFunc(due, func(a, b *waiter) int { return a.led - b.led })
 	leader.led++
 	shared, anyContext, likely := &spy{Context: leader.ctx}, pool.IgnoresContext(), make([]bool, len(due))
+	alike := func(w *waiter) bool { return anyContext || w == leader || shared.standsFor(w.ctx) }
 	readIn(shared, pool, keys, func(i int, finished *claim.Finished) {
-		if likely[i] = true; anyContext || due[i] == leader || shared.standsFor(due[i].ctx) {
+		if likely[i] = true; alike(due[i]) {
 			due[i].answer(finished)
 		}
 	})
-	for i, w := range slices.Backward(due) { // oldest first
+	for i, w := range slices.Backward(due) {
 		if likely[i] && !w.gone.Load() {
 			readIn(w.ctx, pool, []record.Key{w.key}, func(_ int, finished *claim.Finished) { w.answer(finished) })
 		}
 	}
-	// A busy tenant would lead every read. But if the leader stood for nobody else, each context may
-	// be unlike all others, as with spans, and going on would take a read for each.
-	others := slices.DeleteFunc(slices.Clone(due), func(w *waiter) bool { return anyContext || w == leader || shared.standsFor(w.ctx) })
-	if len(others) > 0 && len(others) < len(due)-1 {
-		read(pool, others)
+	for i, w := range due {
+		if !likely[i] && !w.gone.Load() && !alike(w) {
+			others = append(others, w)
+		}
 	}
+	return others
 }
 
 func (w *waiter) answer(finished *claim.Finished) {

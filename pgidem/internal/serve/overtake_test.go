@@ -2,41 +2,47 @@ package serve
 
 import (
 	"context"
-	"slices"
+	"fmt"
 	"testing"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
 )
+
+func TestMain(m *testing.M) { testdb.Main(m) }
 
 type tenantKey struct{}
 
-// byTenant is a pool whose databases are all empty. It notes the tenant of each read.
-type byTenant struct {
-	Pool
-	read []int
-}
-
-func (*byTenant) IgnoresContext() bool { return false }
-
-func (p *byTenant) Peek(ctx context.Context, _ []claim.Statement) error {
-	p.read = append(p.read, ctx.Value(tenantKey{}).(int))
-	return nil
-}
-
-func TestABusyTenantDoesNotKeepOthersFromBeingRead(t *testing.T) {
-	for _, c := range []struct{ newestFirst, want []int }{
-		{[]int{1, 1, 1}, []int{1}},
-		{[]int{1, 1, 2, 1}, []int{1, 2}},
-		{[]int{1, 2, 1, 3, 2}, []int{1, 2, 3}},
-		{[]int{1, 2, 3}, []int{1}}, // like spans, which must not cost a read each
+func TestARoundReadsForTheNewestTenantAndTheOldestOther(t *testing.T) {
+	var tenants []int
+	pool := onpgx.Pool{Pgx: testdb.New(t, func(c *pgxpool.Config) {
+		c.PrepareConn = func(ctx context.Context, _ *pgx.Conn) (bool, error) {
+			if tenant, ok := ctx.Value(tenantKey{}).(int); ok {
+				tenants = append(tenants, tenant)
+			}
+			return true, nil
+		}
+	})}
+	for _, c := range []struct {
+		newestFirst []int
+		rounds      [][]int
+	}{
+		{[]int{1, 1, 1}, [][]int{{1}, {1}}},
+		{[]int{1, 1, 2, 1}, [][]int{{1, 2}, {1, 2}}},
+		{[]int{1, 1, 2, 2, 3, 3}, [][]int{{1, 3}, {1, 3}, {2, 3}}},
+		{[]int{1, 2, 3, 4}, [][]int{{1, 4}, {2, 3}}},
 	} {
 		var due []*waiter
 		for _, tenant := range c.newestFirst {
 			due = append(due, &waiter{ctx: context.WithValue(t.Context(), tenantKey{}, tenant)})
 		}
-		pool := &byTenant{}
-		if read(pool, due); !slices.Equal(pool.read, c.want) {
-			t.Errorf("with %v waiting, it read for %v, want %v", c.newestFirst, pool.read, c.want)
+		for _, want := range c.rounds {
+			tenants = nil
+			read(pool, due)
+			testdb.Equal(t, fmt.Sprint("reads for ", c.newestFirst), tenants, want)
 		}
 	}
 }
