@@ -275,7 +275,7 @@ func (f *fleet) load(keys int) (stop func()) {
 
 // race has three clients send a new key of that way's kind, by any ways. For a batch they
 // send three keys, and a client of each begins with all three in an order of its own. For
-// an existing handler, one client is refused first.
+// an existing handler, one client is refused first, and one fails after giving its hook.
 func (f *fleet) race(way string) {
 	keys := []string{f.newKeyFor(way)}
 	if isBatch(way) {
@@ -288,6 +288,8 @@ func (f *fleet) race(way string) {
 			clients.Go(func() {
 				if i == 0 && isExisting(way) {
 					f.post(f.nodeWith(way), key, way, "X-Refuse", "yes")
+				} else if i == 1 && isExisting(way) {
+					f.post(f.nodeWith(way), key, way, "X-Fail", "yes")
 				}
 				if i > 0 || !isBatch(way) || f.post(f.nodeWith(way), key, way, "X-Batch", shuffled(keys)).Status != http.StatusCreated {
 					f.retry(key, f.nodes...)
