@@ -164,7 +164,7 @@ func TestRoundTripsOfTheMiddleware(t *testing.T) {
 	}
 	withFate := sqlConfig
 	withFate.Fate = func(int) idemhttp.Fate { return idemhttp.Commit }
-	for driver, want := range map[string][]int64{"postgres": {2, 2}, "pgx": {2, 2}} {
+	for driver, want := range map[string][]int64{"postgres": {1, 1}, "pgx": {1, 1}} {
 		db := idemsql.NewDB(behaviour.OpenSQL(t, driver, proxy.URL))
 		handler := answering(func(ctx context.Context) error {
 			_, err := db.ExecContext(ctx, "INSERT INTO orders (item) VALUES ($1)", "tea")

@@ -16,7 +16,7 @@ import (
 
 // TestDriver runs the tests that only database/sql needs, with a registered driver.
 func TestDriver(t *testing.T, driver string) {
-	for name, test := range merged(driverCases, sqlDBCases) {
+	for name, test := range merged(driverCases, sqlDBCases, servedCases) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			connString := testdb.URL(t)

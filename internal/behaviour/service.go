@@ -156,7 +156,7 @@ func SQLService(driver string) Connect {
 				return Serve(ctx, idemhttp.MiddlewareSQL, db, func(ctx context.Context) error { return fn(ctx, sqlTx{idemsql.Tx(ctx)}) })
 			},
 			InUse: func() int { return pool.Stats().InUse },
-			Size:  pool.Stats().MaxOpenConnections, AddedTrips: 2,
+			Size:  pool.Stats().MaxOpenConnections, AddedTrips: 1,
 			Middleware: func(cfg idemhttp.Config) (func(http.Handler) http.Handler, error) {
 				return idemhttp.MiddlewareSQL(db, cfg)
 			},

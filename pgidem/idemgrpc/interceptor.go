@@ -30,7 +30,7 @@ func Interceptor(pool *pgxpool.Pool, cfg Config) (grpc.UnaryServerInterceptor, e
 }
 
 // InterceptorSQL is [Interceptor] for database/sql. Handlers reach the transaction through
-// idemsql.NewDB or idemsql.Tx. It adds two round trips to that transaction.
+// idemsql.NewDB or idemsql.Tx. On pgx's driver and lib/pq, it adds one round trip to that transaction.
 func InterceptorSQL(db *sql.DB, cfg Config) (grpc.UnaryServerInterceptor, error) {
 	return newInterceptor(protocol.SQLDatabase(db), cfg)
 }

@@ -195,7 +195,7 @@ func TestRoundTripsThenDatabaseAway(t *testing.T) {
 		}
 		want := []int64{3, 3}
 		if onSQL(t) {
-			want = []int64{5, 4} // it has no pipelining
+			want = []int64{4, 4} // its COMMIT travels alone
 		}
 		for i, r := range []request{{}, {noKey: true}} {
 			before := proxy.RoundTrips()

@@ -18,7 +18,7 @@ import (
 
 // lent is the transaction of a session. It implements lend.Conn.
 type lent struct {
-	tx *sql.Tx
+	tx sqlTx
 	origin
 
 	host lend.Host
@@ -69,7 +69,7 @@ func RawTxIn(ctx context.Context) *sql.Tx {
 		l.loan.TxHandle().Hide()
 	}
 	l.suspect.Store(true) // until fn has returned
-	return l.tx
+	return l.tx.(*sql.Tx) // only a handler, which never gets this, has any other
 }
 
 // TxOf returns the guarded transaction of a loan, or nil unless that is on database/sql.
@@ -138,13 +138,15 @@ func (*lent) Transient(err error) error {
 	return nil
 }
 
+var errWedged = errors.New("pgidem: the driver panicked in a query, which leaves a transaction of database/sql unable to commit")
+
 // database/sql does not show the state of a transaction, so only a statement can tell.
 
 func (l *lent) Lost() bool { return l.wedged.Load() }
 
 func (l *lent) Health(ctx context.Context, failure error, resultsOpen bool) error {
 	if l.Lost() {
-		return errors.New("pgidem: the driver panicked in a query, which leaves a transaction of database/sql unable to commit")
+		return errWedged
 	}
 	if resultsOpen {
 		return fault.ErrRowsOpen

@@ -77,13 +77,19 @@ func (p Pool) Peek(ctx context.Context, statements []claim.Statement) error {
 			}
 			// database/sql does not know of the transaction, so it must drop the connection.
 			// After a panic in a driver's query, that waits for ever.
-			go func() { _ = conn.Raw(func(any) error { return driver.ErrBadConn }) }()
+			go drop(conn)
 		}()
 		err = p.together(ctx, conn, false, claim.Peeking(statements), func(s *claim.Statement) error { return runOne(ctx, conn, s) })
 		ended = err == nil
 		return err
 	})
 }
+
+// drop closes conn, and keeps its connection out of the pool.
+func drop(conn *sql.Conn) { _ = conn.Raw(func(any) error { return driver.ErrBadConn }) }
+
+// hangUp ends the session of a conn that a panic has left unable to close.
+func hangUp(conn *sql.Conn) { _ = conn.Raw(func(conn any) error { return conn.(driver.Conn).Close() }) }
 
 // Transaction returns the session of a transaction on p.
 func (p Pool) Transaction(gate admit.Gate) claim.Session {

@@ -15,7 +15,7 @@ import (
 )
 
 // together sends statements on conn, in one round trip with lib/pq and with pgx's driver. run
-// sends one through database/sql, and inTx says that it does so in a sql.Tx.
+// sends one through database/sql, and inTx says that a transaction should be open.
 func (p Pool) together(ctx context.Context, conn *sql.Conn, inTx bool, statements []claim.Statement, run func(*claim.Statement) error) (err error) {
 	if p.LibPQ && len(statements) > 0 {
 		all, err := inline(statements)

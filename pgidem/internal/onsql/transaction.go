@@ -3,7 +3,6 @@ package onsql
 import (
 	"context"
 	"database/sql"
-	"database/sql/driver"
 	"errors"
 	"fmt"
 	"time"
@@ -36,7 +35,12 @@ var levels = map[string]sql.IsolationLevel{
 func (*transaction) OwnsTx() bool { return true }
 
 func (t *transaction) Open(ctx context.Context, set *claim.Settings, first []claim.Statement) error {
-	if err := t.pool.pastStale(func() error { return t.begin(ctx, set) }); err != nil {
+	return t.pool.pastStale(func() error { return t.open(ctx, set, first) })
+}
+
+func (t *transaction) open(ctx context.Context, set *claim.Settings, first []claim.Statement) error {
+	begin, err := t.begin(ctx, set)
+	if err != nil {
 		return err
 	}
 	work, ahead := set.Work, ""
@@ -44,37 +48,46 @@ func (t *transaction) Open(ctx context.Context, set *claim.Settings, first []cla
 		work = "" // a savepoint would take a round trip, whether it is used or not
 	}
 	t.host, ahead = lend.OwnTx(t.pool.DB, work, set.Isolation)
-	if err := t.runTogether(ctx, claim.Around("", first, ahead)); err != nil {
+	if err := t.runTogether(ctx, begin == "", claim.Around(begin, first, ahead)); err != nil {
 		return errors.Join(err, t.Undo(ctx))
 	}
 	return nil
 }
 
-func (t *transaction) begin(ctx context.Context, set *claim.Settings) (err error) {
+// begin takes a connection. It begins the transaction, or else returns the command that will.
+func (t *transaction) begin(ctx context.Context, set *claim.Settings) (command string, err error) {
 	t.place, err = t.gate.Enter(ctx, set.AcquireTimeout, func(ctx context.Context) (err error) {
 		t.pooled, err = t.pool.DB.Conn(ctx)
 		return err
 	}, t.pool.usage)
 	if err != nil {
-		return err
+		return "", err
 	}
 	t.begunUnder, t.abort = context.WithCancel(context.WithoutCancel(ctx))
+	// The fn of Run gets a sql.Tx itself. With no key, nothing is sent before the COMMIT.
+	if set.Served && !set.Keyless && (t.pool.LibPQ || t.pool.Pgx) {
+		if command = beginAsText(t.pooled, set.Isolation); command != "" {
+			t.tx = &textTx{conn: t.pooled, ctx: t.begunUnder}
+			return command, nil
+		}
+	}
 	defer context.AfterFunc(ctx, t.abort)()
 	if t.tx, err = t.pooled.BeginTx(t.begunUnder, &sql.TxOptions{Isolation: levels[set.Isolation]}); err != nil {
 		t.release()
 	}
-	return err
+	return "", err
 }
 
-func (t *transaction) runTogether(ctx context.Context, statements []claim.Statement) error {
-	return t.pool.together(ctx, t.pooled, true, statements, func(s *claim.Statement) error { return t.run(ctx, *s) })
+// runTogether sends statements. begun says that the transaction has begun without them.
+func (t *transaction) runTogether(ctx context.Context, begun bool, statements []claim.Statement) error {
+	return t.pool.together(ctx, t.pooled, begun, statements, func(s *claim.Statement) error { return t.run(ctx, *s) })
 }
 
 func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
 	if len(last) > 0 { // or else COMMIT does the release
 		last = claim.Around(t.loan.Unreleased(), last, "")
 	}
-	if err := t.runTogether(ctx, last); err != nil {
+	if err := t.runTogether(ctx, true, last); err != nil {
 		return errors.Join(t.explainStoring(err), t.Undo(ctx))
 	}
 	return finish.Commit(ctx, func(context.Context) error {
@@ -102,7 +115,7 @@ func (t *transaction) flipCancelKey() {
 func (t *transaction) Undo(ctx context.Context) error {
 	if t.wedged.Load() || t.suspect.Load() {
 		if t.undoWedged(ctx, t.pooled.Close); t.wedged.Load() {
-			_ = t.pooled.Raw(func(conn any) error { return conn.(driver.Conn).Close() }) // nothing else ever will
+			hangUp(t.pooled)
 		}
 		t.abort()
 		t.place.Leave()
