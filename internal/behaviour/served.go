@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
 
@@ -159,6 +160,42 @@ var servedCases = map[string]func(*driverSuite){
 		}
 		testdb.Equal(s, "connection", s.backend(), pid)
 		testdb.Rows(s, s.admin, 1, 1)
+	},
+
+	"a result that cannot be stored is known not to have committed": func(s *driverSuite) {
+		testdb.Exec(s, s.admin, `CREATE FUNCTION full_disk() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END';
+			CREATE TRIGGER full_disk BEFORE UPDATE ON pgidem.keys FOR EACH ROW EXECUTE FUNCTION full_disk()`)
+		pid, err := s.backend(), s.serve(insertOnTx)
+		if testdb.Says(s, err, "store the result"); errors.Is(err, pgidem.ErrOutcomeUnknown) {
+			s.Errorf("error = %v, want a known outcome", err)
+		}
+		testdb.Equal(s, "connection", s.backend(), pid)
+		testdb.Rows(s, s.admin, 0, 0)
+	},
+
+	"a request is acknowledged only if it has committed, wherever it is cut": func(s *driverSuite) {
+		for _, action := range []pgproxy.Action{pgproxy.CutBefore, pgproxy.CutAfter} {
+			for at, cut := int64(1), true; cut; at++ {
+				s.backend()
+				var left atomic.Int64
+				s.proxy.Filter(func(pgproxy.Message) pgproxy.Action {
+					return map[bool]pgproxy.Action{true: action}[left.Add(-1) == 0]
+				})
+				item := testdb.Name()
+				err := s.serve(func(ctx context.Context) error {
+					defer left.Store(at) // so it counts from the handler's end
+					return errOf(idemsql.Tx(ctx).ExecContext(ctx, "INSERT INTO orders (item) VALUES ($1)", item))
+				})
+				s.proxy.Filter(nil)
+				testdb.Eventually(s, "the attempt has ended", func() bool { return testdb.Locks(s, s.admin) == 0 })
+				kept := testdb.Value[bool](s, s.admin, "SELECT count(*) = 1 FROM orders WHERE item = $1", item)
+				if kept != (err == nil) && !errors.Is(err, pgidem.ErrOutcomeUnknown) {
+					s.Errorf("cut at message %d: error = %v, kept = %v", at, err, kept)
+				}
+				cut = left.Load() <= 0
+				testdb.Eventually(s, "the pool has recovered", func() bool { return s.db.PingContext(s.Context()) == nil })
+			}
+		}
 	},
 
 	"a request that ends or aborts its transaction is not acknowledged": func(s *driverSuite) {

@@ -29,9 +29,8 @@ type Service struct {
 	Bare func(context.Context) (Tx, error)
 	// InUse counts the connections that are taken from the pool.
 	InUse func() int
-	// Size is that of the pool. AddedTrips is what the driver's sessions add to a transaction.
-	Size       int
-	AddedTrips int64
+	// Size is that of the pool.
+	Size int
 
 	Middleware     func(idemhttp.Config) (func(http.Handler) http.Handler, error)
 	Lookup         func(context.Context, pgidem.Key, ...pgidem.Option) (pgidem.Result[Order], bool, error)
@@ -95,7 +94,7 @@ func PgxService(t *testing.T, connString string) (s Service) {
 			return err
 		},
 		InUse: func() int { return int(pool.Stat().AcquiredConns()) },
-		Size:  int(pool.Stat().MaxConns()), AddedTrips: 0,
+		Size:  int(pool.Stat().MaxConns()),
 		Middleware: func(cfg idemhttp.Config) (func(http.Handler) http.Handler, error) {
 			return idemhttp.Middleware(pool, cfg)
 		},
@@ -156,7 +155,7 @@ func SQLService(driver string) Connect {
 				return Serve(ctx, idemhttp.MiddlewareSQL, db, func(ctx context.Context) error { return fn(ctx, sqlTx{idemsql.Tx(ctx)}) })
 			},
 			InUse: func() int { return pool.Stats().InUse },
-			Size:  pool.Stats().MaxOpenConnections, AddedTrips: 1,
+			Size:  pool.Stats().MaxOpenConnections,
 			Middleware: func(cfg idemhttp.Config) (func(http.Handler) http.Handler, error) {
 				return idemhttp.MiddlewareSQL(db, cfg)
 			},

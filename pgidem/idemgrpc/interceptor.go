@@ -30,7 +30,7 @@ func Interceptor(pool *pgxpool.Pool, cfg Config) (grpc.UnaryServerInterceptor, e
 }
 
 // InterceptorSQL is [Interceptor] for database/sql. Handlers reach the transaction through
-// idemsql.NewDB or idemsql.Tx. On pgx's driver and lib/pq, it adds one round trip to that transaction.
+// idemsql.NewDB or idemsql.Tx. On pgx's driver and lib/pq, a key adds no round trip.
 func InterceptorSQL(db *sql.DB, cfg Config) (grpc.UnaryServerInterceptor, error) {
 	return newInterceptor(protocol.SQLDatabase(db), cfg)
 }

@@ -30,7 +30,7 @@ func Middleware(pool *pgxpool.Pool, cfg Config) (func(http.Handler) http.Handler
 }
 
 // MiddlewareSQL is [Middleware] for database/sql. Handlers reach the transaction through
-// idemsql.NewDB or idemsql.Tx. On pgx's driver and lib/pq, it adds one round trip to that transaction.
+// idemsql.NewDB or idemsql.Tx. On pgx's driver and lib/pq, a key adds no round trip.
 func MiddlewareSQL(db *sql.DB, cfg Config) (func(http.Handler) http.Handler, error) {
 	return newMiddleware(onsql.PoolOf(db), cfg)
 }

@@ -195,7 +195,7 @@ func TestRoundTripsThenDatabaseAway(t *testing.T) {
 		}
 		want := []int64{3, 3}
 		if onSQL(t) {
-			want = []int64{4, 4} // its COMMIT travels alone
+			want = []int64{3, 4} // with no key, its BEGIN travels alone
 		}
 		for i, r := range []request{{}, {noKey: true}} {
 			before := proxy.RoundTrips()

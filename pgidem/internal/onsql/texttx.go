@@ -8,14 +8,12 @@ import (
 	"reflect"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
-	"github.com/pgidem/idempotency/pgidem/internal/fault"
 )
 
 // A sqlTx is a *sql.Tx or a *textTx.
 type sqlTx interface {
 	querier
 	PrepareContext(context.Context, string) (*sql.Stmt, error)
-	Commit() error
 	Rollback() error
 }
 
@@ -39,7 +37,7 @@ func beginAsText(conn *sql.Conn, level string) (command string) {
 	return command
 }
 
-// A textTx is a transaction whose BEGIN travels with other statements, as that of a sql.Tx cannot.
+// A textTx is a transaction whose BEGIN and COMMIT travel with other statements, as those of a sql.Tx cannot.
 // database/sql does not know of it, so it does for itself what a sql.Tx adds to a sql.Conn.
 // Its calls must not overlap, and each ends the rows or the COPY of the one before.
 type textTx struct {
@@ -112,16 +110,10 @@ func (t *textTx) PrepareContext(ctx context.Context, query string) (*sql.Stmt, e
 	})
 }
 
-// Commit must come right after a statement that has succeeded. In an aborted transaction
-// COMMIT rolls back with no error, and database/sql does not show the tag that says so.
-func (t *textTx) Commit() error { return t.end(context.WithoutCancel(t.ctx), db.Commit) }
-
-func (t *textTx) Rollback() error { return t.end(t.ctx, db.RollBack) }
-
-func (t *textTx) end(ctx context.Context, command string) error {
-	t.free(ctx)
-	_, err := t.ExecContext(ctx, command)
-	if err != nil && !t.wedged && (command != db.Commit || !fault.CommitRefused(err)) {
+func (t *textTx) Rollback() error {
+	_, err := t.ExecContext(t.ctx, db.RollBack)
+	if err != nil && !t.wedged {
+		t.free(t.ctx)
 		drop(t.conn) // which may still be in the transaction
 	}
 	return err

@@ -8,9 +8,11 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
 	"github.com/pgidem/idempotency/pgidem/internal/lend"
@@ -64,7 +66,7 @@ func (t *transaction) begin(ctx context.Context, set *claim.Settings) (command s
 		return "", err
 	}
 	t.begunUnder, t.abort = context.WithCancel(context.WithoutCancel(ctx))
-	// The fn of Run gets a sql.Tx itself. With no key, nothing is sent before the COMMIT.
+	// The fn of Run gets a sql.Tx itself. With no key, there is nothing for commitWith to send.
 	if set.Served && !set.Keyless && (t.pool.LibPQ || t.pool.Pgx) {
 		if command = beginAsText(t.pooled, set.Isolation); command != "" {
 			t.tx = &textTx{conn: t.pooled, ctx: t.begunUnder}
@@ -87,24 +89,58 @@ func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
 	if len(last) > 0 { // or else COMMIT does the release
 		last = claim.Around(t.loan.Unreleased(), last, "")
 	}
+	tx, ok := t.tx.(*sql.Tx)
+	if !ok {
+		return finish.Commit(ctx, func(ctx context.Context) error { return t.commitWith(ctx, last) })
+	}
 	if err := t.runTogether(ctx, true, last); err != nil {
 		return errors.Join(t.explainStoring(err), t.Undo(ctx))
 	}
 	return finish.Commit(ctx, func(context.Context) error {
 		defer t.release()
 		t.flipCancelKey()
-		err := t.tx.Commit()
+		err := tx.Commit()
 		t.flipCancelKey()
-		switch {
-		case err == nil:
-			return nil
-		case errors.Is(err, sql.ErrTxDone):
+		if errors.Is(err, sql.ErrTxDone) {
 			return t.explainStoring(err)
-		case fault.CommitRefused(err), errors.Is(err, pgx.ErrTxCommitRollback):
-			return fmt.Errorf("pgidem: commit: %w", err)
 		}
-		return fault.OutcomeUnknown(err)
+		return explainCommit(err)
 	})
+}
+
+// commitWith sends last and the COMMIT of a textTx together. last must not be empty: in an
+// aborted transaction COMMIT rolls back with no error, and database/sql does not show its tag.
+func (t *transaction) commitWith(ctx context.Context, last []claim.Statement) error {
+	last = claim.Around("", last, db.Commit)
+	for i := range last {
+		// In rows, lib/pq's io.EOF of a lost connection would pass for their end. And the only
+		// answer is the time of completion, which no transport uses.
+		last[i].Dest = nil
+	}
+	t.flipCancelKey()
+	err := t.runTogether(ctx, true, last)
+	t.flipCancelKey()
+	if err == nil {
+		t.release()
+		return nil
+	}
+	// Postgres skips the rest after an error, and only a COMMIT that it has reached ends the transaction.
+	asking, cancel := finish.Context(ctx)
+	defer cancel()
+	if pgconn.SafeToRetry(err) || fault.SQLState(t.Command(asking, db.Ping)) == fault.AlreadyAborted {
+		return errors.Join(fault.ExplainStoring(err), t.Undo(ctx))
+	}
+	return errors.Join(explainCommit(err), t.Undo(ctx))
+}
+
+func explainCommit(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case fault.CommitRefused(err), errors.Is(err, pgx.ErrTxCommitRollback):
+		return fmt.Errorf("pgidem: commit: %w", err)
+	}
+	return fault.OutcomeUnknown(err)
 }
 
 func (t *transaction) flipCancelKey() {
