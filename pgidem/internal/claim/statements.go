@@ -73,17 +73,21 @@ func (c *single[T]) complete(stored []byte) []Statement {
 	return []Statement{s}
 }
 
-// forget deletes the row that this transaction claimed. A plan that was made to scan a small table
-// would go on doing so as that grew.
+// byIndex keeps a statement from a plan that scans a small table, and would go on doing so as that grew.
+func byIndex(sql string, args ...any) []Statement {
+	return Around(db.ForbidScans, []Statement{{SQL: sql, Args: args}}, db.RestoreScans)
+}
+
+// forget deletes the row that this transaction claimed.
 func (c *single[T]) forget() []Statement {
 	if c.Keyless {
 		return nil
 	}
-	return []Statement{{SQL: db.ForbidScans}, {SQL: db.Forget, Args: []any{c.row.Scope, uuid(c.row.ID)}}, {SQL: db.RestoreScans}}
+	return byIndex(db.Forget, c.row.Scope, uuid(c.row.ID))
 }
 
 // Unreserve returns the statements that delete key's row, if it has that fingerprint and nobody else is at it.
 func Unreserve(key record.Key, fingerprint []byte) []Statement {
 	row := key.Row(fingerprint)
-	return []Statement{{SQL: db.ForbidScans}, {SQL: db.Unreserve, Args: []any{row.Scope, uuid(row.ID), row.Fingerprint}}, {SQL: db.RestoreScans}}
+	return byIndex(db.Unreserve, row.Scope, uuid(row.ID), row.Fingerprint)
 }
