@@ -27,6 +27,9 @@ const (
 	// again is how often a key is read after that, since the first attempt may be about to commit.
 	again       = 250 * time.Millisecond
 	keysPerRead = 256
+	// A new request waits for the read that is under way. So a read repeats only a few keys, or a
+	// share of the queue if that is more.
+	fewRepeats, repeatShares = 32, 16
 	// A read that times out may have waited behind a lock on the table, which in turn waits for
 	// handlers that need the connection. So they get it for a while.
 	readTimeout, rest = 500 * time.Millisecond, 2 * time.Second
@@ -38,8 +41,9 @@ type waiter struct {
 	found chan error
 	gone  atomic.Bool
 	// These belong to the reader. led counts the shared reads that have had ctx.
-	due time.Time
-	led int
+	due     time.Time
+	wasRead bool
+	led     int
 }
 
 // queues has the waiters of each pool that has a reader, oldest first.
@@ -84,11 +88,15 @@ func takeDue(pool Pool) (due []*waiter, more bool) {
 	if queues.of[pool] = queue; len(queue) == 0 {
 		delete(queues.of, pool)
 	}
-	now := time.Now()
+	now, repeats := time.Now(), max(fewRepeats, len(queue)/repeatShares)
 	for _, w := range slices.Backward(queue) {
-		if len(due) < keysPerRead && !w.due.After(now) {
-			due, w.due = append(due, w), now.Add(again).Truncate(again) // in step, so that they share a read
+		if len(due) == keysPerRead || w.due.After(now) || w.wasRead && repeats == 0 {
+			continue
 		}
+		if w.wasRead {
+			repeats--
+		}
+		due, w.wasRead, w.due = append(due, w), true, now.Add(again).Truncate(again) // in step, so that they share a read
 	}
 	return due, len(queue) > 0
 }

@@ -46,3 +46,18 @@ func TestARoundReadsForTheNewestTenantAndTheOldestOther(t *testing.T) {
 		}
 	}
 }
+
+func TestAReadHasEveryNewKeyButFewRepeats(t *testing.T) {
+	pool := onpgx.Pool{Pgx: testdb.New(t)}
+	for _, c := range []struct{ fresh, old, want int }{
+		{10, 20, 30}, {10, 100, 10 + fewRepeats}, {0, 1600, 1600 / repeatShares}, {300, 100, keysPerRead},
+	} {
+		queue := make([]*waiter, c.fresh+c.old)
+		for i := range queue {
+			queue[i] = &waiter{wasRead: i >= c.fresh} // so the repeats are the newest
+		}
+		queues.of[pool] = queue
+		due, _ := takeDue(pool)
+		testdb.Equal(t, fmt.Sprintf("keys for %+v", c), len(due), c.want)
+	}
+}
