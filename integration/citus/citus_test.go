@@ -7,6 +7,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"net/http"
+	"net/http/httptest"
 	"slices"
 	"strconv"
 	"sync/atomic"
@@ -16,12 +18,14 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 	_ "github.com/jackc/pgx/v5/stdlib"
+	_ "github.com/lib/pq"
 
 	"github.com/pgidem/idempotency/internal/behaviour"
 	"github.com/pgidem/idempotency/internal/pgproxy"
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/migrations"
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
 	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
 
@@ -103,6 +107,24 @@ func asks(command string) func(pgproxy.Message) bool {
 	}
 }
 
+// servedOn credits an account behind the middleware.
+func servedOn(t *testing.T, db *sql.DB) func(pgidem.Key) (replayed bool, err error) {
+	return func(key pgidem.Key) (_ bool, failure error) {
+		idempotent, err := idemhttp.MiddlewareSQL(db, idemhttp.Config{
+			Scope:        func(*http.Request) (string, error) { return key.Scope, nil },
+			WriteProblem: func(_ http.ResponseWriter, _ *http.Request, p idemhttp.Problem) { failure = p.Err },
+		})
+		testdb.Must(t, err)
+		w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodPost, "/", nil)
+		r.Header.Set("Idempotency-Key", strconv.Quote(key.Value))
+		idempotent(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			_, failure = idemsql.Tx(r.Context()).ExecContext(r.Context(), "INSERT INTO accounts VALUES ($1, $2)", key.Scope, key.Value)
+			w.WriteHeader(http.StatusCreated)
+		})).ServeHTTP(w, r)
+		return w.Header().Get("Idempotent-Replayed") != "", failure
+	}
+}
+
 func TestWorkerLostAroundTheCommit(t *testing.T) {
 	c := newCluster(t, false)
 	pool, db := testdb.Connect(t, c.coordinator), behaviour.OpenSQL(t, "pgx", c.coordinator)
@@ -118,6 +140,7 @@ func TestWorkerLostAroundTheCommit(t *testing.T) {
 			})
 			return result.Replayed, err
 		},
+		"MiddlewareSQL": servedOn(t, db), "MiddlewareSQL on lib/pq": servedOn(t, behaviour.OpenSQL(t, "postgres", c.coordinator)),
 	} {
 		for point, fault := range map[string]struct {
 			matches            func(pgproxy.Message) bool
@@ -137,7 +160,7 @@ func TestWorkerLostAroundTheCommit(t *testing.T) {
 			testdb.Equal(t, driver+", "+point+": replayed", replayed, fault.committed)
 		}
 	}
-	testdb.Equal(t, "rows", counts(t, pool), "6 6 6")
+	testdb.Equal(t, "rows", counts(t, pool), "12 12 12")
 
 	// The documented limit: a plain table on the coordinator commits apart from the worker.
 	order := func(ctx context.Context, tx pgx.Tx) (id int64, err error) {
@@ -147,7 +170,7 @@ func TestWorkerLostAroundTheCommit(t *testing.T) {
 	c.cutOnce(pgproxy.CutBefore, pgproxy.Message.ConfirmsCommit)
 	_, err := pgidem.Run(t.Context(), pool, pgidem.Key{Value: "unknown to Citus"}, nil, order)
 	testdb.Is(t, err, pgidem.ErrOutcomeUnknown)
-	testdb.Rows(t, pool, 0, 7)
+	testdb.Rows(t, pool, 0, 13)
 
 	// Work on a second node makes the commit two-phase, and Citus finishes that by itself.
 	testdb.Exec(t, pool, "SELECT citus_add_local_table_to_metadata('orders')")
