@@ -5,10 +5,13 @@ import (
 	"crypto/rand"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/multitracer"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/internal/testdb"
@@ -85,35 +88,80 @@ func TestQueueFindsAKeyBesideANewerRequestForAnotherDatabase(t *testing.T) {
 	})
 }
 
-// Such a pool needs no hook that chooses among its connections.
+// onAcquire is a tracer.
+type onAcquire struct {
+	multitracer.Tracer
+	do func(context.Context, *pgconn.PgConn) error
+}
+
+func (a *onAcquire) TraceAcquireEnd(ctx context.Context, _ *pgxpool.Pool, data pgxpool.TraceAcquireEndData) {
+	if data.Conn != nil {
+		_ = a.do(ctx, data.Conn.PgConn())
+	}
+}
+
+// Such a pool needs no hook that chooses among its connections. Any one that sees the context will do.
 func TestQueueOnAPoolThatConnectsForEachRequest(t *testing.T) {
 	t.Parallel()
-	ours, theirs := testdb.New(t).Config().ConnConfig, testdb.New(t).Config().ConnConfig.Database
-	s := newService(t, testdb.Connect(t, ours.ConnString(), testdb.Conns(2), func(c *pgxpool.Config) {
-		c.AfterRelease = func(*pgx.Conn) bool { return false }
-		c.BeforeConnect = func(ctx context.Context, c *pgx.ConnConfig) error {
-			if ctx.Value(headerKey{}) == "theirs" {
-				c.Database = theirs
+	for _, hook := range []string{"BeforeConnect", "ValidateConnect", "ShouldPing", "Tracer"} {
+		t.Run(hook, func(t *testing.T) {
+			var (
+				pool                 *pgxpool.Pool
+				ourReads, theirReads atomic.Int64
+			)
+			ours, theirs := testdb.URL(t), testdb.New(t).Config().ConnConfig.Database
+			isTheirs := func(ctx context.Context) bool {
+				pool.Reset() // so this connection is not used again
+				switch ctx.Value(headerKey{}) {
+				case "ours":
+					ourReads.Add(1)
+				case "theirs":
+					theirReads.Add(1)
+					return true
+				}
+				return false
 			}
-			return nil
-		}
-	}))
-	next := s.wrap(idemhttp.Config{AcquireTimeout: 30 * time.Second}, s.handler(nil))
-	s.listen(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), headerKey{}, r.Header.Get("X-Database"))))
-	}))
-	s.fresh(request{}, 201)
-	finish := s.hold(request{key: "slow"})
-	var all sync.WaitGroup
-	all.Go(func() {
-		testdb.Equal(t, "replayed", s.send(request{}.with("X-Database", "theirs")).Header.Get("Idempotent-Replayed"), "")
-	})
-	all.Go(func() { s.send(request{key: "ours"}) })
-	for start := time.Now(); time.Since(start) < time.Second; { // long enough for each to lead a read
-		s.send(request{})
+			setRole := func(ctx context.Context, conn *pgconn.PgConn) error {
+				if isTheirs(ctx) {
+					return conn.Exec(ctx, "SET ROLE pg_monitor").Close() // which may not read the keys
+				}
+				return nil
+			}
+			pool = testdb.Connect(t, ours, testdb.Conns(2), func(c *pgxpool.Config) {
+				switch hook {
+				case "BeforeConnect":
+					c.BeforeConnect = func(ctx context.Context, c *pgx.ConnConfig) error {
+						if isTheirs(ctx) {
+							c.Database = theirs
+						}
+						return nil
+					}
+				case "ValidateConnect":
+					c.ConnConfig.ValidateConnect = setRole
+				case "ShouldPing":
+					c.ShouldPing = func(ctx context.Context, p pgxpool.ShouldPingParams) bool { return setRole(ctx, p.Conn.PgConn()) != nil }
+				case "Tracer":
+					c.ConnConfig.Tracer = &onAcquire{do: setRole}
+				}
+			})
+			s := newService(t, pool)
+			next := s.wrap(idemhttp.Config{AcquireTimeout: 30 * time.Second}, s.handler(nil))
+			s.listen(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), headerKey{}, r.Header.Get("X-Database"))))
+			}))
+			s.fresh(request{}, 201)
+			finish := s.hold(request{key: "slow"})
+			var all sync.WaitGroup
+			all.Go(func() {
+				testdb.Equal(t, "replayed", s.send(request{}.with("X-Database", "theirs")).Header.Get("Idempotent-Replayed"), "")
+			})
+			testdb.Eventually(t, "theirs is queued", func() bool { return theirReads.Load() > 0 })
+			all.Go(func() { s.send(request{key: "ours"}.with("X-Database", "ours")) })
+			testdb.Eventually(t, "ours has led a read of both keys", func() bool { return ourReads.Load() > 3 })
+			finish()
+			all.Wait()
+		})
 	}
-	finish()
-	all.Wait()
 }
 
 // A handler that has a place keeps the lock from being granted, and a read would wait behind that.

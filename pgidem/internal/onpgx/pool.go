@@ -37,9 +37,6 @@ func (p Pool) Gate() admit.Gate {
 	return admit.NewGate(p.Pgx, sync.OnceValue(func() int { return int(p.Pgx.Stat().MaxConns()) })) // it never changes
 }
 
-// IgnoresContext is true unless p has a hook. One that only connects sees every context too, if connections are short-lived.
-func (p Pool) IgnoresContext() bool { return isPlain(p.Pgx.Config()) }
-
 // Peek implements serve.Pool. After an error, the pool closes a connection that is still in the transaction.
 func (p Pool) Peek(ctx context.Context, statements []claim.Statement) error {
 	conn, err := p.Pgx.Acquire(ctx)

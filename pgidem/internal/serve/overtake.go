@@ -120,8 +120,8 @@ func readTogether(pool Pool, due []*waiter) (others []*waiter) {
 	}
 	leader := slices.MinFunc(due, func(a, b *waiter) int { return a.led - b.led })
 	leader.led++
-	shared, anyContext, likely := &spy{Context: leader.ctx}, pool.IgnoresContext(), make([]bool, len(due))
-	alike := func(w *waiter) bool { return anyContext || w == leader || shared.standsFor(w.ctx) }
+	shared, likely := &spy{Context: leader.ctx}, make([]bool, len(due))
+	alike := func(w *waiter) bool { return w == leader || shared.standsFor(w.ctx) }
 	readIn(shared, pool, keys, func(i int, finished *claim.Finished) {
 		if likely[i] = true; alike(due[i]) {
 			due[i].answer(finished)

@@ -23,8 +23,6 @@ type Pool interface {
 	Check() error
 	// Gate returns a gate that leaves one connection free.
 	Gate() admit.Gate
-	// IgnoresContext reports whether it is certain that any connection may serve any context.
-	IgnoresContext() bool
 	// Peek is a claim.Peek, in one round trip if the driver can.
 	Peek(context.Context, []claim.Statement) error
 	// Transaction returns a session that takes its connection through a gate.
