@@ -79,8 +79,8 @@ func readQueue(pool Pool) {
 	}
 }
 
-// takeDue returns the waiters to read for, newest first, since a retry is most often found at its
-// first read. If more is false, nobody waits and the reader must end.
+// takeDue returns the waiters to read for: the newest, since a retry is most often found at its first read,
+// and then those that have been due longest. If more is false, nobody waits and the reader must end.
 func takeDue(pool Pool) (due []*waiter, more bool) {
 	queues.Lock()
 	defer queues.Unlock()
@@ -88,15 +88,21 @@ func takeDue(pool Pool) (due []*waiter, more bool) {
 	if queues.of[pool] = queue; len(queue) == 0 {
 		delete(queues.of, pool)
 	}
-	now, repeats := time.Now(), max(fewRepeats, len(queue)/repeatShares)
+	var late []*waiter
+	now := time.Now()
 	for _, w := range slices.Backward(queue) {
-		if len(due) == keysPerRead || w.due.After(now) || w.wasRead && repeats == 0 {
-			continue
+		switch {
+		case w.due.After(now):
+		case !w.wasRead && len(due) < keysPerRead-fewRepeats:
+			due = append(due, w)
+		default:
+			late = append(late, w)
 		}
-		if w.wasRead {
-			repeats--
-		}
-		due, w.wasRead, w.due = append(due, w), true, now.Add(again).Truncate(again) // in step, so that they share a read
+	}
+	slices.SortStableFunc(late, func(a, b *waiter) int { return a.due.Compare(b.due) })
+	due = append(due, late[:min(len(late), max(fewRepeats, len(queue)/repeatShares), keysPerRead-len(due))]...)
+	for _, w := range due {
+		w.wasRead, w.due = true, now.Add(again).Truncate(again) // in step, so that they share a read
 	}
 	return due, len(queue) > 0
 }
