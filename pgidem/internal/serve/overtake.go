@@ -40,10 +40,11 @@ type waiter struct {
 	key   record.Key
 	found chan error
 	gone  atomic.Bool
-	// These belong to the reader. led counts the shared reads that have had ctx.
-	due     time.Time
-	wasRead bool
-	led     int
+	// These belong to the reader. led counts the shared reads that have had ctx, and since is the
+	// time of the last of those, or of its arrival.
+	due, since time.Time
+	wasRead    bool
+	led        int
 }
 
 // queues has the waiters of each pool that has a reader, oldest first.
@@ -55,7 +56,8 @@ var queues = struct {
 // watch has the wait for a place in pool end with a *claim.Finished, if key is that.
 func watch(pool Pool, key record.Key) admit.Watch {
 	return func(ctx context.Context) (<-chan error, func()) {
-		w := &waiter{ctx: ctx, key: key, found: make(chan error, 1), due: time.Now().Add(pause)}
+		now := time.Now()
+		w := &waiter{ctx: ctx, key: key, found: make(chan error, 1), due: now.Add(pause), since: now}
 		queues.Lock()
 		defer queues.Unlock()
 		queue, hasReader := queues.of[pool]
@@ -108,24 +110,23 @@ func takeDue(pool Pool) (due []*waiter, more bool) {
 }
 
 // read answers those of due that are finished. Hooks may pick the database, or refuse a connection,
-// by what a request's context holds. A second read, led from the other end, keeps a stream of one
-// tenant's requests from hiding the others. With more, every retry would wait for each tenant.
+// by what a request's context holds. A second read, led by the one that has waited longest for that,
+// keeps a stream of new requests from hiding it. With more, every retry would wait for each tenant.
 func read(pool Pool, due []*waiter) {
-	if others := readTogether(pool, due); len(others) > 0 {
-		slices.Reverse(others)
-		readTogether(pool, others)
+	if others := readTogether(pool, due, func(a, b *waiter) int { return a.led - b.led }); len(others) > 0 {
+		readTogether(pool, others, func(a, b *waiter) int { return a.since.Compare(b.since) })
 	}
 }
 
-// readTogether reads in the context of the first that has led least. For a request that might have been
+// readTogether reads in the context of the first of due by order. For a request that might have been
 // treated otherwise, a row is only a hint. It returns those of them for which there was none.
-func readTogether(pool Pool, due []*waiter) (others []*waiter) {
+func readTogether(pool Pool, due []*waiter, order func(a, b *waiter) int) (others []*waiter) {
 	keys := make([]record.Key, len(due))
 	for i, w := range due {
 		keys[i] = w.key
 	}
-	leader := slices.MinFunc(due, func(a, b *waiter) int { return a.led - b.led })
-	leader.led++
+	leader := slices.MinFunc(due, order)
+	leader.led, leader.since = leader.led+1, time.Now()
 	shared, likely := &spy{Context: leader.ctx}, make([]bool, len(due))
 	alike := func(w *waiter) bool { return w == leader || shared.standsFor(w.ctx) }
 	readIn(shared, pool, keys, func(i int, finished *claim.Finished) {
