@@ -74,6 +74,20 @@ func (c tenantConn) BeginTx(ctx context.Context, options driver.TxOptions) (driv
 	return tx, err
 }
 
+// lifetime is a context that outlives requests, as a server's does, and counts those derived from it.
+type lifetime struct {
+	context.Context
+	children atomic.Int64
+}
+
+func (*lifetime) Value(any) any { return nil } // or a child would register with the context inside
+
+func (l *lifetime) AfterFunc(f func()) func() bool {
+	l.children.Add(1)
+	stop := context.AfterFunc(l.Context, f)
+	return func() bool { l.children.Add(-1); return stop() }
+}
+
 var servedCases = map[string]func(*driverSuite){
 	"a connector's own BeginTx is called": func(s *driverSuite) {
 		pool := sql.OpenDB(tenantConnector{s.db.Driver(), s.proxy.URL})
@@ -122,6 +136,14 @@ var servedCases = map[string]func(*driverSuite){
 			return nil
 		})
 		testdb.Equal(s, "connection", s.backend(), pid)
+	},
+
+	"a request leaves nothing behind in the context of its last query": func(s *driverSuite) {
+		server := &lifetime{Context: s.Context()}
+		testdb.Must(s, s.serve(func(ctx context.Context) error {
+			return idemsql.Tx(ctx).QueryRowContext(server, "SELECT 1").Scan(new(int))
+		}))
+		testdb.Equal(s, "derived contexts", server.children.Load(), 0)
 	},
 
 	"rows that a handler leaves open keep neither key nor connection": func(s *driverSuite) {

@@ -89,8 +89,8 @@ func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
 	if len(last) > 0 { // or else COMMIT does the release
 		last = claim.Around(t.loan.Unreleased(), last, "")
 	}
-	tx, ok := t.tx.(*sql.Tx)
-	if !ok {
+	if text, ok := t.tx.(*textTx); ok {
+		text.free(ctx) // pgx's batch goes past it
 		return finish.Commit(ctx, func(ctx context.Context) error { return t.commitWith(ctx, last) })
 	}
 	if err := t.runTogether(ctx, true, last); err != nil {
@@ -99,7 +99,7 @@ func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
 	return finish.Commit(ctx, func(context.Context) error {
 		defer t.release()
 		t.flipCancelKey()
-		err := tx.Commit()
+		err := t.tx.(*sql.Tx).Commit()
 		t.flipCancelKey()
 		if errors.Is(err, sql.ErrTxDone) {
 			return t.explainStoring(err)
