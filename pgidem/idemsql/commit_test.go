@@ -3,6 +3,9 @@ package idemsql_test
 import (
 	"context"
 	"errors"
+	"net/http"
+	"net/http/httptest"
+	"strings"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
@@ -62,4 +65,43 @@ func TestPanicInAPipelineComesOut(t *testing.T) {
 			return tx.Commit()
 		})
 	})
+}
+
+// questionPanics is a tracer that panics when the library asks whether a handler has written.
+type questionPanics struct{}
+
+func (questionPanics) TraceQueryStart(ctx context.Context, _ *pgx.Conn, data pgx.TraceQueryStartData) context.Context {
+	if strings.Contains(data.SQL, "HasWritten") {
+		panic("boom")
+	}
+	return ctx
+}
+
+func (questionPanics) TraceQueryEnd(context.Context, *pgx.Conn, pgx.TraceQueryEndData) {}
+
+func TestPanicInTheLibrarysQueryComesOut(t *testing.T) {
+	t.Parallel()
+	admin := testdb.New(t)
+	config := admin.Config().ConnConfig
+	config.Tracer = questionPanics{}
+	db := idemsql.NewDB(stdlib.OpenDB(*config))
+	defer db.Close()
+	for _, key := range []string{"k", ""} {
+		idempotent, err := idemhttp.MiddlewareSQL(db, idemhttp.Config{Scope: idemhttp.SingleTenant})
+		testdb.Must(t, err)
+		r := httptest.NewRequest(http.MethodPost, "/", nil)
+		if key != "" {
+			r.Header.Set("Idempotency-Key", key)
+		}
+		behaviour.Bounded(t, func() {
+			defer func() { testdb.Equal(t, "panic", recover(), "boom") }()
+			idempotent(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				_, err := db.ExecContext(r.Context(), "INSERT INTO orders (item) VALUES ('tea')")
+				testdb.Is(t, err, nil)
+				w.WriteHeader(http.StatusForbidden)
+			})).ServeHTTP(httptest.NewRecorder(), r)
+		})
+		testdb.Eventually(t, "the key is free", func() bool { return testdb.Locks(t, admin) == 0 })
+	}
+	testdb.Rows(t, admin, 0, 0)
 }

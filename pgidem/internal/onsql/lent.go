@@ -124,8 +124,16 @@ func (l *lent) Command(ctx context.Context, sql string) error {
 }
 
 func (l *lent) Ask(ctx context.Context, sql string, args ...any) (answer string, err error) {
-	err = l.run(ctx, claim.Statement{SQL: sql, Args: args, Dest: []any{&answer}})
+	err = l.querying(func() error { return l.run(ctx, claim.Statement{SQL: sql, Args: args, Dest: []any{&answer}}) })
 	return answer, err
+}
+
+// querying leaves l wedged if query panics.
+func (l *lent) querying(query func() error) error {
+	was := l.wedged.Swap(true)
+	err := query()
+	l.wedged.Store(was)
+	return err
 }
 
 func (*lent) Transient(err error) error {

@@ -90,11 +90,7 @@ func (c *conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 		}
 		r.results = &lend.Results{}
 		return r.results.Open(ctx, t.handle, query, r, func() error {
-			wedged := &t.loan.Conn.(*lent).wedged
-			was := wedged.Swap(true)
-			err := r.start(t.QueryContext(ctx, query, arguments(args)...))
-			wedged.Store(was)
-			return err
+			return t.loan.Conn.(*lent).querying(func() error { return r.start(t.QueryContext(ctx, query, arguments(args)...)) })
 		})
 	}); err != nil {
 		return nil, err
