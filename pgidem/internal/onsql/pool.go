@@ -59,9 +59,6 @@ func (p Pool) Gate() admit.Gate {
 	return admit.NewGate(p.DB, func() int { return p.DB.Stats().MaxOpenConnections })
 }
 
-// IgnoresContext is false, since database/sql does not show what a connector does.
-func (Pool) IgnoresContext() bool { return false }
-
 // Peek implements serve.Pool.
 func (p Pool) Peek(ctx context.Context, statements []claim.Statement) error {
 	return p.pastStale(func() error {
