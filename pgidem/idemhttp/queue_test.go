@@ -139,7 +139,9 @@ func TestQueueOnAPoolThatConnectsForEachRequest(t *testing.T) {
 				case "ValidateConnect":
 					c.ConnConfig.ValidateConnect = setRole
 				case "ShouldPing":
-					c.ShouldPing = func(ctx context.Context, p pgxpool.ShouldPingParams) bool { return setRole(ctx, p.Conn.PgConn()) != nil }
+					c.ShouldPing = func(ctx context.Context, p pgxpool.ShouldPingParams) bool {
+						return setRole(ctx, p.Conn.PgConn()) != nil
+					}
 				case "Tracer":
 					c.ConnConfig.Tracer = &onAcquire{do: setRole}
 				}

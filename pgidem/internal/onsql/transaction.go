@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
@@ -18,7 +17,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/lend"
 )
 
-// transaction is the session of idemsql.Run.
+// transaction is the session of idemsql.Run, and of a request.
 type transaction struct {
 	lent
 	gate   admit.Gate
@@ -127,7 +126,7 @@ func (t *transaction) commitWith(ctx context.Context, last []claim.Statement) er
 	// Postgres skips the rest after an error, and only a COMMIT that it has reached ends the transaction.
 	asking, cancel := finish.Context(ctx)
 	defer cancel()
-	if pgconn.SafeToRetry(err) || fault.SQLState(t.Command(asking, db.Ping)) == fault.AlreadyAborted {
+	if fault.SQLState(t.Command(asking, db.Ping)) == fault.AlreadyAborted {
 		return errors.Join(fault.ExplainStoring(err), t.Undo(ctx))
 	}
 	return errors.Join(explainCommit(err), t.Undo(ctx))
