@@ -20,16 +20,25 @@ import (
 
 type headerKey struct{}
 
+// listenWithHeader serves requests whose context has their header, for a pool's hooks to read.
+func (s *service) listenWithHeader() {
+	next := s.wrap(idemhttp.Config{AcquireTimeout: 30 * time.Second}, s.handler(nil))
+	s.listen(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), headerKey{}, r.Header.Clone())))
+	}))
+}
+
+func headerIn(ctx context.Context, name string) string {
+	header, _ := ctx.Value(headerKey{}).(http.Header)
+	return header.Get(name)
+}
+
 // byContext starts a service with one place, whose pool picks one of two databases by the header X-Database.
 // queue sends a request, and returns once its key is being read.
 func byContext(t *testing.T) (s *service, queue func(request) <-chan reply) {
 	ours, theirs := testdb.New(t).Config().ConnConfig, testdb.New(t).Config().ConnConfig.Database
-	header := func(ctx context.Context) http.Header {
-		header, _ := ctx.Value(headerKey{}).(http.Header)
-		return header
-	}
 	database := func(ctx context.Context) string {
-		if header(ctx).Get("X-Database") == "theirs" {
+		if headerIn(ctx, "X-Database") == "theirs" {
 			return theirs
 		}
 		return ours.Database
@@ -38,14 +47,11 @@ func byContext(t *testing.T) (s *service, queue func(request) <-chan reply) {
 	s = newService(t, testdb.Connect(t, ours.ConnString(), testdb.Conns(2), func(c *pgxpool.Config) {
 		c.BeforeConnect = func(ctx context.Context, c *pgx.ConnConfig) error { c.Database = database(ctx); return nil }
 		c.PrepareConn = func(ctx context.Context, conn *pgx.Conn) (bool, error) {
-			read.Store(header(ctx).Get("X-Queued"), true)
+			read.Store(headerIn(ctx, "X-Queued"), true)
 			return conn.Config().Database == database(ctx), nil
 		}
 	}))
-	next := s.wrap(idemhttp.Config{AcquireTimeout: 30 * time.Second}, s.handler(nil))
-	s.listen(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), headerKey{}, r.Header.Clone())))
-	}))
+	s.listenWithHeader()
 	return s, func(r request) <-chan reply {
 		id, got := rand.Text(), make(chan reply, 1)
 		go func() { got <- s.send(r.with("X-Queued", id)) }()
@@ -112,7 +118,7 @@ func TestQueueOnAPoolThatConnectsForEachRequest(t *testing.T) {
 			ours, theirs := testdb.URL(t), testdb.New(t).Config().ConnConfig.Database
 			isTheirs := func(ctx context.Context) bool {
 				pool.Reset() // so this connection is not used again
-				switch ctx.Value(headerKey{}) {
+				switch headerIn(ctx, "X-Database") {
 				case "ours":
 					ourReads.Add(1)
 				case "theirs":
@@ -147,10 +153,7 @@ func TestQueueOnAPoolThatConnectsForEachRequest(t *testing.T) {
 				}
 			})
 			s := newService(t, pool)
-			next := s.wrap(idemhttp.Config{AcquireTimeout: 30 * time.Second}, s.handler(nil))
-			s.listen(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-				next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), headerKey{}, r.Header.Get("X-Database"))))
-			}))
+			s.listenWithHeader()
 			s.fresh(request{}, 201)
 			finish := s.hold(request{key: "slow"})
 			var all sync.WaitGroup
