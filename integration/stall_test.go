@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
+	"sync"
 	"testing"
 	"time"
 
@@ -44,16 +45,25 @@ func stallThenFailOver(t *testing.T, program program, meanwhile func(*fleet)) *f
 
 func TestStalledStandby(t *testing.T) {
 	t.Parallel()
-	stallThenFailOver(t, fullServer(t), func(f *fleet) {
+	var clients sync.WaitGroup
+	f := stallThenFailOver(t, fullServer(t), func(f *fleet) {
+		// The retry of a key whose commit waits gets a 409 at once. Clients go on hanging up,
+		// and the limit is put to the test, only if there are more keys than connections.
+		connections := len(f.nodes) * 2 * server.PoolSize
+		for range 2 * connections {
+			clients.Go(func() { f.retry(f.newKey(), f.nodes...) })
+		}
 		hangUps, most := f.counts().Unanswered+300, 0
-		testdb.Eventually(t, "many clients have hung up", func() bool {
+		f.await("many clients have hung up", func() bool {
 			most = max(most, stalled(t, f.admin))
 			return f.counts().Unanswered >= hangUps
 		})
-		if limit := len(f.nodes) * 2 * server.PoolSize; most > limit {
-			t.Errorf("%d commits waited at once, with %d connections in the pools", most, limit)
+		if t.Logf("%d commits waited at once", most); most > connections {
+			t.Errorf("the pools have only %d connections", connections)
 		}
-	}).verify()
+	})
+	clients.Wait()
+	f.verify()
 }
 
 // The first release cancels the COMMIT of a client that hangs up.
