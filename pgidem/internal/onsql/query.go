@@ -90,7 +90,11 @@ func (c *conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 		}
 		r.results = &lend.Results{}
 		return r.results.Open(ctx, t.handle, query, r, func() error {
-			return t.loan.Conn.(*lent).querying(func() error { return r.start(t.QueryContext(ctx, query, arguments(args)...)) })
+			err := t.loan.Conn.(*lent).querying(func() error { return r.start(t.QueryContext(ctx, query, arguments(args)...)) })
+			if text, ok := t.querier.(*textTx); ok {
+				r.cancel = text.cancel
+			}
+			return err
 		})
 	}); err != nil {
 		return nil, err

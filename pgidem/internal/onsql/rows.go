@@ -2,6 +2,7 @@ package onsql
 
 import (
 	"cmp"
+	"context"
 	"database/sql"
 	"database/sql/driver"
 	"io"
@@ -17,6 +18,8 @@ type rows struct {
 	// results is nil outside an attempt.
 	results *lend.Results
 	libPQ   bool
+	// cancel, if set, releases the context that a textTx has derived for live.
+	cancel context.CancelFunc
 
 	// These belong to whoever has the turn. open is true until Close, and streaming until
 	// live is closed, with err. width is its number of columns.
@@ -89,7 +92,9 @@ func (r *rows) Hold() error {
 
 func (r *rows) stop(cause error) error {
 	if r.streaming {
-		r.streaming, r.err = false, cmp.Or(cause, r.live.Close())
+		if r.streaming, r.err = false, cmp.Or(cause, r.live.Close()); r.cancel != nil {
+			r.cancel() // which asks its parent, and a framework may reuse that after the handler
+		}
 	}
 	return r.err
 }
