@@ -7,6 +7,7 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"strings"
 	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
@@ -138,12 +139,24 @@ var servedCases = map[string]func(*driverSuite){
 		testdb.Equal(s, "connection", s.backend(), pid)
 	},
 
-	"a request leaves nothing behind in the context of its last query": func(s *driverSuite) {
+	"a query leaves nothing behind in its context": func(s *driverSuite) {
 		server := &lifetime{Context: s.Context()}
 		testdb.Must(s, s.serve(func(ctx context.Context) error {
-			return idemsql.Tx(ctx).QueryRowContext(server, "SELECT 1").Scan(new(int))
+			err := idemsql.Tx(ctx).QueryRowContext(server, "SELECT 1").Scan(new(int))
+			// The context may be a framework's, which reuses it once the handler has returned.
+			testdb.Eventually(s, "no derived context is left", func() bool { return server.children.Load() == 0 })
+			return err
 		}))
-		testdb.Equal(s, "derived contexts", server.children.Load(), 0)
+	},
+
+	// Postgres logs the text of a commit that it refuses, and shows an idle connection's last one.
+	"the text that commits a request does not hold its result": func(s *driverSuite) {
+		pid := s.backend()
+		testdb.Must(s, s.serve(insertOnTx))
+		last := testdb.Value[string](s, s.admin, "SELECT query FROM pg_stat_activity WHERE pid = $1", pid)
+		if !strings.Contains(last, "COMMIT") || strings.Contains(last, "pgidem.complete") {
+			s.Errorf("the connection shows %q", last)
+		}
 	},
 
 	"rows that a handler leaves open keep neither key nor connection": func(s *driverSuite) {

@@ -31,6 +31,8 @@ type Service struct {
 	InUse func() int
 	// Size is that of the pool.
 	Size int
+	// KeyTrips is how many round trips a key adds to a request's transaction.
+	KeyTrips int64
 
 	Middleware     func(idemhttp.Config) (func(http.Handler) http.Handler, error)
 	Lookup         func(context.Context, pgidem.Key, ...pgidem.Option) (pgidem.Result[Order], bool, error)
@@ -156,6 +158,8 @@ func SQLService(driver string) Connect {
 			},
 			InUse: func() int { return pool.Stats().InUse },
 			Size:  pool.Stats().MaxOpenConnections,
+			// lib/pq's COMMIT travels alone.
+			KeyTrips: map[string]int64{"postgres": 1}[driver],
 			Middleware: func(cfg idemhttp.Config) (func(http.Handler) http.Handler, error) {
 				return idemhttp.MiddlewareSQL(db, cfg)
 			},

@@ -105,7 +105,7 @@ var tripCases = map[string]func(*dbSuite){
 		} {
 			c.cfg.Operation = func(*http.Request) string { return c.name } // so that each is a route of its own
 			added := s.trips(proxy, s.behind(c.cfg, c.work), true) - s.trips(proxy, answering(c.work), true)
-			testdb.Equal(s, c.name, added, c.more)
+			testdb.Equal(s, c.name, added, s.KeyTrips+c.more)
 		}
 		testdb.Equal(s, "with no key", s.trips(proxy, s.behind(idemhttp.Config{SkipKeyless: true}, one), false), s.trips(proxy, answering(one), false))
 	},
@@ -168,7 +168,7 @@ var tripCases = map[string]func(*dbSuite){
 	"routes are told apart before the router has": func(s *dbSuite) {
 		s, proxy := s.proxied()
 		one := func(ctx context.Context) error { return s.transact(ctx, "") }
-		want := [2]int64{s.trips(proxy, answering(one), true), s.trips(proxy, s.behind(idemhttp.Config{}, s.atTheTop), true)}
+		want := [2]int64{s.trips(proxy, answering(one), true) + s.KeyTrips, s.trips(proxy, s.behind(idemhttp.Config{}, s.atTheTop), true)}
 		inner, outer := http.NewServeMux(), http.NewServeMux()
 		inner.Handle("/api/a/{id}", answering(one))
 		inner.Handle("/api/b/{id}", answering(s.atTheTop))

@@ -29,7 +29,7 @@ func Interceptor(pool *pgxpool.Pool, cfg Config) (connect.Interceptor, error) {
 }
 
 // InterceptorSQL is [Interceptor] for database/sql. Handlers reach the transaction through
-// idemsql.NewDB or idemsql.Tx. On pgx's driver and lib/pq, a key adds no round trip.
+// idemsql.NewDB or idemsql.Tx. A key adds no round trip on pgx's driver, and one on lib/pq.
 func InterceptorSQL(db *sql.DB, cfg Config) (connect.Interceptor, error) {
 	return newInterceptor(protocol.SQLDatabase(db), cfg)
 }

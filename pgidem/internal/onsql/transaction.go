@@ -89,8 +89,7 @@ func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
 		last = claim.Around(t.loan.Unreleased(), last, "")
 	}
 	if text, ok := t.tx.(*textTx); ok {
-		text.free(ctx) // pgx's batch goes past it
-		return finish.Commit(ctx, func(ctx context.Context) error { return t.commitWith(ctx, last) })
+		return t.keepText(ctx, text, last)
 	}
 	if err := t.runTogether(ctx, true, last); err != nil {
 		return errors.Join(t.explainStoring(err), t.Undo(ctx))
@@ -107,17 +106,29 @@ func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
 	})
 }
 
-// commitWith sends last and the COMMIT of a textTx together. last must not be empty: in an
-// aborted transaction COMMIT rolls back with no error, and database/sql does not show its tag.
-func (t *transaction) commitWith(ctx context.Context, last []claim.Statement) error {
-	last = claim.Around("", last, db.Commit)
+// keepText is Keep for a textTx. last must not be empty: in an aborted transaction
+// COMMIT rolls back with no error, and database/sql does not show its tag.
+func (t *transaction) keepText(ctx context.Context, text *textTx, last []claim.Statement) error {
+	text.free(ctx) // pgx's batch goes past it
 	for i := range last {
 		// In rows, lib/pq's io.EOF of a lost connection would pass for their end. And the only
 		// answer is the time of completion, which no transport uses.
 		last[i].Dest = nil
 	}
+	// On lib/pq the result is in the text, which Postgres would log with a COMMIT that it refuses.
+	if t.pool.LibPQ {
+		if err := t.runTogether(ctx, true, last); err != nil {
+			return errors.Join(fault.ExplainStoring(err), t.Undo(ctx))
+		}
+		last = nil
+	}
+	return finish.Commit(ctx, func(ctx context.Context) error { return t.commitWith(ctx, last) })
+}
+
+// commitWith sends last and the COMMIT of a textTx together.
+func (t *transaction) commitWith(ctx context.Context, last []claim.Statement) error {
 	t.flipCancelKey()
-	err := t.runTogether(ctx, true, last)
+	err := t.runTogether(ctx, true, claim.Around("", last, db.Commit))
 	t.flipCancelKey()
 	if err == nil {
 		t.release()
