@@ -32,8 +32,11 @@ BEGIN ISOLATION LEVEL READ COMMITTED;
 SET LOCAL plan_cache_mode = force_custom_plan;
 
 -- name: ReadFinished :many
+-- A result over the limit is left out. Its size is known without reading it.
 SELECT wanted.item::bigint, pg_catalog.encode(k.fingerprint, 'hex')::pg_catalog.text AS fingerprint,
-    coalesce(pg_catalog.encode(k.result, 'hex'), '')::pg_catalog.text AS result,
+    coalesce(pg_catalog.octet_length(k.result), 0)::bigint AS size,
+    coalesce(CASE WHEN pg_catalog.octet_length(k.result) OPERATOR(pg_catalog.<=) $3::bigint
+        THEN pg_catalog.encode(k.result, 'hex') END, '')::pg_catalog.text AS result,
     (EXTRACT(epoch FROM k.created_at) OPERATOR(pg_catalog.*) 1000000)::bigint AS created,
     least(EXTRACT(epoch FROM k.expires_at OPERATOR(pg_catalog.-) coalesce(k.slack, '0')) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
 FROM (SELECT pg_catalog.unnest($1::pg_catalog.text[]) AS scope, pg_catalog.unnest($2::pg_catalog.uuid[]) AS id,

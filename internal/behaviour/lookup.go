@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/aes"
 	"crypto/cipher"
+	"errors"
 	"net/http"
 	"testing"
 
@@ -68,6 +69,17 @@ var lookupCases = map[string]func(*dbSuite){
 			s.Errorf("got %+v, %v, %v", result, found, err)
 		}
 		s.lookedUp(key, true, pgidem.ErrUnreadableResult)
+	},
+
+	"Lookup finds a key that is kept without its writes": func(s *dbSuite) {
+		failing := func(ctx context.Context) error { return errors.Join(s.insert(ctx), errors.New("failed")) }
+		post(s.Context(), s.behind(idemhttp.Config{LockOnlyBytes: 1}, failing), "lock-only", "tea")
+		post(s.Context(), s.behind(idemhttp.Config{Fate: func(int) idemhttp.Fate { return idemhttp.RollBackAndStore }}, failing), "stored", "tea")
+		testdb.Rows(s, s.pool, 0, 2)
+		s.lookedUp(pgidem.Key{Operation: "POST /orders", Value: "lock-only"}, true, pgidem.ErrNoResult)
+		result, _, err := s.LookupResponse(s.Context(), pgidem.Key{Operation: "POST /orders", Value: "stored"})
+		testdb.Must(s, err)
+		testdb.Equal(s, "status", result.Value.Status, http.StatusInternalServerError)
 	},
 
 	"Lookup takes one round trip, and leaves no transaction": func(s *dbSuite) {

@@ -4,7 +4,9 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pgidem/idempotency/internal/testdb"
@@ -94,14 +96,15 @@ var overloadCases = map[string]func(*dbSuite){
 				{"a", "mate", "409"},
 				{"a", large, "409"},
 				{"large", large, "409"},
-			}[i%6]
+				{"a, a", "tea", "tea true"}, // from a proxy that repeats the header
+			}[i%7]
 			testdb.Equal(s, c[0], j.answer(c[0], c[1]), c[2])
 		})
 		for _, outcome := range []pgidem.Outcome{pgidem.OutcomeReplayed, pgidem.OutcomeMismatch, pgidem.OutcomeNoResult} {
 			_, seen := outcomes.Load(outcome)
 			testdb.Equal(s, string(outcome), seen, true)
 		}
-		for _, key := range []string{"expired", "running 0", "new", ""} {
+		for _, key := range []string{"expired", "running 0", "new", "new, new", ""} {
 			j.waits(key)
 		}
 		// The connection that is kept free is still there for handlers.
@@ -124,6 +127,45 @@ var overloadCases = map[string]func(*dbSuite){
 		j.waits("slow")
 		close(resume)
 		testdb.Equal(s, "the retry", <-retry, "tea true")
+	},
+
+	"a read keeps its turn in a long wait for the free connection": func(s *dbSuite) {
+		j := s.newJam(idemhttp.Config{})
+		j.answer("k", "tea")
+		j.fill(0)
+		var (
+			answered atomic.Bool
+			handlers sync.WaitGroup
+		)
+		defer handlers.Wait()
+		defer answered.Store(true)
+		served := make(chan error, 1)
+		for range 4 {
+			handlers.Go(func() {
+				for !answered.Load() {
+					_, err := s.Int(s.Context(), "SELECT count(pg_sleep(0.2))")
+					select {
+					case served <- err:
+					default:
+					}
+				}
+			})
+		}
+		testdb.Must(s, <-served) // by now the others wait
+		testdb.Equal(s, "the retry", j.answer("k", "tea"), "tea true")
+	},
+
+	"a large result does not wait in the queue": func(s *dbSuite) {
+		j, large := s.newJam(idemhttp.Config{}), strings.Repeat("tea", 100_000)
+		j.answer("k", large)
+		j.fill(0)
+		Together(30, func(i int) {
+			if i%2 == 0 {
+				testdb.Equal(s, "it is replayed whole", j.answer("k", large) == large+" true", true)
+			} else {
+				testdb.Equal(s, "another body", j.answer("k", "mate"), "409")
+			}
+		})
 	},
 
 	"with no queue nothing is read": func(s *dbSuite) {

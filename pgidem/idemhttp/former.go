@@ -35,7 +35,8 @@ func (m *middleware) answerFromFormerKey(ctx context.Context, req *Request) bool
 		}
 		return nil
 	})
-	result, err := serve.Handle(ctx, m.server, record.Key(key), req.Fingerprint, absent, protocol.Options(opts))
+	// If the unfolded key is finished, no retry can do the work again, so this one need not wait for a place.
+	result, err := serve.Handle(ctx, m.server.Unless(record.Key(req.Key), errNotStored), record.Key(key), req.Fingerprint, absent, protocol.Options(opts))
 	if errors.Is(err, errNotStored) {
 		return false
 	}

@@ -23,9 +23,11 @@ type Gate struct {
 // error on done ends the wait, and stop is called when that is over.
 type Watch func(context.Context) (done <-chan error, stop func())
 
-// Watched returns g for one request.
+// Watched returns g for one request, unless it is that already.
 func (g Gate) Watched(watch Watch) Gate {
-	g.watch = watch
+	if g.watch == nil {
+		g.watch = watch
+	}
 	return g
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
+	"math"
 	"reflect"
 	"sync"
 
@@ -13,7 +14,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
-// Finished is the row of a key whose work has committed, and which has not expired. It
+// Finished is the row of a key whose attempt has committed, and which has not expired. It
 // is also the error of an Open that has stopped waiting, because the row has turned up.
 type Finished struct {
 	fingerprint, result []byte
@@ -42,22 +43,27 @@ func Peeking(statements []Statement) []Statement {
 	return Around(db.BeginReading, statements, db.RollBack)
 }
 
-// Read calls found with the index of each key that is finished. It claims and locks nothing.
-func Read(ctx context.Context, peek Peek, keys []record.Key, found func(int, *Finished)) error {
+// Read calls found with the index of each key that is finished, the size of its result, and its
+// row, which is nil if that size is over limit. It claims and locks nothing.
+func Read(ctx context.Context, peek Peek, keys []record.Key, limit int, found func(i, size int, row *Finished)) error {
 	scopes, ids := make([]string, len(keys)), make([]db.UUID, len(keys))
 	for i, key := range keys {
 		scopes[i], ids[i] = key.Scope, uuid(key.Row(nil).ID)
 	}
 	var (
-		item                int
+		item, size          int
 		fingerprint, result string
 		created, expires    int64
 	)
-	read := Statement{SQL: db.ReadFinished, Args: []any{scopes, ids}, Dest: []any{&item, &fingerprint, &result, &created, &expires}, Row: func() error {
+	read := Statement{SQL: db.ReadFinished, Args: []any{scopes, ids, limit}, Dest: []any{&item, &fingerprint, &size, &result, &created, &expires}, Row: func() error {
+		if size > limit {
+			found(item-1, size, nil)
+			return nil
+		}
 		sum, sumErr := hex.DecodeString(fingerprint)
 		stored, err := hex.DecodeString(result)
 		if err = errors.Join(sumErr, err); err == nil {
-			found(item-1, &Finished{sum, stored, created, expires})
+			found(item-1, size, &Finished{sum, stored, created, expires})
 		}
 		return err
 	}}
@@ -91,7 +97,7 @@ func Lookup[T any](ctx context.Context, peek Peek, key record.Key, opts Options)
 		return result, false, err
 	}
 	var finished *Finished
-	if err := Read(ctx, peek, []record.Key{key}, func(_ int, f *Finished) { finished = f }); err != nil || finished == nil {
+	if err := Read(ctx, peek, []record.Key{key}, math.MaxInt, func(_, _ int, f *Finished) { finished = f }); err != nil || finished == nil {
 		return result, false, err
 	}
 	row, answer := key.Row(nil), finished.answerFor(finished.fingerprint)

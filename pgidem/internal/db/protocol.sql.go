@@ -388,7 +388,9 @@ func (q *Queries) Read(ctx context.Context, column1 interface{}, column2 interfa
 
 const ReadFinished = `-- name: ReadFinished :many
 SELECT wanted.item::bigint, pg_catalog.encode(k.fingerprint, 'hex')::pg_catalog.text AS fingerprint,
-    coalesce(pg_catalog.encode(k.result, 'hex'), '')::pg_catalog.text AS result,
+    coalesce(pg_catalog.octet_length(k.result), 0)::bigint AS size,
+    coalesce(CASE WHEN pg_catalog.octet_length(k.result) OPERATOR(pg_catalog.<=) $3::bigint
+        THEN pg_catalog.encode(k.result, 'hex') END, '')::pg_catalog.text AS result,
     (EXTRACT(epoch FROM k.created_at) OPERATOR(pg_catalog.*) 1000000)::bigint AS created,
     least(EXTRACT(epoch FROM k.expires_at OPERATOR(pg_catalog.-) coalesce(k.slack, '0')) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
 FROM (SELECT pg_catalog.unnest($1::pg_catalog.text[]) AS scope, pg_catalog.unnest($2::pg_catalog.uuid[]) AS id,
@@ -401,13 +403,15 @@ WHERE (k.result IS NOT NULL OR k.created_at OPERATOR(pg_catalog.<>) pg_catalog.n
 type ReadFinishedRow struct {
 	WantedItem  int64
 	Fingerprint interface{}
+	Size        int64
 	Result      interface{}
 	Created     int64
 	Expires     int64
 }
 
-func (q *Queries) ReadFinished(ctx context.Context, column1 []interface{}, column2 []interface{}) ([]ReadFinishedRow, error) {
-	rows, err := q.db.Query(ctx, ReadFinished, column1, column2)
+// A result over the limit is left out. Its size is known without reading it.
+func (q *Queries) ReadFinished(ctx context.Context, column1 []interface{}, column2 []interface{}, column3 int64) ([]ReadFinishedRow, error) {
+	rows, err := q.db.Query(ctx, ReadFinished, column1, column2, column3)
 	if err != nil {
 		return nil, err
 	}
@@ -418,6 +422,7 @@ func (q *Queries) ReadFinished(ctx context.Context, column1 []interface{}, colum
 		if err := rows.Scan(
 			&i.WantedItem,
 			&i.Fingerprint,
+			&i.Size,
 			&i.Result,
 			&i.Created,
 			&i.Expires,

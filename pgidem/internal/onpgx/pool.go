@@ -38,16 +38,20 @@ func (p Pool) Gate() admit.Gate {
 }
 
 // Peek implements serve.Pool. After an error, the pool closes a connection that is still in the transaction.
-func (p Pool) Peek(ctx context.Context, statements []claim.Statement) error {
+func (p Pool) Peek(ctx context.Context, statements []claim.Statement, connected func()) error {
 	conn, err := p.Pgx.Acquire(ctx)
 	if err != nil {
 		return fmt.Errorf("%w: %w", fault.ErrNoConnection, err)
 	}
 	defer conn.Release()
+	connected()
 	statements = claim.Peeking(statements)
 	_, err = collect(conn.SendBatch(ctx, queue(&pgx.Batch{}, statements)), statements)
 	return err
 }
+
+// MayWait implements serve.Pool. The hooks of a pgx pool see each connection that changes hands.
+func (Pool) MayWait() bool { return true }
 
 // Transaction returns the session of a transaction on p.
 func (p Pool) Transaction(gate admit.Gate) claim.Session {

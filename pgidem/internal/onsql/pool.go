@@ -60,7 +60,7 @@ func (p Pool) Gate() admit.Gate {
 }
 
 // Peek implements serve.Pool.
-func (p Pool) Peek(ctx context.Context, statements []claim.Statement) error {
+func (p Pool) Peek(ctx context.Context, statements []claim.Statement, connected func()) error {
 	return p.pastStale(func() error {
 		conn, err := p.DB.Conn(ctx)
 		if err != nil {
@@ -76,11 +76,16 @@ func (p Pool) Peek(ctx context.Context, statements []claim.Statement) error {
 			// After a panic in a driver's query, that waits for ever.
 			go drop(conn)
 		}()
+		connected()
 		err = p.together(ctx, conn, false, claim.Peeking(statements), func(s *claim.Statement) error { return runOne(ctx, conn, s) })
 		ended = err == nil
 		return err
 	})
 }
+
+// MayWait implements serve.Pool. Whoever waits is handed a connection that was opened in another's context.
+// A connector may count on that never happening, but not once it has.
+func (p Pool) MayWait() bool { return p.DB.Stats().WaitCount > 0 }
 
 // drop closes conn, and keeps its connection out of the pool.
 func drop(conn *sql.Conn) { _ = conn.Raw(func(any) error { return driver.ErrBadConn }) }

@@ -1,10 +1,8 @@
 package serve
 
 import (
+	"cmp"
 	"context"
-	"errors"
-	"fmt"
-	"log/slog"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -12,7 +10,6 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
-	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
@@ -39,12 +36,20 @@ type waiter struct {
 	ctx   context.Context
 	key   record.Key
 	found chan error
-	gone  atomic.Bool
+	// instead, if set, goes to found in place of the row.
+	instead error
+	gone    atomic.Bool
 	// These belong to the reader. led counts the shared reads that have had ctx, and since is the
 	// time of the last of those, or of its arrival.
 	due, since time.Time
 	wasRead    bool
 	led        int
+}
+
+func (w *waiter) answer(row *claim.Finished) {
+	if row != nil && !w.gone.Swap(true) {
+		w.found <- cmp.Or[error](w.instead, row)
+	}
 }
 
 // queues has the waiters of each pool that has a reader, oldest first.
@@ -53,11 +58,11 @@ var queues = struct {
 	of map[Pool][]*waiter
 }{of: map[Pool][]*waiter{}}
 
-// watch has the wait for a place in pool end with a *claim.Finished, if key is that.
-func watch(pool Pool, key record.Key) admit.Watch {
+// watch has the wait for a place in pool end if key is finished: with instead, or else with its *claim.Finished.
+func watch(pool Pool, key record.Key, instead error) admit.Watch {
 	return func(ctx context.Context) (<-chan error, func()) {
 		now := time.Now()
-		w := &waiter{ctx: ctx, key: key, found: make(chan error, 1), due: now.Add(pause), since: now}
+		w := &waiter{ctx: ctx, key: key, found: make(chan error, 1), instead: instead, due: now.Add(pause), since: now}
 		queues.Lock()
 		defer queues.Unlock()
 		queue, hasReader := queues.of[pool]
@@ -75,8 +80,8 @@ func readQueue(pool Pool) {
 		switch due, more := takeDue(pool); {
 		case !more:
 			return
-		case len(due) > 0:
-			read(pool, due)
+		case len(due) > 0 && read(pool, due, readTimeout):
+			time.Sleep(rest)
 		}
 	}
 }
@@ -107,64 +112,4 @@ func takeDue(pool Pool) (due []*waiter, more bool) {
 		w.wasRead, w.due = true, now.Add(again).Truncate(again) // in step, so that they share a read
 	}
 	return due, len(queue) > 0
-}
-
-// read answers those of due that are finished. Hooks may pick the database, or refuse a connection,
-// by what a request's context holds. A second read, led by the one that has waited longest for that,
-// keeps a stream of new requests from hiding it. With more, every retry would wait for each tenant.
-func read(pool Pool, due []*waiter) {
-	if others := readTogether(pool, due, func(a, b *waiter) int { return a.led - b.led }); len(others) > 0 {
-		readTogether(pool, others, func(a, b *waiter) int { return a.since.Compare(b.since) })
-	}
-}
-
-// readTogether reads in the context of the first of due by order. For a request that might have been
-// treated otherwise, a row is only a hint. It returns those of them for which there was none.
-func readTogether(pool Pool, due []*waiter, order func(a, b *waiter) int) (others []*waiter) {
-	keys := make([]record.Key, len(due))
-	for i, w := range due {
-		keys[i] = w.key
-	}
-	leader := slices.MinFunc(due, order)
-	leader.led, leader.since = leader.led+1, time.Now()
-	shared, likely := &spy{Context: leader.ctx}, make([]bool, len(due))
-	alike := func(w *waiter) bool { return w == leader || shared.standsFor(w.ctx) }
-	readIn(shared, pool, keys, func(i int, finished *claim.Finished) {
-		if likely[i] = true; alike(due[i]) {
-			due[i].answer(finished)
-		}
-	})
-	for i, w := range slices.Backward(due) {
-		if likely[i] && !w.gone.Load() {
-			readIn(w.ctx, pool, []record.Key{w.key}, func(_ int, finished *claim.Finished) { w.answer(finished) })
-		}
-	}
-	for i, w := range due {
-		if !likely[i] && !w.gone.Load() && !alike(w) {
-			others = append(others, w)
-		}
-	}
-	return others
-}
-
-func (w *waiter) answer(finished *claim.Finished) {
-	if !w.gone.Swap(true) {
-		w.found <- finished
-	}
-}
-
-// readIn is claim.Read with the values of ctx. It reports no error: each request meets its cause when it gets its place.
-func readIn(ctx context.Context, pool Pool, keys []record.Key, found func(int, *claim.Finished)) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), readTimeout)
-	defer cancel()
-	defer func() {
-		if p := recover(); p != nil { // which no server would catch here
-			slog.ErrorContext(ctx, "pgidem: a hook or a tracer of the pool has panicked while the keys of queued requests were read", "panic", fmt.Sprint(p))
-			time.Sleep(rest)
-		}
-	}()
-	err := claim.Read(ctx, pool.Peek, keys, found)
-	if err != nil && ctx.Err() != nil && !errors.Is(err, fault.ErrNoConnection) {
-		time.Sleep(rest)
-	}
 }

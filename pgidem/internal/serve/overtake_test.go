@@ -1,73 +1,16 @@
 package serve
 
 import (
-	"context"
 	"fmt"
 	"slices"
 	"testing"
 	"time"
-
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
 )
 
 func TestMain(m *testing.M) { testdb.Main(m) }
-
-type tenantKey struct{}
-
-// noting returns a pool that adds the tenant of each read to tenants.
-func noting(t *testing.T, tenants *[]int) Pool {
-	return onpgx.Pool{Pgx: testdb.New(t, func(c *pgxpool.Config) {
-		c.PrepareConn = func(ctx context.Context, _ *pgx.Conn) (bool, error) {
-			if tenant, ok := ctx.Value(tenantKey{}).(int); ok {
-				*tenants = append(*tenants, tenant)
-			}
-			return true, nil
-		}
-	})}
-}
-
-// arrive returns a waiter for each tenant.
-func arrive(t *testing.T, newestFirst ...int) (due []*waiter) {
-	now := time.Now()
-	for i, tenant := range newestFirst {
-		due = append(due, &waiter{ctx: context.WithValue(t.Context(), tenantKey{}, tenant), since: now.Add(-time.Duration(i))})
-	}
-	return due
-}
-
-func TestNewRequestsDoNotKeepAnOldOneFromLeadingAgain(t *testing.T) {
-	var tenants []int
-	pool, old := noting(t, &tenants), arrive(t, 1)
-	for range 3 {
-		read(pool, append(arrive(t, 3, 2), old...))
-	}
-	testdb.Equal(t, "reads", tenants, []int{3, 1, 3, 1, 3, 1})
-}
-
-func TestARoundReadsForTheNewestTenantAndTheOldestOther(t *testing.T) {
-	var tenants []int
-	pool := noting(t, &tenants)
-	for _, c := range []struct {
-		newestFirst []int
-		rounds      [][]int
-	}{
-		{[]int{1, 1, 1}, [][]int{{1}, {1}}},
-		{[]int{1, 1, 2, 1}, [][]int{{1, 2}, {1, 2}}},
-		{[]int{1, 1, 2, 2, 3, 3}, [][]int{{1, 3}, {1, 3}, {2, 1}}},
-		{[]int{1, 2, 3, 4}, [][]int{{1, 4}, {2, 3}}},
-	} {
-		due := arrive(t, c.newestFirst...)
-		for _, want := range c.rounds {
-			tenants = nil
-			read(pool, due)
-			testdb.Equal(t, fmt.Sprint("reads for ", c.newestFirst), tenants, want)
-		}
-	}
-}
 
 func TestAReadHasEveryNewKeyButFewRepeats(t *testing.T) {
 	pool := onpgx.Pool{Pgx: testdb.New(t)}

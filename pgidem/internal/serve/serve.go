@@ -23,8 +23,10 @@ type Pool interface {
 	Check() error
 	// Gate returns a gate that leaves one connection free.
 	Gate() admit.Gate
-	// Peek is a claim.Peek, in one round trip if the driver can.
-	Peek(context.Context, []claim.Statement) error
+	// Peek is a claim.Peek, in one round trip if the driver can. It calls connected once it has a connection.
+	Peek(ctx context.Context, statements []claim.Statement, connected func()) error
+	// MayWait reports whether the library may ask for more connections than the pool has.
+	MayWait() bool
 	// Transaction returns a session that takes its connection through a gate.
 	Transaction(admit.Gate) claim.Session
 	// Savepoint returns a session inside a loan that the pool owns.
@@ -48,6 +50,11 @@ func NewServer(pool Pool, wholePool bool, logger *slog.Logger) *Server {
 		s.gate = pool.Gate()
 	}
 	return s
+}
+
+// Unless returns s for one request, which stops waiting for a place with err if key is finished.
+func (s *Server) Unless(key record.Key, err error) *Server {
+	return &Server{pool: s.pool, gate: s.gate.Watched(watch(s.pool, key, err)), logger: s.logger}
 }
 
 // Outer returns the request that an outer middleware or interceptor has begun for ctx, or
@@ -116,7 +123,9 @@ func Lookup[T any](ctx context.Context, pool Pool, key record.Key, opts claim.Op
 	if err := pool.Check(); err != nil {
 		return claim.Result[T]{}, false, err
 	}
-	peek := pool.Peek
+	peek := func(ctx context.Context, statements []claim.Statement) error {
+		return pool.Peek(ctx, statements, func() {})
+	}
 	if inTest, _ := inTestOn(ctx, pool); inTest != nil {
 		peek = func(ctx context.Context, statements []claim.Statement) error {
 			if err := inTest.Open(ctx, &claim.Settings{}, statements); err != nil {
@@ -144,7 +153,7 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 	case key.Value == "":
 		session = s.session(ctx, s.gate)
 	default:
-		session = s.session(ctx, s.gate.Watched(watch(s.pool, key)))
+		session = s.session(ctx, s.gate.Watched(watch(s.pool, key, nil)))
 	}
 	r := &Request{Key: key, server: s}
 	result, err := claim.One(ctx, session, lend.In, key, fingerprint, func(ctx context.Context, loan *lend.Loan) (T, error) {
