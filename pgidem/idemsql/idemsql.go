@@ -86,7 +86,7 @@ func NewDB(db *sql.DB) *sql.DB {
 // Tx returns the transaction of the request that ctx belongs to, or nil unless a middleware
 // or an interceptor on a *sql.DB covers that request. Its Commit is refused, its Rollback
 // makes the request fail, and it stops working when the handler returns. Its StmtContext
-// takes a statement that was prepared on the pool's first [NewDB], unless SetMaxOpenConns was called on that stand-in.
+// takes a statement that was prepared on the pool's first [NewDB], unless SetMaxOpenConns has limited that stand-in.
 func Tx(ctx context.Context) *sql.Tx { return onsql.TxOf(serve.In(ctx).Loan()) }
 
 // CheckSchema is [pgidem.CheckSchema] on a *sql.DB.

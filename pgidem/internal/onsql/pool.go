@@ -83,9 +83,9 @@ func (p Pool) Peek(ctx context.Context, statements []claim.Statement, connected 
 	})
 }
 
-// MayWait implements serve.Pool. Whoever waits is handed a connection that was opened in another's context.
-// A connector may count on that never happening, but not once it has.
-func (p Pool) MayWait() bool { return p.DB.Stats().WaitCount > 0 }
+// MayWait implements serve.Pool. Whoever waits is handed a connection that was opened in another's context,
+// and a connector may have picked the database by that.
+func (Pool) MayWait() bool { return false }
 
 // drop closes conn, and keeps its connection out of the pool.
 func drop(conn *sql.Conn) { _ = conn.Raw(func(any) error { return driver.ErrBadConn }) }

@@ -13,11 +13,12 @@ import (
 )
 
 const (
-	// A shared read fetches at most roundBytes of results. The reads for single keys that follow it
-	// fetch about as much, in at most ownReads. That bounds the memory, and the wait of a handler behind them.
-	roundBytes, ownReads = 4 << 20, 32
-	// A result over largestResult might not arrive within readTimeout, so its retry waits for a place.
-	largestResult = 16 << 20
+	// A shared read fetches at most roundBytes of results, and the reads for single keys that follow it
+	// about as much. That bounds the memory. A handler waits behind at most ownReads of those.
+	roundBytes, ownReads = 4 << 20, 8
+	// A large result has longer to arrive. One over largestResult would hold the free connection
+	// for too long, so its retry waits for a place.
+	bytesPerTimeout, largestResult = 1 << 20, 16 << 20
 	// connectTimeout is long, since a read that gives up loses its turn in the pool's own queue.
 	connectTimeout = 10 * time.Second
 )
@@ -43,10 +44,10 @@ func read(pool Pool, due []*waiter, timeout time.Duration) (stalled bool) {
 	return r.stalled.Err() != nil
 }
 
-// A hint is a waiter whose key has been seen, and the share of roundBytes that reading it takes.
+// A hint is a waiter whose key has been seen, and the size of its result.
 type hint struct {
 	*waiter
-	cost int
+	size int
 }
 
 // together reads in the context of the first of due by order. For a request that might have been
@@ -60,7 +61,7 @@ func (r round) together(due []*waiter, order func(a, b *waiter) int) (others []*
 	leader.led, leader.since = leader.led+1, time.Now()
 	shared, seen, sizes := &spy{Context: leader.ctx}, make([]bool, len(due)), make([]int, len(due))
 	alike := func(w *waiter) bool { return w == leader || shared.standsFor(w.ctx) }
-	r.readIn(shared, keys, roundBytes/len(keys), func(i, size int, row *claim.Finished) {
+	r.readIn(shared, r.timeout, keys, roundBytes/len(keys), func(i, size int, row *claim.Finished) {
 		if seen[i], sizes[i] = true, size; alike(due[i]) {
 			due[i].answer(row)
 		}
@@ -68,7 +69,7 @@ func (r round) together(due []*waiter, order func(a, b *waiter) int) (others []*
 	var hints []hint
 	for i, w := range slices.Backward(due) {
 		if seen[i] && sizes[i] <= largestResult && !w.gone.Load() {
-			hints = append(hints, hint{w, max(sizes[i], roundBytes/ownReads)})
+			hints = append(hints, hint{w, sizes[i]})
 		}
 	}
 	r.singly(hints)
@@ -81,29 +82,34 @@ func (r round) together(due []*waiter, order func(a, b *waiter) int) (others []*
 }
 
 // singly reads each key in its own request's context, and leaves to the next round those that have no room.
-// The reads wait for the connection together. One after another, each would wait for every handler.
+// A few reads wait for the connection together. One after another, each would wait for every handler.
 func (r round) singly(hints []hint) {
-	slices.SortStableFunc(hints, func(a, b hint) int { return a.cost - b.cost })
+	slices.SortStableFunc(hints, func(a, b hint) int { return a.size - b.size })
 	var reads sync.WaitGroup
 	defer reads.Wait()
-	room := roundBytes
+	turns, room := make(chan struct{}, 1), roundBytes
+	if r.pool.MayWait() {
+		turns = make(chan struct{}, ownReads)
+	}
 	for _, h := range hints {
 		if room <= 0 {
 			h.due = time.Now()
 			continue
 		}
-		room -= h.cost
+		room -= h.size
+		turns <- struct{}{}
 		reads.Go(func() {
-			r.readIn(h.ctx, []record.Key{h.key}, largestResult, func(_, _ int, row *claim.Finished) { h.answer(row) })
+			defer func() { <-turns }()
+			if !h.gone.Load() {
+				timeout := r.timeout * time.Duration(1+h.size/bytesPerTimeout)
+				r.readIn(h.ctx, timeout, []record.Key{h.key}, largestResult, func(_, _ int, row *claim.Finished) { h.answer(row) })
+			}
 		})
-		if !r.pool.MayWait() {
-			reads.Wait()
-		}
 	}
 }
 
 // readIn is claim.Read with the values of ctx. It reports no error: each request meets its cause when it gets its place.
-func (r round) readIn(ctx context.Context, keys []record.Key, limit int, found func(i, size int, row *claim.Finished)) {
+func (r round) readIn(ctx context.Context, timeout time.Duration, keys []record.Key, limit int, found func(i, size int, row *claim.Finished)) {
 	if r.stalled.Err() != nil {
 		return
 	}
@@ -119,6 +125,6 @@ func (r round) readIn(ctx context.Context, keys []record.Key, limit int, found f
 		}
 	}()
 	_ = claim.Read(ctx, func(ctx context.Context, statements []claim.Statement) error {
-		return r.pool.Peek(ctx, statements, func() { timer.Reset(r.timeout) })
+		return r.pool.Peek(ctx, statements, func() { timer.Reset(timeout) })
 	}, keys, limit, found)
 }

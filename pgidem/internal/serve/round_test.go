@@ -14,6 +14,7 @@ import (
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
 	"github.com/pgidem/idempotency/pgidem/internal/onsql"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
@@ -109,7 +110,7 @@ func unanswered(due []*waiter) []*waiter {
 
 func TestTracedRetriesShareOneWaitForTheConnection(t *testing.T) {
 	pool := traced(t, func(int64) {})
-	due := retries(t, pool, true, slices.Repeat([]int{300}, ownReads)...)
+	due := retries(t, pool, true, slices.Repeat([]int{300}, 32)...)
 	var (
 		over    atomic.Bool
 		turns   int
@@ -126,6 +127,50 @@ func TestTracedRetriesShareOneWaitForTheConnection(t *testing.T) {
 	if left := len(unanswered(due)); left > 0 || turns > len(due)/2 {
 		t.Errorf("%d retries of %d are left after %d turns of a handler", left, len(due), turns)
 	}
+}
+
+// slowed is a pool whose reads, all but the first, take longer once they have a connection.
+type slowed struct {
+	Pool
+	by                  time.Duration
+	reads, asking, most atomic.Int64
+}
+
+func (p *slowed) Peek(ctx context.Context, statements []claim.Statement, connected func()) error {
+	shared := p.reads.Add(1) == 1
+	asking := p.asking.Add(1)
+	defer p.asking.Add(-1)
+	return p.Pool.Peek(ctx, statements, func() {
+		p.most.Store(max(p.most.Load(), asking)) // under the only connection
+		if connected(); !shared {
+			time.Sleep(p.by)
+		}
+	})
+}
+
+func TestAHandlerWaitsBehindFewReads(t *testing.T) {
+	pool := traced(t, func(int64) {})
+	due, slow := retries(t, pool, true, slices.Repeat([]int{300}, 32)...), &slowed{Pool: pool, by: 5 * time.Millisecond}
+	read(slow, due, time.Minute)
+	if left, most := len(unanswered(due)), slow.most.Load(); left > 0 || most > 8 {
+		t.Errorf("%d retries are left, and %d reads wanted the connection at once", left, most)
+	}
+}
+
+// Or on a slow link, that one key would stall every round.
+func TestALargeResultHasLongerToArrive(t *testing.T) {
+	pool := traced(t, func(int64) {})
+	due := retries(t, pool, false, 2*roundBytes)
+	stalled := read(&slowed{Pool: pool, by: 2 * time.Second}, due, 1500*time.Millisecond)
+	testdb.Equal(t, "stalled", stalled, false)
+	testdb.Equal(t, "retries left", len(unanswered(due)), 0)
+}
+
+func TestManySmallResultsLeaveRoomForALargeOne(t *testing.T) {
+	pool := traced(t, func(int64) {})
+	due := retries(t, pool, true, append(slices.Repeat([]int{300}, 40), roundBytes)...)
+	read(pool, due, time.Minute)
+	testdb.Equal(t, "retries left", len(unanswered(due)), 0)
 }
 
 func TestARoundFetchesALimitedNumberOfBytes(t *testing.T) {
@@ -157,18 +202,18 @@ func TestAReadThatStallsEndsItsRound(t *testing.T) {
 			lock()
 		}
 	})
-	due := retries(t, pool, true, slices.Repeat([]int{300}, ownReads)...)
+	due := retries(t, pool, true, slices.Repeat([]int{300}, 32)...)
 	tx, err := testdb.Connect(t, pool.Pgx.Config().ConnString()).Begin(t.Context())
 	testdb.Must(t, err)
 	defer tx.Rollback(t.Context())
 	lock = func() { testdb.Exec(t, tx, "LOCK pgidem.keys") }
-	if stalled := read(pool, due, 300*time.Millisecond); !stalled || last.Load() > ownReads/2 {
+	if stalled := read(pool, due, 300*time.Millisecond); !stalled || last.Load() > 1+ownReads {
 		t.Errorf("stalled = %v, after %d reads", stalled, last.Load())
 	}
 }
 
-// A connector that picks the database by the context is right only as long as nobody waits.
-func TestReadsAreNotTheFirstToWaitOnDatabaseSQL(t *testing.T) {
+// A connector that picks the database by the context is right only as long as no connection goes to one who waits.
+func TestReadsDoNotWaitForEachOtherOnDatabaseSQL(t *testing.T) {
 	admin := traced(t, func(int64) {})
 	db := stdlib.OpenDB(*admin.Pgx.Config().ConnConfig, stdlib.OptionBeforeConnect(func(ctx context.Context, _ *pgx.ConnConfig) error {
 		ctx.Value(tenantKey{})
@@ -177,8 +222,16 @@ func TestReadsAreNotTheFirstToWaitOnDatabaseSQL(t *testing.T) {
 	defer db.Close()
 	db.SetMaxOpenConns(1)
 	db.SetMaxIdleConns(0)
+	conn, err := db.Conn(t.Context())
+	testdb.Must(t, err)
+	ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+	defer cancel()
+	testdb.Is(t, db.PingContext(ctx), context.DeadlineExceeded) // a wait that got no connection
+	testdb.Must(t, conn.Close())
+	waits := db.Stats().WaitCount
+
 	due := retries(t, admin, true, 300, 300, 300, 300)
 	read(onsql.PoolOf(db), due, time.Minute)
 	testdb.Equal(t, "retries left", len(unanswered(due)), 0)
-	testdb.Equal(t, "waits", db.Stats().WaitCount, 0)
+	testdb.Equal(t, "waits", db.Stats().WaitCount, waits)
 }
