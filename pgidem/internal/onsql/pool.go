@@ -66,19 +66,19 @@ func (p Pool) Peek(ctx context.Context, statements []claim.Statement, connected 
 		if err != nil {
 			return fmt.Errorf("%w: %w", fault.ErrNoConnection, err)
 		}
-		ended := false
+		panicked := true
 		defer func() {
-			if ended {
-				_ = conn.Close()
-				return
+			if panicked {
+				go drop(conn) // which waits for ever after a panic in a driver's query
 			}
-			// database/sql does not know of the transaction, so it must drop the connection.
-			// After a panic in a driver's query, that waits for ever.
-			go drop(conn)
 		}()
 		connected()
 		err = p.together(ctx, conn, false, claim.Peeking(statements), func(s *claim.Statement) error { return runOne(ctx, conn, s) })
-		ended = err == nil
+		if panicked = false; err != nil {
+			// database/sql does not know of the transaction. And until conn is gone, whoever comes next may have to wait.
+			drop(conn)
+		}
+		_ = conn.Close()
 		return err
 	})
 }

@@ -235,3 +235,16 @@ func TestReadsDoNotWaitForEachOtherOnDatabaseSQL(t *testing.T) {
 	testdb.Equal(t, "retries left", len(unanswered(due)), 0)
 	testdb.Equal(t, "waits", db.Stats().WaitCount, waits)
 }
+
+// A connection that is still being closed counts against the limit too.
+func TestAFailedReadMakesNobodyWaitOnDatabaseSQL(t *testing.T) {
+	admin := traced(t, func(int64) {})
+	testdb.Exec(t, admin.Pgx, "ALTER TABLE pgidem.keys RENAME TO elsewhere")
+	db := stdlib.OpenDB(*admin.Pgx.Config().ConnConfig)
+	defer db.Close()
+	db.SetMaxOpenConns(1)
+	for range 20 {
+		read(onsql.PoolOf(db), arrive(t, 1), time.Minute)
+		testdb.Equal(t, "open connections", db.Stats().OpenConnections, 0)
+	}
+}
