@@ -28,7 +28,7 @@ const (
 	// share of the queue if that is more.
 	fewRepeats, repeatShares = 32, 16
 	// A read that times out may have waited behind a lock on the table, which in turn waits for
-	// handlers that need the connection. So they get it for a while.
+	// handlers that need the connection. So they get it for a while, as they do after a slow read.
 	readTimeout, rest = 500 * time.Millisecond, 2 * time.Second
 )
 

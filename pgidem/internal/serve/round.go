@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
@@ -16,7 +17,7 @@ const (
 	// A shared read fetches at most roundBytes of results, and the reads for single keys that follow it
 	// about as much. That bounds the memory. A handler waits behind at most ownReads of those.
 	roundBytes, ownReads = 4 << 20, 8
-	// A large result has longer to arrive. One over largestResult would hold the free connection
+	// Large results have longer to arrive. One over largestResult would hold the free connection
 	// for too long, so its retry waits for a place.
 	bytesPerTimeout, largestResult = 1 << 20, 16 << 20
 	// connectTimeout is long, since a read that gives up loses its turn in the pool's own queue.
@@ -29,19 +30,21 @@ type round struct {
 	timeout time.Duration
 	stalled context.Context
 	stall   context.CancelFunc
+	slow    atomic.Bool
 }
 
 // read answers those of due that are finished. Hooks may pick the database, or refuse a connection,
 // by what a request's context holds. A second read, led by the one that has waited longest for that,
 // keeps a stream of new requests from hiding it. With more, every retry would wait for each tenant.
-func read(pool Pool, due []*waiter, timeout time.Duration) (stalled bool) {
+// mustRest is true if a read has stalled, or has held its connection for longer than timeout.
+func read(pool Pool, due []*waiter, timeout time.Duration) (mustRest bool) {
 	r := round{pool: pool, timeout: timeout}
 	r.stalled, r.stall = context.WithCancel(context.Background())
 	defer r.stall()
 	if others := r.together(due, func(a, b *waiter) int { return a.led - b.led }); len(others) > 0 {
 		r.together(others, func(a, b *waiter) int { return a.since.Compare(b.since) })
 	}
-	return r.stalled.Err() != nil
+	return r.stalled.Err() != nil || r.slow.Load()
 }
 
 // A hint is a waiter whose key has been seen, and the size of its result.
@@ -52,7 +55,7 @@ type hint struct {
 
 // together reads in the context of the first of due by order. For a request that might have been
 // treated otherwise, a row is only a hint. It returns those of them for which there was none.
-func (r round) together(due []*waiter, order func(a, b *waiter) int) (others []*waiter) {
+func (r *round) together(due []*waiter, order func(a, b *waiter) int) (others []*waiter) {
 	keys := make([]record.Key, len(due))
 	for i, w := range due {
 		keys[i] = w.key
@@ -61,7 +64,7 @@ func (r round) together(due []*waiter, order func(a, b *waiter) int) (others []*
 	leader.led, leader.since = leader.led+1, time.Now()
 	shared, seen, sizes := &spy{Context: leader.ctx}, make([]bool, len(due)), make([]int, len(due))
 	alike := func(w *waiter) bool { return w == leader || shared.standsFor(w.ctx) }
-	r.readIn(shared, r.timeout, keys, roundBytes/len(keys), func(i, size int, row *claim.Finished) {
+	r.readIn(shared, keys, 0, min(roundBytes/len(keys), bytesPerTimeout), func(i, size int, row *claim.Finished) {
 		if seen[i], sizes[i] = true, size; alike(due[i]) {
 			due[i].answer(row)
 		}
@@ -83,7 +86,7 @@ func (r round) together(due []*waiter, order func(a, b *waiter) int) (others []*
 
 // singly reads each key in its own request's context, and leaves to the next round those that have no room.
 // A few reads wait for the connection together. One after another, each would wait for every handler.
-func (r round) singly(hints []hint) {
+func (r *round) singly(hints []hint) {
 	slices.SortStableFunc(hints, func(a, b hint) int { return a.size - b.size })
 	var reads sync.WaitGroup
 	defer reads.Wait()
@@ -101,15 +104,15 @@ func (r round) singly(hints []hint) {
 		reads.Go(func() {
 			defer func() { <-turns }()
 			if !h.gone.Load() {
-				timeout := r.timeout * time.Duration(1+h.size/bytesPerTimeout)
-				r.readIn(h.ctx, timeout, []record.Key{h.key}, largestResult, func(_, _ int, row *claim.Finished) { h.answer(row) })
+				r.readIn(h.ctx, []record.Key{h.key}, h.size, largestResult, func(_, _ int, row *claim.Finished) { h.answer(row) })
 			}
 		})
 	}
 }
 
 // readIn is claim.Read with the values of ctx. It reports no error: each request meets its cause when it gets its place.
-func (r round) readIn(ctx context.Context, timeout time.Duration, keys []record.Key, limit int, found func(i, size int, row *claim.Finished)) {
+// Its time grows with the bytes that it expects, and with each result that arrives.
+func (r *round) readIn(ctx context.Context, keys []record.Key, bytes, limit int, found func(i, size int, row *claim.Finished)) {
 	if r.stalled.Err() != nil {
 		return
 	}
@@ -124,7 +127,20 @@ func (r round) readIn(ctx context.Context, timeout time.Duration, keys []record.
 			r.stall()
 		}
 	}()
+	var connected time.Time
+	allow := func() {
+		timer.Reset(r.timeout + r.timeout*time.Duration(bytes)/bytesPerTimeout - time.Since(connected))
+	}
 	_ = claim.Read(ctx, func(ctx context.Context, statements []claim.Statement) error {
-		return r.pool.Peek(ctx, statements, func() { timer.Reset(timeout) })
-	}, keys, limit, found)
+		return r.pool.Peek(ctx, statements, func() { connected = time.Now(); allow() })
+	}, keys, limit, func(i, size int, row *claim.Finished) {
+		if row != nil {
+			bytes += size
+			allow()
+		}
+		found(i, size, row)
+	})
+	if !connected.IsZero() && time.Since(connected) > r.timeout {
+		r.slow.Store(true)
+	}
 }

@@ -3,6 +3,7 @@ package serve
 import (
 	"context"
 	"fmt"
+	"net"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
 
@@ -157,19 +159,40 @@ func TestAHandlerWaitsBehindFewReads(t *testing.T) {
 	}
 }
 
-// Or on a slow link, that one key would stall every round.
-func TestALargeResultHasLongerToArrive(t *testing.T) {
-	pool := traced(t, func(int64) {})
-	due := retries(t, pool, false, 2*roundBytes)
-	stalled := read(&slowed{Pool: pool, by: 2 * time.Second}, due, 1500*time.Millisecond)
-	testdb.Equal(t, "stalled", stalled, false)
-	testdb.Equal(t, "retries left", len(unanswered(due)), 0)
+// slowLink receives 4 MiB a second, which is 2 MiB of results.
+type slowLink struct{ net.Conn }
+
+func (c slowLink) Read(b []byte) (int, error) {
+	n, err := c.Conn.Read(b)
+	time.Sleep(time.Duration(n) * time.Second / (4 << 20))
+	return n, err
+}
+
+// Or those keys would stall every round. And if such reads followed each other, handlers would starve.
+func TestLargeResultsHaveLongerToArriveAndARestFollows(t *testing.T) {
+	for name, sizes := range map[string][]int{
+		"over what a round fetches": {roundBytes + 1},
+		"within that":               {roundBytes},
+		"several in one read":       slices.Repeat([]int{roundBytes / 5}, 5),
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			pool := onpgx.Pool{Pgx: testdb.New(t, func(c *pgxpool.Config) {
+				c.ConnConfig.AfterNetConnect = func(_ context.Context, _ *pgconn.Config, conn net.Conn) (net.Conn, error) {
+					return slowLink{conn}, nil
+				}
+			})}
+			due := retries(t, pool, false, sizes...)
+			testdb.Equal(t, "a rest follows", read(pool, due, 1500*time.Millisecond), true)
+			testdb.Equal(t, "retries left", len(unanswered(due)), 0)
+		})
+	}
 }
 
 func TestManySmallResultsLeaveRoomForALargeOne(t *testing.T) {
 	pool := traced(t, func(int64) {})
 	due := retries(t, pool, true, append(slices.Repeat([]int{300}, 40), roundBytes)...)
-	read(pool, due, time.Minute)
+	testdb.Equal(t, "a rest follows", read(pool, due, time.Minute), false)
 	testdb.Equal(t, "retries left", len(unanswered(due)), 0)
 }
 
