@@ -23,8 +23,8 @@ skip_if_shallow() {
 	exit 0
 }
 
-# current_gin prints the Gin that integration/compat has. idemgin's go.mod has the lowest that works.
-current_gin() { go -C "$repo/integration/compat" list -m -f '{{.Path}}@{{.Version}}' github.com/gin-gonic/gin; }
+# idemgin's go.mod has the lowest Gin that works. Most of its users have a later one.
+current_gin=github.com/gin-gonic/gin@v1.12.0
 
 # restore_tags gives $origin the tags of the releases in its history, which a clone may lack.
 # A release is listed in .ci/release, and its modules require its own version.

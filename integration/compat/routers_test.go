@@ -12,7 +12,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/gin-gonic/gin"
 	"github.com/go-chi/chi/v5"
 	chimiddleware "github.com/go-chi/chi/v5/middleware"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -28,22 +27,14 @@ type middleware = func(http.Handler) http.Handler
 
 type tenantKey struct{}
 
-// withTenant returns nil if r has no bearer token.
-func withTenant(r *http.Request) *http.Request {
-	tenant, ok := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
-	if !ok {
-		return nil
-	}
-	return r.WithContext(context.WithValue(r.Context(), tenantKey{}, tenant))
-}
-
 func authenticate(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r = withTenant(r); r == nil {
+		tenant, ok := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
+		if !ok {
 			w.WriteHeader(http.StatusUnauthorized)
 			return
 		}
-		next.ServeHTTP(w, r)
+		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), tenantKey{}, tenant)))
 	})
 }
 
@@ -94,20 +85,6 @@ func echoHandler(c echo.Context) error {
 	return c.String(http.StatusCreated, body)
 }
 
-func ginHandler(c *gin.Context) {
-	body, failure := insert(c.Request, c.Param("item"))
-	switch failure {
-	case "reject":
-		c.Status(http.StatusUnprocessableEntity)
-	case "abort":
-		c.AbortWithStatusJSON(http.StatusForbidden, gin.H{"error": "no"})
-	case "error":
-		_ = c.Error(errFailed)
-	default:
-		c.String(http.StatusCreated, body)
-	}
-}
-
 func newEcho(adapted echo.MiddlewareFunc) http.Handler {
 	e := echo.New()
 	e.Logger.SetOutput(io.Discard)
@@ -118,7 +95,6 @@ func newEcho(adapted echo.MiddlewareFunc) http.Handler {
 
 func TestRouters(t *testing.T) {
 	t.Parallel()
-	gin.SetMode(gin.TestMode)
 	for name, router := range map[string]struct {
 		build func(middleware) http.Handler
 		// failures has the status for each way to fail; 0 is a broken connection.
@@ -144,12 +120,6 @@ func TestRouters(t *testing.T) {
 			"POST /orders/:item",
 		},
 
-		"Echo with the released recipe": {
-			func(idempotent middleware) http.Handler { return newEcho(releasedForEcho(idempotent)) },
-			map[string]int{"reject": 422, "error": 500, "error after writing": 500, "panic": 500},
-			"POST /orders/:item",
-		},
-
 		// Echo renders a returned error only after the middleware has returned.
 		"Echo without the recipe": {
 			func(idempotent middleware) http.Handler { return newEcho(echo.WrapMiddleware(idempotent)) },
@@ -162,19 +132,6 @@ func TestRouters(t *testing.T) {
 			map[string]int{"reject": 422, "error": 500, "error after writing": 500, "panic": 500},
 			"POST /orders/:item",
 		},
-
-		"Gin with the released recipe": {func(idempotent middleware) http.Handler {
-			engine := gin.New()
-			engine.Use(gin.RecoveryWithWriter(io.Discard), func(c *gin.Context) {
-				if r := withTenant(c.Request); r != nil {
-					c.Request = r
-				} else {
-					c.AbortWithStatus(http.StatusUnauthorized)
-				}
-			})
-			engine.POST("/orders/:item", releasedForGin(engine, idempotent), ginHandler)
-			return engine
-		}, map[string]int{"reject": 422, "abort": 403, "error": 500, "panic": 500}, "POST /orders/:item"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
