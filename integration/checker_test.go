@@ -136,8 +136,7 @@ func (f *fleet) verify() {
 	found := f.check()
 	f.report(found)
 	for _, n := range f.nodes {
-		// The first release has no such route, and lists no ways.
-		if stats := f.stats(n.addr()); found.Leaks.Goroutines > 0 && stats.Ways != nil && stats.Goroutines > n.goroutines {
+		if found.Leaks.Goroutines > 0 && f.stats(n.addr()).Goroutines > n.goroutines {
 			f.Logf("the goroutines of a server that leaked one:\n%s", f.get(n.addr(), "/stacks"))
 		}
 	}

@@ -55,7 +55,7 @@ func (f *fleet) await(what string, condition func() bool) {
 	}
 }
 
-// A program is this test binary or rpcserver, as they are or as a release has them.
+// A program is this test binary or rpcserver, as they are, or the rpcserver of the last release.
 type program struct {
 	path     string
 	released bool
@@ -122,9 +122,6 @@ func (f *fleet) start(n *node) {
 	}()
 	addr := <-lines
 	stats := f.stats(addr)
-	if stats.Ways == nil {
-		stats.Ways = []string{"Do", "middleware"} // the first release lists none
-	}
 	if n.program.released {
 		for i := range stats.Ways {
 			stats.Ways[i] += ofRelease
@@ -214,7 +211,6 @@ func (f *fleet) retry(key string, nodes ...*node) answer { return f.retryBy("", 
 
 // retryBy is retry through one way in, on the nodes that have it.
 func (f *fleet) retryBy(way, key string, nodes ...*node) (got answer) {
-	nodes = slices.DeleteFunc(slices.Clone(nodes), func(n *node) bool { return n.process.Load().waysFor(key) == nil })
 	pause := time.Millisecond
 	for deadline := time.Now().Add(hopeless); time.Now().Before(deadline) && f.Context().Err() == nil; {
 		if got = f.post(anyOf(nodes), key, way); got.Status == http.StatusCreated {

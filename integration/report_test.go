@@ -89,12 +89,8 @@ func (f *fleet) verifySharing() {
 		"single calls": ours(func(way string) bool { return way != "" && !isBatch(way) && !isRPC(way) }),
 	}
 	pairs := [][2]string{{"batches", "batches"}, {"batches", "single calls"}, {"single calls", "batches"}, {"gRPC", "Connect"}, {"Connect", "gRPC"}}
-	if released := slices.DeleteFunc(f.ways(), ours(named(""))); len(released) > 0 {
-		sharing := []string{"batches", "single calls"}
-		if slices.ContainsFunc(released, isRPC) {
-			sharing = append(sharing, "gRPC", "Connect")
-		}
-		for _, current := range sharing {
+	if slices.ContainsFunc(f.ways(), isReleased) {
+		for _, current := range []string{"batches", "single calls", "gRPC", "Connect"} {
 			pairs = append(pairs, [2]string{current, "the release"}, [2]string{"the release", current})
 		}
 	}

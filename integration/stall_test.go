@@ -7,6 +7,7 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"sync"
 	"testing"
 	"time"
@@ -66,10 +67,16 @@ func TestStalledStandby(t *testing.T) {
 	f.verify()
 }
 
-// The first release cancels the COMMIT of a client that hangs up.
+// The test cancels the commits that wait, as a server would that passed on its clients' hang-ups.
 func TestCheckerCatchesACancelledCommit(t *testing.T) {
 	t.Parallel()
-	found := stallThenFailOver(t, releases(t)[0].server(t), func(f *fleet) { f.retry(f.newKey(), f.nodes...) }).check()
+	found := stallThenFailOver(t, program{path: os.Args[0]}, func(f *fleet) {
+		key := f.newKey()
+		f.await("a key is acknowledged without the standby", func() bool {
+			testdb.Exec(t, f.admin, "SELECT pg_cancel_backend(pid) "+serverBackends+" AND wait_event = 'SyncRep'")
+			return f.post(anyOf(f.nodes), key, "").Status == http.StatusCreated
+		})
+	}).check()
 	if t.Logf("%+v", found); found.Lost == 0 {
 		t.Error("no acknowledged order was found lost")
 	}

@@ -3,6 +3,7 @@
 package integration
 
 import (
+	"context"
 	"errors"
 	"io"
 	"io/fs"
@@ -10,8 +11,14 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
+	"strconv"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
+
+	"github.com/jackc/pgx/v5"
 
 	"github.com/pgidem/idempotency/integration/server"
 	"github.com/pgidem/idempotency/internal/testdb"
@@ -19,14 +26,8 @@ import (
 	"github.com/pgidem/idempotency/pgidem"
 )
 
-// A release is a released commit, unpacked.
-type release struct {
-	dir   string
-	first bool
-}
-
-// releases returns them all, oldest first.
-func releases(t *testing.T) (all []release) {
+// lastRelease unpacks the last commit that .ci/release lists, and returns its folder.
+func lastRelease(t *testing.T) string {
 	t.Helper()
 	slow(t)
 	var problem strings.Builder
@@ -39,19 +40,8 @@ func releases(t *testing.T) (all []release) {
 	if err != nil || len(dirs) == 0 {
 		t.Fatalf("unpack the releases: %v\n%s", err, &problem)
 	}
-	for dir := range strings.Lines(string(dirs)) {
-		all = append(all, release{strings.TrimSpace(dir), all == nil})
-	}
-	return all
-}
-
-// server builds the server process that has every way in of the release.
-func (r release) server(t *testing.T) program {
-	t.Helper()
-	if r.first { // it has no rpcserver
-		return program{build(t, filepath.Join(r.dir, "integration"), "test", "-c", "-vet=off"), true}
-	}
-	return program{build(t, filepath.Join(r.dir, "integration", "rpcserver"), "build"), true}
+	all := strings.Split(strings.TrimSpace(string(dirs)), "\n")
+	return all[len(all)-1]
 }
 
 // schemaOf returns the version that a folder of migrations leads to.
@@ -61,23 +51,15 @@ func schemaOf(t *testing.T, folder fs.FS) int64 {
 	return int64(len(files))
 }
 
-// TestUpgrade is a deploy under load from each release: the migration, then two of the three
-// servers. The mixed fleet then goes through every fault, aimed at every way in.
+// TestUpgrade is a deploy under load from the last release: the migrations since then, if any,
+// and two of the three servers. The mixed fleet then goes through every fault.
 func TestUpgrade(t *testing.T) {
 	t.Parallel()
 	checkTimeout(t)
-	all, program := releases(t), fullServer(t)
-	for _, from := range all {
-		t.Run(filepath.Base(from.dir), func(t *testing.T) {
-			t.Parallel()
-			upgrade(t, from, program)
-		})
-	}
-}
-
-func upgrade(t *testing.T, from release, to program) {
-	cluster, schema := newEmptyCluster(t), schemaOf(t, os.DirFS(filepath.Join(from.dir, "migrations")))
-	f := newFleetOf(t, from.server(t), cluster.URL(), false)
+	release, to := lastRelease(t), fullServer(t)
+	from := program{path: build(t, filepath.Join(release, "integration", "rpcserver"), "build"), released: true}
+	cluster, schema := newEmptyCluster(t), schemaOf(t, os.DirFS(filepath.Join(release, "migrations")))
+	f := newFleetOf(t, from, cluster.URL(), false)
 	migrateTo(t, f.admin, schema)
 	testdb.Exec(t, f.admin, testdb.Orders)
 	if schema < schemaOf(t, migrations.FS) {
@@ -105,33 +87,28 @@ func upgrade(t *testing.T, from release, to program) {
 		testdb.Equal(t, "a key from before the migration, through "+way, f.retry(key, current), answer{http.StatusCreated, true})
 	}
 	for _, prefix := range []string{"", rpcPrefix} {
-		other := old
-		if old.process.Load().waysFor(prefix) == nil {
-			other = f.nodes[2]
-		}
-		ours, theirs := current.process.Load().waysFor(prefix), other.process.Load().waysFor(prefix)
+		ours, theirs := current.process.Load().waysFor(prefix), old.process.Load().waysFor(prefix)
 		for i := range max(len(ours), len(theirs)) {
 			// Off by one, so that a key changes its way in as well as its server.
 			our, their := ours[i%len(ours)], theirs[(i+1)%len(theirs)]
-			f.handOver(other, their, current, our)
-			f.handOver(current, our, other, their)
+			f.handOver(old, their, current, our)
+			f.handOver(current, our, old, their)
 			if prefix == rpcPrefix {
-				f.reuse(other, their, current, our)
-				f.reuse(current, our, other, their)
+				f.reuse(old, their, current, our)
+				f.reuse(current, our, old, their)
 			}
 		}
 	}
 	stop()
 
-	// Every pair of a fault and a way in is slow, so the short form deals them beside one release.
-	switch faults := f.faults(cluster); {
-	case *long:
+	faults := f.faults(cluster)
+	if *long {
 		f.chaos(f.everyBlow(faults, longFaults), longRequests)
-	case from.first:
-		f.chaos(f.everyBlow(faults, 1), 5000)
-	default:
-		f.chaos(f.someBlows(faults), 10_000)
+		return
 	}
+	// Every pair of a fault and a way in is slow, so the release's ways in get one fault each.
+	blows := slices.DeleteFunc(f.everyBlow(faults, 1), func(b blow) bool { return isReleased(b.way) })
+	f.chaos(append(blows, f.someBlows(faults)...), 10_000)
 }
 
 // handOver has second find a key in flight on first, and then replay it.
@@ -173,4 +150,68 @@ func (f *fleet) reuse(first *node, firstWay string, second *node, secondWay stri
 		}
 		return true
 	})
+}
+
+// TestMigrationFromSchema1UnderLoad has the calls of a program built for schema 1 go on through Up.
+// They are plain SQL, since neither the last release nor this version runs on that schema.
+func TestMigrationFromSchema1UnderLoad(t *testing.T) {
+	t.Parallel()
+	connString := testdb.EmptyURL(t)
+	admin, callers := testdb.Connect(t, connString), testdb.Connect(t, connString)
+	migrateTo(t, admin, 1)
+	testdb.Exec(t, admin, testdb.Orders)
+	testdb.Is(t, pgidem.CheckSchema(t.Context(), admin), pgidem.ErrNotMigrated)
+	call := func(key int64) error {
+		return pgx.BeginFunc(t.Context(), callers, func(tx pgx.Tx) error {
+			return callOnSchema1(t.Context(), tx, strconv.FormatInt(key, 10))
+		})
+	}
+
+	var (
+		calls   atomic.Int64
+		stopped atomic.Bool
+		workers sync.WaitGroup
+	)
+	stop := func() {
+		stopped.Store(true)
+		workers.Wait()
+	}
+	defer stop()
+	for range 6 {
+		workers.Go(func() {
+			for !stopped.Load() && !t.Failed() {
+				testdb.Is(t, call(calls.Add(1)/3), nil) // three calls share each key
+			}
+		})
+	}
+	progress := func() {
+		target := calls.Load() + 200
+		testdb.Eventually(t, "more calls are made", func() bool { return calls.Load() >= target || t.Failed() })
+	}
+	progress()
+	testdb.Must(t, migrations.Up(t.Context(), admin))
+	testdb.Must(t, pgidem.CheckSchema(t.Context(), admin))
+	progress()
+	stop()
+
+	// A key that was lost would run again here.
+	keys := calls.Load()/3 + 1
+	for key := range keys {
+		testdb.Must(t, call(key))
+	}
+	testdb.Rows(t, admin, int(keys), int(keys))
+}
+
+// callOnSchema1 makes an order if it can claim the key.
+func callOnSchema1(ctx context.Context, tx pgx.Tx, key string) error {
+	const claim = "SELECT outcome FROM pgidem.claim('', md5($1)::uuid, hashtext($1), '', $1, 'f', '1 day', 60000)"
+	var outcome string
+	if err := tx.QueryRow(ctx, claim, key).Scan(&outcome); err != nil || outcome != "claimed" {
+		return err
+	}
+	if _, err := create(ctx, tx); err != nil {
+		return err
+	}
+	_, err := tx.Exec(ctx, "SELECT pgidem.complete('', md5($1)::uuid, 'result', '1 day')", key)
+	return err
 }
