@@ -170,7 +170,8 @@ func ExampleWithGracePeriod() {
 	// 1 true <nil>
 }
 
-func ExampleWithStrictResults() {
+// A result that JSON would change is refused before the commit.
+func ExampleRun_unexportedField() {
 	ctx := context.Background()
 	pool, done := testdb.ForExample()
 	defer done()
@@ -180,12 +181,37 @@ func ExampleWithStrictResults() {
 	_, err := pgidem.Run(ctx, pool, key, []byte("tea"), func(ctx context.Context, tx pgx.Tx) (r receipt, err error) {
 		err = tx.QueryRow(ctx, "INSERT INTO orders (item) VALUES ('tea') RETURNING id").Scan(&r.id)
 		return r, err
-	}, pgidem.WithStrictResults())
+	})
 	fmt.Println(err)
 	fmt.Println(items(pool))
 	// Output:
-	// pgidem: the result does not survive storage: pgidem_test.receipt: result.id: the field is unexported, so JSON leaves it out
+	// pgidem: the result does not survive storage: result.id: JSON leaves out an unexported field; export it, tag it json:"-", or pass WithCodec
 	// []
+}
+
+func ExampleWithStrictResults() {
+	ctx := context.Background()
+	pool, done := testdb.ForExample()
+	defer done()
+
+	type receipt struct{ ID, Cents int64 }
+	key := pgidem.Key{Scope: "acme", Operation: "create order", Value: "8e03978e"}
+	_, err := pgidem.Run(ctx, pool, key, []byte("tea"), func(context.Context, pgx.Tx) (receipt, error) {
+		return receipt{ID: 1, Cents: 450}, nil
+	})
+	fmt.Println(err)
+
+	// The next release has no field for Cents.
+	type shortReceipt struct{ ID int64 }
+	create := func(context.Context, pgx.Tx) (shortReceipt, error) { return shortReceipt{ID: 2}, nil }
+	retry, err := pgidem.Run(ctx, pool, key, []byte("tea"), create)
+	fmt.Println(retry.Value, err)
+	_, err = pgidem.Run(ctx, pool, key, []byte("tea"), create, pgidem.WithStrictResults())
+	fmt.Println(errors.Is(err, pgidem.ErrUnreadableResult))
+	// Output:
+	// <nil>
+	// {1} <nil>
+	// true
 }
 
 // items lists the committed orders.

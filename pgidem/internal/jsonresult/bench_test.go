@@ -54,8 +54,8 @@ func compare[T any](b *testing.B, name string, value T) {
 	})
 	run("checked", func() bool {
 		data, _ := Encode(value)
-		decoded, unread, err := Decode[T](data)
-		return err == nil && unread == "" && Lost(value, decoded) == ""
+		decoded, err := Decode[T](data, false)
+		return err == nil && Check(value, decoded) == nil
 	})
-	run("Lost", func() bool { return Lost(value, value) == "" })
+	run("Check", func() bool { return Check(value, value) == nil })
 }

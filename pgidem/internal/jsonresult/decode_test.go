@@ -3,6 +3,7 @@ package jsonresult
 import (
 	"encoding/json"
 	"math"
+	"strings"
 	"testing"
 	"time"
 
@@ -11,9 +12,9 @@ import (
 
 func decodes[T any](t *testing.T, data string, want T) {
 	t.Helper()
-	got, unread, err := Decode[T]([]byte(data))
-	if diff := cmp.Diff(want, got); diff != "" || unread != "" || err != nil {
-		t.Errorf("%s: unread %q, error %v (-want +got):\n%s", data, unread, err, diff)
+	got, err := Decode[T]([]byte(data), true)
+	if diff := cmp.Diff(want, got); diff != "" || err != nil {
+		t.Errorf("%s: error %v (-want +got):\n%s", data, err, diff)
 	}
 }
 
@@ -52,45 +53,88 @@ func TestNumbers(t *testing.T) {
 	decodes(t, `{}`, outer{})
 }
 
-func unreadIn[T any](t *testing.T, data, want string) {
+// replays checks the errors of decoding data, by default and strictly.
+func replays[T any](t *testing.T, data, want, wantStrict string) {
 	t.Helper()
-	if _, got, err := Decode[T]([]byte(data)); got != want || err != nil {
-		t.Errorf("%s: unread is %q and the error %v, want %q", data, got, err, want)
+	for strict, want := range map[bool]string{false: want, true: wantStrict} {
+		_, err := Decode[T]([]byte(data), strict)
+		if text(err) != want {
+			t.Errorf("%s, strict %v:\n got %q\nwant %q", data, strict, text(err), want)
+		}
 	}
 }
 
-func TestUnread(t *testing.T) {
-	t.Parallel()
-	type order struct {
-		OrderID int
-		Lines   map[string][]*left
-		Pair    [2]int
-		At      time.Time
-		Extra   any
-		Dropped int `json:"-"`
-		Less    int `json:"<"`
-	}
-	unreadIn[order](t, `{"ID":7}`, `result: no field reads the stored member "ID"`)
-	unreadIn[*order](t, `{"Dropped":7}`, `result: no field reads the stored member "Dropped"`)
-	unreadIn[order](t, `{"Lines":{"secret":[null,{"ID":1},{"sku":"secret"}]}}`, `result.Lines[][]: no field reads the stored member "sku"`)
-	unreadIn[order](t, `{"Pair":[1,2,3]}`, "result.Pair: more elements are stored than the array holds")
-	unreadIn[order](t, `{"ann@example.com":1}`, "result: no field reads one of the stored members")
-	unreadIn[order](t, ` { "orderid" : 1 , "Extra" : {"x":["]}\"\\"]} , "Pair" : [ ] , "Lines" : { } , "\u003c" : 1 } `, "")
-	unreadIn[derived](t, `{"A":1,"B":2,"sum":3}`, "")
-	unreadIn[wrapped](t, `{"anything":1}`, "")
+func renamed[T any](t *testing.T, data, unset, unread string) {
+	t.Helper()
+	want := unset + ": nothing is stored for the field, and " + unread + " has a stored member that no field reads"
+	replays[T](t, data, want, want)
+}
 
-	if got, _, _ := Decode[order]([]byte(`{"ID":7,"OrderID":8}`)); got.OrderID != 8 {
-		t.Errorf("what follows an unread member was not decoded: %+v", got)
+func removed[T any](t *testing.T, data, unread string) {
+	t.Helper()
+	replays[T](t, data, "", unread+": no field reads one of the stored members")
+}
+
+func TestChangedTypes(t *testing.T) {
+	t.Parallel()
+	type (
+		Address struct{ City, Zip string }
+		order   struct {
+			ID      int
+			Ship    *Address
+			Lines   map[string][]*left `json:",omitempty"`
+			At      time.Time          `json:",omitempty"`
+			Pair    [2]int             `json:",omitzero"`
+			Extra   any                `json:"<,omitempty"`
+			Dropped int                `json:"-"`
+		}
+		embeds struct {
+			*Address
+			ID int
+		}
+	)
+	renamed[order](t, `{"secret":7,"Ship":null}`, "result.ID", "result")
+	renamed[order](t, `{"ID":7,"City":"a","Zip":"b"}`, "result.Ship", "result")
+	renamed[order](t, `{"ID":7,"City":"a","Ship":{"Zip":"b"}}`, "result.Ship.City", "result")
+	renamed[*order](t, `{"Ship":{"ID":7,"City":"a","Zip":"b"}}`, "result.ID", "result.Ship")
+	renamed[order](t, `{"ID":7,"Ship":null,"Lines":{"secret":[null,{"ID":1},{"sku":1}]}}`, "result.Lines[][].ID", "result.Lines[][]")
+	renamed[embeds](t, `{"ID":7,"Town":"a","Zip":"b"}`, "result.Address.City", "result")
+
+	removed[order](t, `{"ID":7,"Ship":null,"Dropped":7}`, "result")
+	removed[order](t, `{"id":7,"ship":{"city":"a","zip":"b","Gone":1}}`, "result.Ship")
+	removed[embeds](t, `{"ID":7,"Gone":1}`, "result")
+
+	replays[order](t, `{"Ship":{}}`, "", "")
+	replays[order](t, ` { "id" : 1 , "\u003c" : {"x":[1]} , "Pair" : [ ] , "Lines" : { } } `, "", "")
+	replays[[]derived](t, `[{"A":1,"sum":3}]`, "", "")
+	replays[wrapped](t, `{"anything":1}`, "", "")
+
+	const overflow = "result.Pair: more elements are stored than the array holds"
+	replays[order](t, `{"Pair":[1,2,3]}`, overflow, overflow)
+
+	got, err := Decode[struct{ V any }]([]byte(`{"Gone":7,"V":9007199254740993}`), false)
+	if err != nil || got.V != int64(1<<53+1) {
+		t.Errorf("what follows an unread member is %+v, with the error %v", got, err)
 	}
 }
 
 func TestBadData(t *testing.T) {
 	t.Parallel()
 	for _, data := range []string{"", "{", `{"V":1} x`, `{"V":1}{}`, `{"V":1}]`, "[]"} {
-		_, _, plain := Decode[left]([]byte(data))
-		_, _, dynamic := Decode[struct{ V any }]([]byte(data))
+		_, plain := Decode[left]([]byte(data), false)
+		_, dynamic := Decode[struct{ V any }]([]byte(data), false)
 		if plain == nil || dynamic == nil {
 			t.Errorf("%q gave the errors %v and %v", data, plain, dynamic)
 		}
+	}
+}
+
+// encoding/json calls the promoted unmarshaler on a nil pointer.
+func TestUnmarshalerThatPanics(t *testing.T) {
+	t.Parallel()
+	type stamped struct{ *time.Time }
+	_, err := Decode[stamped]([]byte(`"2001-01-01T00:00:00Z"`), false)
+	if !strings.Contains(text(err), "an unmarshaler panicked") {
+		t.Errorf("error = %v", err)
 	}
 }

@@ -1,74 +1,54 @@
-// Package jsonresult is the default codec of results. It is encoding/json, which drops
-// and changes some things without an error, with the means to notice when it has. It
-// learns what that package does by running it, since the rules differ between versions of Go.
+// Package jsonresult is the default codec of results. It is encoding/json, which drops and
+// changes some things without an error, with checks that refuse such loss.
 //
-// Descriptions go to logs. They name a field's path, such as "result.Lines[].cents",
-// and never a value or a map key.
+// Errors go to logs. They name a field's path, such as "result.Lines[].cents", and never
+// a value or a map key.
 package jsonresult
 
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"reflect"
-	"slices"
-	"strings"
 )
-
-const root = "result"
 
 // Encode returns the bytes to store.
 func Encode[T any](value T) ([]byte, error) { return json.Marshal(&value) }
 
 // Decode reads stored bytes. A number in an interface value is a float64 unless that would
-// change it, and then an int64, a uint64 or a json.Number. unread describes the first
-// stored member that T has no field for, or is "".
-func Decode[T any](data []byte) (value T, unread string, err error) {
-	p := planFor(reflect.TypeFor[T]())
-	if !p.has(reflect.Struct, reflect.Array, reflect.Interface) || !json.Valid(data) { // a Decoder ignores what follows a value
-		err = json.Unmarshal(data, &value)
-		return value, "", err
-	}
-	strict := newDecoder(data)
-	strict.DisallowUnknownFields()
-	// Its error gives no path, and it lets an array overflow.
-	if strict.Decode(&value) != nil || p.has(reflect.Array) {
-		var tree any
-		value, _ = *new(T), newDecoder(data).Decode(&tree) // which takes any JSON
-		if err := newDecoder(data).Decode(&value); err != nil {
-			return value, "", err
+// change it, and then an int64, a uint64 or a json.Number. A stored member that T has no field
+// for is an error if a field is also left unset, as after a rename, or if strict is true.
+func Decode[T any](data []byte, strict bool) (value T, err error) {
+	defer func() {
+		if recover() != nil { // what was recovered may quote a value
+			err = errors.New("result: an unmarshaler panicked, as that of an embedded pointer does; name the embedded field, or pass WithCodec")
 		}
-		unread = unreadBy(p, tree).String()
+	}()
+	t := reflect.TypeFor[T]()
+	isScalar := t.Kind() <= reflect.Float64 || t.Kind() == reflect.String
+	if isScalar || !json.Valid(data) { // a Decoder costs more, and would ignore what follows a value
+		err = json.Unmarshal(data, &value)
+		return value, err
+	}
+	decoder := newDecoder(data)
+	decoder.DisallowUnknownFields()
+	allRead := decoder.Decode(&value) == nil
+	if !allRead {
+		value = *new(T)
+		err = newDecoder(data).Decode(&value)
+	}
+	if err == nil && (!allRead || infoOf(t).hasArray) { // the decoder lets an array overflow
+		err = checkStored(t, data, allRead, strict)
 	}
 	settleNumbers(reflect.ValueOf(&value).Elem())
-	return value, unread, nil
+	return value, err
 }
 
 func newDecoder(data []byte) *json.Decoder {
-	d := json.NewDecoder(bytes.NewReader(data))
-	d.UseNumber()
-	return d
+	decoder := json.NewDecoder(bytes.NewReader(data))
+	decoder.UseNumber()
+	return decoder
 }
 
-// Lost describes the first thing that storage lost or changed, or is "". decoded is
-// what Decode made of value's bytes. JSON has no types, so a struct or an int in an
-// interface value comes back as a map or a float64. That alone is no loss.
-func Lost[T any](value, decoded T) string {
-	return new(comparison).lost(reflect.ValueOf(&value).Elem(), reflect.ValueOf(&decoded).Elem(), place{}).String()
-}
-
-// A finding is a reason and then the steps from there to the root, or nil. It grows on the
-// way out, so that a walk that finds nothing builds no path.
-type finding []string
-
-func (f finding) under(step string) finding {
-	if f == nil {
-		return nil
-	}
-	return append(f, step)
-}
-
-func (f finding) String() string {
-	steps := slices.Clone(f.under(root))
-	slices.Reverse(steps)
-	return strings.Join(steps, "")
-}
+// rootPath has room to grow, so that few steps of a walk allocate.
+func rootPath() []string { return append(make([]string, 0, 8), "result") }

@@ -1,209 +1,151 @@
 package jsonresult
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"reflect"
+	"slices"
 	"strings"
-	"time"
 	"unicode/utf8"
 )
 
-// The reasons, each to follow a path.
+// Each reason ends in a remedy, to which the error adds WithCodec.
 const (
-	unexported   = ": the field is unexported, so JSON leaves it out"
-	clashes      = ": another field has the same name in JSON, which leaves this one out"
-	eclipsed     = ": JSON leaves the field out, because the marshaler of an embedded field writes the whole struct"
-	invalidText  = ": JSON replaces bytes that are not UTF-8"
-	pointerToNil = ": a pointer to nil comes back as nil"
-	sameKeys     = ": two keys have the same text in JSON"
-	changed      = ": it comes back changed"
-
-	noUnmarshaler = " (%v has a marshaler but no unmarshaler)"
-	noAddress     = " (the marshaler of %v needs a pointer here)"
+	unexported  = `JSON leaves out an unexported field; export it, tag it json:"-"`
+	clashes     = `another field has the same name in JSON; rename it, tag it json:"-"`
+	eclipsed    = `an embedded field's marshaler writes the whole struct; name the embedded field, tag this one json:"-"`
+	invalidText = "JSON replaces bytes that are not UTF-8; use []byte"
+	changed     = "it comes back changed; give its type a marshaler and an unmarshaler that agree"
 )
 
-// A comparison walks a value, a, beside what came back, b. Where b is of another type,
-// as it can be in an interface, b is invalid and a is judged alone.
-type comparison struct {
-	seen map[visit]bool
-	deep bool
-}
-
-type visit struct {
-	reflect.Type
-	address uintptr
-	length  int
+// Check returns an error for the first thing that storage lost or changed. decoded is what
+// Decode made of value's bytes. JSON has no types, so a struct or an int in an interface value
+// comes back as a map or a float64. That alone is no loss.
+func Check[T any](value, decoded T) error {
+	return place{path: rootPath()}.check(reflect.ValueOf(&value).Elem(), reflect.ValueOf(&decoded).Elem())
 }
 
 // A place is where in the result a value stands.
 type place struct {
-	depth int
-	// marshaled is true below a marshaler, and trusted if that has an unmarshaler too. Such a
-	// pair may store its value in any form, so only a few losses are certain.
-	marshaled, trusted bool
+	path           []string
+	untyped        bool // the value comes back as another type, so it is compared with itself
+	belowMarshaler bool // one that has no unmarshaler
 }
 
-func (at place) report(reason string, holds bool) finding {
-	if !holds || at.trusted && reason != invalidText && reason != eclipsed {
-		return nil
-	}
-	return finding{reason}
+func (at place) step(step string) place {
+	at.path = append(at.path, step)
+	return at
 }
 
-func (c *comparison) lost(a, b reflect.Value, at place) (found finding) {
-	p, note := planFor(a.Type()), ""
-	switch at.depth++; {
-	case at.trusted && p.Kind() != reflect.Struct && p.Kind() != reflect.String, // other goroutines may be using what it refers to
-		p.locks && (at.trusted || p.pointerMarshals && p.unmarshals && a.CanAddr()):
-		return nil
-	case at.marshaled && (!b.IsValid() || a.IsZero()): // a marshaler may fill in a field, as from the clock
-		return nil
-	case p.Type == reflect.TypeFor[time.Time](): // a zone's offset loses its seconds
-		return at.report(changed, b.IsValid() && a.CanInterface() && !timeIn(a).Equal(timeIn(b)))
-	case p.Kind() == reflect.Pointer || p.Kind() == reflect.Interface || !p.pointerMarshals:
-	case !p.marshals && !a.CanAddr():
-		note = noAddress
-	case p.unmarshals:
-		if at.marshaled, at.trusted = true, true; !b.IsValid() {
-			b = throughJSON(a)
-		}
-	default: // what it writes must find its way back into its fields
-		at.marshaled, note = true, noUnmarshaler
-	}
-	if at.marshaled && !b.IsValid() {
+func (at place) refuseIf(lost bool, reason string) error {
+	if !lost {
 		return nil
 	}
-	switch found = c.lostByKind(p, a, b, at); {
-	case found == nil:
-	case at.trusted && found[0] == invalidText: // the path ends at what is stored as a whole
-		return found[:1]
-	case note != "" && !strings.HasSuffix(found[0], ")"):
-		found[0] += fmt.Sprintf(note, p.Type)
-	}
-	return found
+	return fmt.Errorf("%s: %s, or pass WithCodec", strings.Join(at.path, ""), reason)
 }
 
-func (c *comparison) lostByKind(p *plan, a, b reflect.Value, at place) (found finding) {
-	kind := p.Kind()
-	if (kind == reflect.Pointer || kind == reflect.Map || kind == reflect.Slice) && (a.IsNil() || at.trusted || c.repeats(a, at)) {
+// check compares a with what came back, b. It follows only the references that JSON followed
+// in writing a or made in reading b, so it meets no cycle.
+func (at place) check(a, b reflect.Value) (err error) {
+	info := infoOf(a.Type())
+	hasMarshaler := info.marshals || info.pointerMarshals && a.CanAddr()
+	trusted := hasMarshaler && (info.unmarshals || at.untyped)
+	if trusted && at.belowMarshaler {
+		return at.refuseIf(at.isMissing(a, b), changed)
+	}
+	at.belowMarshaler = at.belowMarshaler || hasMarshaler
+	switch {
+	case at.belowMarshaler && info.hasLock:
+		return nil
+	case a.Kind() == reflect.Struct:
+		return at.checkFields(info, a, b, trusted)
+	case trusted:
+		return nil
+	case a.Kind() == reflect.Map:
+		return at.checkEntries(a, b)
+	case at.belowMarshaler && isBlank(a): // a marshaler may fill in a field, as from the clock
 		return nil
 	}
-	switch kind {
-	case reflect.Struct:
-		for i := 0; i < len(p.fields) && found == nil; i++ {
-			found = c.lostInField(p, &p.fields[i], a, b, at).under(p.fields[i].path)
-		}
+	switch a.Kind() {
 	case reflect.Slice, reflect.Array:
-		if b.IsValid() && a.Len() != b.Len() {
-			return at.report(changed, true)
+		err = at.refuseIf(a.Len() != b.Len(), changed)
+		isBytes := a.Type().Elem() == reflect.TypeFor[byte]() && !at.belowMarshaler
+		for i := 0; err == nil && !isBytes && i < a.Len(); i++ {
+			err = at.step("[]").check(a.Index(i), b.Index(i))
 		}
-		for i := 0; i < a.Len() && found == nil && p.Elem() != reflect.TypeFor[byte](); i++ {
-			found = c.lost(a.Index(i), part(b, func() reflect.Value { return b.Index(i) }), at).under("[]")
+		return err
+	case reflect.Pointer, reflect.Interface:
+		switch {
+		case a.IsNil():
+			return nil
+		case b.IsNil(): // what a refers to was written as null, unless a marshaler left it out
+			return at.refuseIf(at.belowMarshaler && !isBlank(a.Elem()), changed)
+		case a.Kind() == reflect.Pointer:
+			return at.check(a.Elem(), b.Elem())
+		case at.belowMarshaler: // JSON may never have seen what the interface holds
+			return nil
 		}
-	case reflect.Map:
-		shrunk := b.IsValid() && b.Len() < a.Len()
-		for entries := a.MapRange(); found == nil && entries.Next(); {
-			key := entries.Key() // a time or a pointer is not found in b, so its value is judged alone
-			if found = c.lost(key, reflect.Value{}, at).under("[key]"); found == nil && !shrunk {
-				got := part(b, func() reflect.Value { return b.MapIndex(key) })
-				if b.IsValid() && !got.IsValid() && !marshals(p.Key()) {
-					return finding{changed, "[key]"}
-				}
-				found = c.lost(entries.Value(), got, at).under("[]")
-			}
-		}
-		if found == nil && shrunk {
-			return at.report(either(b.Len() > 0, sameKeys, changed), true)
-		}
-	case reflect.Interface:
-		if b = part(b, b.Elem); !a.IsNil() {
-			return c.lost(a.Elem(), either(b.IsValid() && b.Type() == a.Elem().Type(), b, reflect.Value{}), at)
-		}
-	case reflect.Pointer:
-		if b.IsValid() && b.IsNil() {
-			if a.Elem().Kind() == reflect.Pointer && a.Elem().IsNil() {
-				return at.report(pointerToNil, true)
-			}
-			b = reflect.New(p.Elem())
-		}
-		return c.lost(a.Elem(), reflect.Indirect(b), at)
+		at.untyped = true
+		return at.check(a.Elem(), a.Elem())
 	case reflect.String:
-		if replaced := !b.IsValid() || strings.ContainsRune(b.String(), utf8.RuneError) && utf8.ValidString(b.String()); replaced && !utf8.ValidString(a.String()) {
-			return at.report(invalidText, true)
+		if !utf8.ValidString(a.String()) {
+			return at.refuseIf(at.untyped || !a.Equal(b), invalidText)
 		}
-		fallthrough
-	default: // an empty json.Number is stored as 0
-		return at.report(changed, b.IsValid() && a.Comparable() && !a.Equal(b) && (p.Type != reflect.TypeFor[json.Number]() || a.Len() > 0))
+		storedAsZero := a.Len() == 0 && a.Type() == reflect.TypeFor[json.Number]()
+		return at.refuseIf(!a.Equal(b) && !storedAsZero, changed)
+	default:
+		return at.refuseIf(a.Comparable() && !a.Equal(b), changed)
 	}
-	return found
 }
 
-func (c *comparison) lostInField(owner *plan, f *field, a, b reflect.Value, at place) finding {
-	x, err := a.FieldByIndexErr(f.Index)
-	if err != nil {
-		return nil
+// A trusted struct has a marshaler that may store it in any form, and may refer to memory that
+// other goroutines use. Only an eclipsed field and replaced text are certain losses there.
+func (at place) checkFields(info *typeInfo, a, b reflect.Value, trusted bool) (err error) {
+	for i := 0; err == nil && i < len(info.fields); i++ {
+		f := &info.fields[i]
+		x, y, atField := f.in(a), f.in(b), at.step(f.path)
+		switch {
+		case trusted && f.dropped != eclipsed:
+			replaced := f.dropped == "" && y.Kind() == reflect.String && strings.Contains(y.String(), "\ufffd")
+			err = atField.refuseIf(replaced && utf8.ValidString(y.String()) && !utf8.ValidString(x.String()), invalidText)
+		case f.dropped != "": // JSON does not read the field, so a lock may guard it
+			err = atField.refuseIf(!info.hasLock && at.isMissing(x, y), f.dropped)
+		case f.omitsItself && at.untyped: // JSON may have skipped a cycle
+		default:
+			err = atField.check(x, y)
+		}
 	}
-	y := part(b, func() reflect.Value {
-		y, err := b.FieldByIndexErr(f.Index)
-		return either(err == nil, y, reflect.Zero(f.Type))
-	})
-	switch missing := func() bool { return !blank(x) && (!y.IsValid() || blank(y)) }; {
-	case f.dropped != "":
-		return at.report(f.dropped, !at.trusted && missing())
-	case at.trusted && owner.eclipses(f) && missing():
-		return at.report(eclipsed, true)
-	}
-	return c.lost(x, y, at)
+	return err
 }
 
-// repeats ends cycles. Where JSON has been there are few, so only a deep walk pays for it.
-// Below a marshaler JSON has not been, and a shallow graph may have very many paths.
-func (c *comparison) repeats(a reflect.Value, at place) bool {
-	if at.depth < 100 && !at.marshaled && !c.deep {
-		return false
+func (at place) checkEntries(a, b reflect.Value) error {
+	if at.belowMarshaler { // which may take a lock to read them
+		return at.refuseIf(at.isMissing(a, b), changed)
 	}
-	if c.deep = c.deep || at.depth >= 100; c.seen == nil {
-		c.seen = map[visit]bool{}
+	err, atKey := at.refuseIf(b.Len() < a.Len(), changed), place{path: at.path, untyped: true}
+	for entries := a.MapRange(); err == nil && entries.Next(); {
+		key, value := entries.Key(), entries.Value()
+		atValue, got := at, b.MapIndex(key)
+		if !got.IsValid() { // a key such as a time comes back with the same text, yet is not equal
+			atValue, got = atKey, value
+		}
+		err = cmp.Or(atKey.step("[key]").check(key, key), atValue.step("[]").check(value, got))
 	}
-	v := visit{Type: a.Type(), address: a.Pointer()}
-	if a.Kind() == reflect.Slice {
-		v.length = a.Len()
-	}
-	repeated := c.seen[v]
-	c.seen[v] = true
-	return repeated
+	return err
 }
 
-// throughJSON returns what a would come back as in its own type, or an invalid value.
-func throughJSON(a reflect.Value) reflect.Value {
-	defer func() { _ = recover() }() // in an interface, its unmarshaler may never have been run
-	out := reflect.New(a.Type())
-	if a.CanAddr() { // never a copy, which would part it from its lock
-		a = a.Addr()
-	}
-	if data, err := json.Marshal(a.Interface()); err != nil || json.Unmarshal(data, out.Interface()) != nil {
-		return reflect.Value{}
-	}
-	return out.Elem()
-}
+func (at place) isMissing(a, b reflect.Value) bool { return (at.untyped || isBlank(b)) && !isBlank(a) }
 
-// part returns a part of v, unless v is invalid.
-func part(v reflect.Value, get func() reflect.Value) reflect.Value {
-	if !v.IsValid() {
-		return v
+// isBlank reports whether v holds nothing that anybody would miss, or nothing that is safe to read.
+func isBlank(v reflect.Value) bool {
+	switch v.Kind() {
+	case reflect.Struct:
+		info := infoOf(v.Type())
+		return info.hasLock || !slices.ContainsFunc(info.fields, func(f field) bool { return !isBlank(f.in(v)) })
+	case reflect.Slice, reflect.Map:
+		return v.Len() == 0
+	default:
+		return v.IsZero()
 	}
-	return get()
-}
-
-func either[T any](first bool, a, b T) T {
-	if first {
-		return a
-	}
-	return b
-}
-
-func timeIn(v reflect.Value) time.Time {
-	t, _ := reflect.TypeAssert[time.Time](v)
-	return t
 }

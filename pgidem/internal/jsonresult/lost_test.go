@@ -10,10 +10,10 @@ import (
 	"math/big"
 	"net"
 	"net/netip"
+	"net/url"
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -46,6 +46,37 @@ type writeOnly struct{ Cents int }
 func (w writeOnly) MarshalJSON() ([]byte, error) {
 	return fmt.Appendf(nil, `{"amount":%d}`, w.Cents), nil
 }
+
+// summary writes none of its fields.
+type summary struct {
+	At     time.Time
+	Next   *summary
+	Tags   []string
+	Counts map[int]int
+	Extra  any
+}
+
+func (summary) MarshalJSON() ([]byte, error) { return []byte("{}"), nil }
+
+// decimal keeps its value in unexported fields, and has both methods.
+type decimal struct{ value *big.Rat }
+
+func (d decimal) MarshalText() ([]byte, error) { return []byte(d.value.FloatString(2)), nil }
+
+func (d *decimal) UnmarshalText(text []byte) error {
+	d.value = new(big.Rat)
+	return d.value.UnmarshalText(text)
+}
+
+// seconds writes an empty value just as its embedded time does, with a method of its own.
+type seconds struct{ time.Time }
+
+func (s seconds) MarshalJSON() ([]byte, error) { return json.Marshal(s.Format(time.RFC3339)) }
+
+// A lazy leaves out its ring, by saying that it is zero.
+type lazy struct{ Ring *node }
+
+func (lazy) IsZero() bool { return true }
 
 type redacted string
 
@@ -117,29 +148,36 @@ type message struct {
 	Name          string `json:"name,omitempty"`
 	unknownFields []byte
 	sizeCache     int32
+	hidden        int // as the opaque API declares its data
 }
 
 func (*message) ProtoMessage() {}
 
-func stored[T any](t *testing.T, value T) (lost string) {
+// stored returns the text of the error with which a first call refuses value, or "".
+func stored[T any](t *testing.T, value T) string {
 	t.Helper()
 	data, err := Encode(value)
 	if err != nil {
 		t.Fatal(err)
 	}
-	decoded, unread, err := Decode[T](data)
+	decoded, err := Decode[T](data, true)
 	if err != nil {
 		t.Fatal(err)
 	}
-	if lost = Lost(value, decoded); lost == "" && unread != "" {
-		t.Errorf("%T: nothing is lost, and yet %s", value, unread)
+	return strings.TrimSuffix(text(Check(value, decoded)), ", or pass WithCodec")
+}
+
+func text(err error) string {
+	if err == nil {
+		return ""
 	}
-	return lost
+	return err.Error()
 }
 
 // loses also checks that the loss is found in each kind of container.
-func loses[T any](t *testing.T, value T, want string) {
+func loses[T any](t *testing.T, value T, at, reason string) {
 	t.Helper()
+	want := at + ": " + reason
 	for path, got := range map[string]string{
 		"result":      stored(t, value),
 		"result.F":    stored(t, struct{ F *T }{&value}),
@@ -153,11 +191,11 @@ func loses[T any](t *testing.T, value T, want string) {
 	}
 }
 
-func losesAnywhere[T any](t *testing.T, value T, want string) {
+func losesAnywhere[T any](t *testing.T, value T, at, reason string) {
 	t.Helper()
-	loses(t, value, want)
-	loses[any](t, value, want)
-	loses(t, map[string]any{"secret": []any{&value}}, "[][]"+want)
+	loses(t, value, at, reason)
+	loses[any](t, value, at, reason)
+	loses(t, map[string]any{"secret": []any{&value}}, "[][]"+at, reason)
 }
 
 func keeps[T any](t *testing.T, value T) {
@@ -174,66 +212,79 @@ func keeps[T any](t *testing.T, value T) {
 
 func TestLostFields(t *testing.T) {
 	t.Parallel()
-	losesAnywhere(t, money{450}, ".cents"+unexported)
-	losesAnywhere(t, struct{ money }{money{1}}, ".money.cents"+unexported)
-	losesAnywhere(t, struct{ m money }{money{1}}, ".m"+unexported)
-	losesAnywhere(t, struct{ p *int }{new(0)}, ".p"+unexported)
-	losesAnywhere(t, struct{ state int }{1}, ".state"+unexported)
-	losesAnywhere(t, &message{unknownFields: []byte{8, 1}}, ".unknownFields"+unexported)
-	loses[any](t, errors.New("secret"), ".s"+unexported)
-	counter := new(atomic.Int64)
-	counter.Add(1)
-	losesAnywhere(t, counter, ".v"+unexported)
+	losesAnywhere(t, money{450}, ".cents", unexported)
+	losesAnywhere(t, struct{ money }{money{1}}, ".money.cents", unexported)
+	losesAnywhere(t, struct{ m money }{money{1}}, ".m", unexported)
+	losesAnywhere(t, struct{ p *int }{new(0)}, ".p", unexported)
+	losesAnywhere(t, struct{ state int }{1}, ".state", unexported)
+	losesAnywhere(t, &message{hidden: 1}, ".hidden", unexported)
+	losesAnywhere(t, url.URL{User: url.User("secret")}, ".User.username", unexported)
+	loses[any](t, errors.New("secret"), ".s", unexported)
+	losesAnywhere(t, &struct {
+		mu    sync.Mutex
+		Total money
+	}{Total: money{1}}, ".Total.cents", unexported)
 
 	losesAnywhere(t, struct {
 		left
 		right
-	}{right: right{1}}, ".right.ID"+clashes)
+	}{right: right{1}}, ".right.ID", clashes)
 	losesAnywhere(t, struct {
 		left
 		ID int
-	}{left{1}, 2}, ".left.ID"+clashes)
+	}{left{1}, 2}, ".left.ID", clashes)
 	losesAnywhere(t, struct {
 		ID    int
 		Other int `json:"ID"`
-	}{1, 2}, ".ID"+clashes)
-	losesAnywhere(t, chain{&chain{N: 1}, 2}, ".chain"+clashes)
+	}{1, 2}, ".ID", clashes)
+	losesAnywhere(t, chain{&chain{N: 1}, 2}, ".chain", clashes)
 
 	now := time.Now()
-	losesAnywhere(t, stamp{now, "secret"}, ".Name"+eclipsed)
+	losesAnywhere(t, stamp{now, "secret"}, ".Name", eclipsed)
+	loses[any](t, struct {
+		*time.Time
+		Name string
+	}{&now, "secret"}, ".Name", eclipsed)
+	type endpoint struct {
+		netip.Addr
+		Port int
+	}
+	losesAnywhere(t, endpoint{netip.IPv6Loopback(), 80}, ".Port", eclipsed)
 	type nested struct{ stamp }
-	losesAnywhere(t, nested{stamp{now, "secret"}}, ".stamp.Name"+eclipsed)
+	losesAnywhere(t, nested{stamp{now, "secret"}}, ".stamp.Name", eclipsed)
 }
 
 func TestLostText(t *testing.T) {
 	t.Parallel()
 	const latin1 = "caf\xe9"
-	losesAnywhere(t, latin1, invalidText)
-	losesAnywhere(t, map[string]int{latin1: 1}, "[key]"+invalidText)
-	losesAnywhere(t, sql.NullString{String: latin1}, ".String"+invalidText)
-	losesAnywhere(t, pgtype.Text{String: latin1, Valid: true}, invalidText)
+	losesAnywhere(t, latin1, "", invalidText)
+	losesAnywhere(t, map[string]int{latin1: 1}, "[key]", invalidText)
+	losesAnywhere(t, sql.NullString{String: latin1}, ".String", invalidText)
+	loses(t, pgtype.Text{String: latin1, Valid: true}, ".String", invalidText)
 }
 
 func TestLostThroughMethods(t *testing.T) {
 	t.Parallel()
-	alone := func(name string) string { return fmt.Sprintf(noUnmarshaler, "jsonresult."+name) }
-	loses(t, writeOnly{450}, ".Cents"+changed+alone("writeOnly"))
-	loses(t, redacted("secret"), changed+alone("redacted"))
-	loses(t, doubled(1), changed)
-	loses[any](t, *big.NewInt(7), ".abs"+unexported+fmt.Sprintf(noAddress, "big.Int"))
-	loses(t, time.Date(1900, 1, 1, 0, 0, 0, 0, time.FixedZone("AMT", 1172)), changed)
+	loses(t, writeOnly{450}, ".Cents", changed)
+	loses(t, redacted("secret"), "", changed)
+	loses(t, doubled(1), "", changed)
+	loses[any](t, *big.NewInt(7), ".abs", unexported)
+	loses(t, summary{At: time.Now()}, ".At", changed)
+	loses(t, summary{Next: &summary{Tags: []string{"a"}}}, ".Next", changed)
+	loses(t, summary{Tags: []string{"a"}}, ".Tags", changed)
+	loses(t, summary{Counts: map[int]int{1: 1}}, ".Counts", changed)
+	loses(t, summary{Extra: 1}, ".Extra", changed)
 	loses(t, struct {
 		N small `json:",omitzero"`
-	}{3}, ".N"+changed)
-	loses(t, map[parity]int{1: 1, 3: 3}, ": two keys have the same text in JSON")
-	loses(t, map[stamp]int{{time.Now(), "secret"}: 1}, "[key].Name"+eclipsed)
+	}{3}, ".N", changed)
+	loses(t, map[parity]int{1: 1, 3: 3}, "", changed)
+	loses(t, map[stamp]int{{time.Now(), "secret"}: 1}, "[key].Name", eclipsed)
 }
 
-func TestLostNumbersAndPointers(t *testing.T) {
+func TestLargeIntegersInInterfaces(t *testing.T) {
 	t.Parallel()
 	keeps[any](t, int64(1152921504606847000))
 	keeps[any](t, []uint64{1152921504606847000})
-	loses(t, struct{ P **int }{new(*int)}, ".P"+pointerToNil)
 }
 
 func TestNoFalseAlarms(t *testing.T) {
@@ -241,6 +292,8 @@ func TestNoFalseAlarms(t *testing.T) {
 	now := time.Now().In(time.FixedZone("CET", 3600))
 	keeps(t, time.Now())
 	keeps(t, now)
+	keeps(t, time.Date(1900, 1, 1, 0, 0, 0, 0, time.FixedZone("AMT", 1172)))
+	keeps(t, seconds{now})
 	keeps(t, hiddenTime{now})
 	keeps(t, stamp{Time: now})
 	keeps(t, fullStamp{now, "name"})
@@ -273,7 +326,7 @@ func TestNoFalseAlarms(t *testing.T) {
 	guarded.Mu.Lock()
 	guarded.inner.once.Do(func() {})
 	keeps(t, guarded)
-	keeps(t, &message{state: struct{ info *int }{new(1)}, Name: "n", sizeCache: 3})
+	keeps(t, &message{state: struct{ info *int }{new(1)}, Name: "n", unknownFields: []byte{8, 1}, sizeCache: 3})
 
 	keeps(t, *new(big.Int).Lsh(big.NewInt(1), 200))
 	keeps(t, big.NewRat(2, 6))
@@ -287,6 +340,32 @@ func TestNoFalseAlarms(t *testing.T) {
 	keeps(t, pgtype.UUID{Bytes: [16]byte{1}, Valid: true})
 	keeps(t, pgtype.Text{})
 	keeps(t, json.RawMessage(`{ "b": 1.50, "a": "<\ufffd>" }`))
+	keeps(t, &pgtype.Int8{Int64: 1})
+	keeps(t, pgtype.Interval{Days: 1, Valid: true})
+	keeps(t, pgtype.Range[pgtype.Int4]{Lower: pgtype.Int4{Int32: 1, Valid: true}, LowerType: pgtype.Inclusive, Valid: true})
+	keeps(t, sql.NullTime{Time: time.Now(), Valid: true})
+	keeps(t, sql.NullString{String: "a", Valid: true})
+	keeps(t, sql.Null[int64]{V: 1 << 60, Valid: true})
+	keeps(t, netip.MustParseAddr("fe80::1%eth0"))
+	keeps(t, url.URL{Scheme: "https", Host: "example.com", Path: "/a b", RawQuery: "a=1&b=2"})
+	keeps(t, [16]byte{0xff, 1})
+	keeps(t, decimal{big.NewRat(9, 2)})
+	keeps(t, struct {
+		N *int `json:",omitempty"`
+		S *string
+		L *left
+	}{new(0), new(""), &left{}})
+	type Base struct {
+		ID int `json:"base_id,omitempty"`
+	}
+	keeps(t, struct {
+		*Base
+		left
+	}{&Base{}, left{1}})
+	keeps(t, struct {
+		*Base
+		left
+	}{&Base{2}, left{1}})
 	keeps(t, derived{1, 2})
 	keeps(t, fragile{new(1)})
 	keeps(t, wrapped{struct{ B, A int }{1, 2}})
@@ -304,13 +383,12 @@ func TestCycles(t *testing.T) {
 
 	ring := &node{}
 	ring.Left, ring.Right = ring, ring
-	object := map[string]any{}
-	object["a"], object["b"] = object, object
-	list := []any{nil, nil}
-	list[0], list[1] = list, list
-	if got := Lost(ring, ring) + Lost(ring, nil) + Lost(object, object) + Lost(list, list) + Lost[any](ring, nil); got != "" {
-		t.Error(got)
-	}
+	keeps(t, []any{struct {
+		L lazy `json:",omitzero"`
+	}{lazy{ring}}})
+	loop := &summary{}
+	loop.Next, loop.Extra = loop, loop
+	loses(t, loop, ".Next", changed)
 	if _, err := Encode(ring); err == nil {
 		t.Error("a cycle was encoded")
 	}
@@ -319,7 +397,7 @@ func TestCycles(t *testing.T) {
 	for range 200 {
 		deep = &node{Right: deep}
 	}
-	if got, want := stored(t, deep), root+strings.Repeat(".Right", 200)+".Name"+invalidText; got != want {
+	if got, want := stored(t, deep), "result"+strings.Repeat(".Right", 200)+".Name: "+invalidText; got != want {
 		t.Errorf("a deep value: %q", got)
 	}
 }

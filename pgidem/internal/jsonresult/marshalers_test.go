@@ -39,7 +39,7 @@ func (e escaped) MarshalJSON() ([]byte, error) {
 func TestTextBehindMarshalers(t *testing.T) {
 	t.Parallel()
 	const latin1 = "caf\xe9"
-	losesAnywhere(t, pgtype.Text{String: "\ufffd" + latin1, Valid: true}, invalidText)
+	loses(t, pgtype.Text{String: "\ufffd" + latin1, Valid: true}, ".String", invalidText)
 
 	keeps(t, pgtype.Text{String: "\ufffd \\ufffd", Valid: true})
 	keeps(t, pgtype.Text{String: latin1})
@@ -137,8 +137,9 @@ func TestDeepFindingsTakeLinearMemory(t *testing.T) {
 		data := strings.Repeat(`{"Right":`, depth) + `{"Gone":1}` + strings.Repeat("}", depth)
 		var before, after runtime.MemStats
 		runtime.ReadMemStats(&before)
-		_, unread, _ := Decode[node]([]byte(data))
-		if lost := stored(t, deep); lost == "" || unread == "" {
+		_, err := Decode[node]([]byte(data), true)
+		lost, unread := stored(t, deep), text(err)
+		if lost == "" || unread == "" {
 			t.Fatalf("lost is %d bytes long, and unread %d", len(lost), len(unread))
 		}
 		runtime.ReadMemStats(&after)
@@ -200,7 +201,7 @@ func TestMarshalersThatVary(t *testing.T) {
 	}
 	keeps(t, counted{Expires: time.Now().Add(time.Hour)})
 	// By the time of a retry, the marshaler may no longer write the member.
-	unreadIn[grant](t, `{"Expires":"2001-01-01T00:00:00Z","Scopes":null,"Ticks":false,"expires_in":5}`, "")
+	replays[grant](t, `{"Expires":"2001-01-01T00:00:00Z","Scopes":null,"Ticks":false,"expires_in":5}`, "", "")
 }
 
 // pooled points to what other goroutines use.
@@ -248,18 +249,4 @@ func TestEmbeddedMarshalerThatEclipsesNothing(t *testing.T) {
 	type note struct{ pgtype.Text }
 	keeps(t, event{time.Now(), "launch", "derived from the name"})
 	keeps(t, note{pgtype.Text{String: "cleared", Valid: false}})
-}
-
-// folded has an unmarshaler and no marshaler, so it is not trusted.
-type folded string
-
-func (f *folded) UnmarshalText(text []byte) error {
-	*f = folded(strings.ToLower(string(text)))
-	return nil
-}
-
-func TestKeyThatComesBackChanged(t *testing.T) {
-	t.Parallel()
-	loses(t, map[folded]int{"EUR": 1}, "[key]"+changed)
-	keeps(t, map[folded]int{"eur": 1})
 }

@@ -9,13 +9,15 @@ import (
 
 // settleNumbers gives each json.Number that the decoder put in an interface its type.
 func settleNumbers(v reflect.Value) {
-	if !v.IsValid() || !planFor(v.Type()).has(reflect.Interface) {
+	if !v.IsValid() || !infoOf(v.Type()).hasInterface {
 		return
 	}
 	switch v.Kind() {
 	case reflect.Interface:
-		if !v.IsNil() {
-			v.Set(reflect.ValueOf(settled(v.Interface())))
+		if number, ok := v.Interface().(json.Number); ok {
+			v.Set(reflect.ValueOf(exact(string(number))))
+		} else {
+			settleNumbers(v.Elem())
 		}
 	case reflect.Pointer:
 		settleNumbers(v.Elem())
@@ -31,36 +33,21 @@ func settleNumbers(v reflect.Value) {
 			v.SetMapIndex(key, elem)
 		}
 	default:
-		for _, f := range planFor(v.Type()).fields {
-			if value, err := v.FieldByIndexErr(f.Index); err == nil && f.dropped == "" {
-				settleNumbers(value)
+		for _, f := range infoOf(v.Type()).fields {
+			if f.dropped == "" {
+				settleNumbers(f.in(v))
 			}
 		}
 	}
 }
 
-func settled(tree any) any {
-	switch node := tree.(type) {
-	case json.Number:
-		return exact(string(node))
-	case []any:
-		for i, elem := range node {
-			node[i] = settled(elem)
-		}
-	case map[string]any:
-		for key, elem := range node {
-			node[key] = settled(elem)
-		}
-	}
-	return tree
-}
-
 // exact picks a float64 only if that writes the same digits and, for an integer, equals it.
 // The one does not imply the other: 2^60 is written as 1152921504606847000.
 func exact(text string) any {
-	var buffer [32]byte
-	if f, err := strconv.ParseFloat(text, 64); err == nil && digits(string(strconv.AppendFloat(buffer[:0], f, 'e', -1, 64))) == digits(text) &&
-		(len(text) < 16 || strings.ContainsAny(text, ".eE") || strconv.FormatFloat(f, 'f', 0, 64) == text) {
+	f, err := strconv.ParseFloat(text, 64)
+	sameDigits := err == nil && digits(strconv.FormatFloat(f, 'e', -1, 64)) == digits(text)
+	longInteger := len(text) >= 16 && !strings.ContainsAny(text, ".eE")
+	if sameDigits && (!longInteger || strconv.FormatFloat(f, 'f', 0, 64) == text) {
 		return f
 	}
 	if i, err := strconv.ParseInt(text, 10, 64); err == nil {

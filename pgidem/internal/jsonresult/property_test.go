@@ -69,7 +69,7 @@ func TestAgreesWithEncodingJSON(t *testing.T) {
 			t.Fatal(err)
 		}
 		differs := !reflect.DeepEqual(value.Interface(), decoded.Elem().Interface())
-		beside := new(comparison).lost(value, decoded.Elem(), place{}).String()
+		beside := text(place{path: rootPath()}.check(value, decoded.Elem()))
 		if alone := stored(t, value.Interface()); differs != (beside != "") || differs != (alone != "") {
 			t.Fatalf("%v as %s: differs is %v; lost %q, and in an interface %q", value.Type(), data, differs, beside, alone)
 		}
@@ -84,8 +84,10 @@ func TestAgreesWithEncodingJSON(t *testing.T) {
 		err := strict.Decode(reflect.New(later).Interface())
 		var tree any
 		_ = json.Unmarshal(data, &tree)
-		if unread := unreadBy(planFor(later), tree).String(); (err != nil) != (unread != "") {
-			t.Fatalf("%s into %v: unread is %q, and the strict decoder says %v", data, later, unread, err)
+		var m mismatch
+		m.find(later, tree, rootPath())
+		if (err != nil) != (m.unread != "") {
+			t.Fatalf("%s into %v: unread is %q, and the strict decoder says %v", data, later, m.unread, err)
 		}
 		outcomes[fmt.Sprint("unread ", err != nil)]++
 	}
@@ -103,7 +105,7 @@ func TestNumbersKeepTheirDigits(t *testing.T) {
 		float := (r.Float64() - 0.5) * math.Pow(10, float64(r.IntN(60)-30))
 		values := []any{float, r.Int64() >> r.IntN(20), -r.Int64(), r.Uint64(), float32(float)}
 		data, _ := Encode(values)
-		decoded, _, err := Decode[[]any](data)
+		decoded, err := Decode[[]any](data, true)
 		again, _ := Encode(decoded)
 		// Such a float64 is written as an integer, and may be read as one.
 		integral := math.Abs(float) > 1<<53 && math.Abs(float) < 1e21
@@ -113,7 +115,7 @@ func TestNumbersKeepTheirDigits(t *testing.T) {
 	}
 }
 
-// FuzzDecode holds Decode to what json.Unmarshal accepts.
+// FuzzDecode checks that Decode accepts no more than json.Unmarshal, and as much where no field is required.
 func FuzzDecode(f *testing.F) {
 	type result struct {
 		Next  *result
@@ -122,16 +124,19 @@ func FuzzDecode(f *testing.F) {
 		Sum   derived
 		Other json.RawMessage
 	}
+	type optional struct {
+		ID int `json:",omitempty"`
+	}
 	f.Add([]byte(`{"next":{"List":[{},null]},"Map":{"\"":[{"ID":1}]},"Sum":{"A":1,"sum":1},"Other":[1e3,"]"] }`))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		want := json.Unmarshal(data, new(result))
-		if _, _, err := Decode[result](data); (err == nil) != (want == nil) {
+		if _, err := Decode[result](data, false); err == nil && want != nil {
 			t.Errorf("error %v, want %v", err, want)
 		}
-		if _, _, err := Decode[any](data); (err == nil) != json.Valid(data) {
+		if _, err := Decode[any](data, true); (err == nil) != json.Valid(data) {
 			t.Errorf("into an interface: error %v", err)
 		}
-		if _, _, err := Decode[[]left](data); (err == nil) != (json.Unmarshal(data, new([]left)) == nil) {
+		if _, err := Decode[[]optional](data, false); (err == nil) != (json.Unmarshal(data, new([]optional)) == nil) {
 			t.Errorf("into a list: error %v", err)
 		}
 	})

@@ -3,6 +3,7 @@ package jsonresult
 import (
 	"encoding/json"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -113,4 +114,42 @@ func (l *lattice) UnmarshalJSON(data []byte) error {
 func TestSharedNodesAreVisitedOnce(t *testing.T) {
 	t.Parallel()
 	promptly(t, func() string { return stored(t, latticeOf(40)) })
+}
+
+// A gauge has a lock and no unmarshaler. A session has a lock and no methods.
+type (
+	gauge struct {
+		mu sync.Mutex
+		N  int
+	}
+	session struct {
+		mu   sync.Mutex
+		Name string
+		Hits atomic.Int64
+		uses map[int]int
+	}
+)
+
+func (g *gauge) MarshalJSON() ([]byte, error) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return json.Marshal(map[string]int{"N": g.N})
+}
+
+func TestGuardedFieldsAreNotRead(t *testing.T) {
+	t.Parallel()
+	g, s := &gauge{}, &session{Name: "a", uses: map[int]int{}}
+	meanwhile(t, func(i int) {
+		g.mu.Lock()
+		g.N = i
+		g.mu.Unlock()
+		s.mu.Lock()
+		s.uses[i%10] = i
+		s.mu.Unlock()
+		s.Hits.Add(1)
+	})
+	for range 100 {
+		keeps(t, g)
+		keeps(t, s)
+	}
 }

@@ -2,56 +2,89 @@ package jsonresult
 
 import (
 	"fmt"
-	"maps"
 	"reflect"
-	"regexp"
 	"slices"
 	"strings"
 )
 
-// What is a struct today may have been a map when it was stored, so a name is given only
-// if it looks like a field's.
-var fieldName = regexp.MustCompile(`^[\pL_][\pL_-]{0,39}\d{0,3}$`)
-
-// unreadBy finds a part of stored JSON, which is known to decode, that p has no place for.
-// A marshaler may write members that it never needs back.
-func unreadBy(p *plan, stored any) (found finding) {
-	if !p.has(reflect.Struct, reflect.Array) || p.pointerMarshals {
-		return nil
-	}
-	if p.Kind() == reflect.Pointer {
-		return unreadBy(planFor(p.Elem()), stored)
-	}
-	list, _ := stored.([]any)
-	if p.Kind() == reflect.Array && len(list) > p.Len() {
-		return finding{": more elements are stored than the array holds"}
-	}
-	for i := 0; i < len(list) && found == nil; i++ {
-		found = unreadBy(planFor(p.Elem()), list[i]).under("[]")
-	}
-	object, _ := stored.(map[string]any)
-	for _, name := range slices.Sorted(maps.Keys(object)) {
-		switch f := p.member(name); {
-		case found != nil:
-		case p.Kind() == reflect.Map:
-			found = unreadBy(planFor(p.Elem()), object[name]).under("[]")
-		case f != nil:
-			found = unreadBy(planFor(f.Type), object[name]).under(f.path)
-		case fieldName.MatchString(name):
-			return finding{fmt.Sprintf(": no field reads the stored member %q", name)}
-		default:
-			return finding{": no field reads one of the stored members"}
-		}
-	}
-	return found
+// A mismatch has the first path of each way in which stored JSON differs from a type, or "".
+// It never names a stored member, since what is a struct may have been stored as a map.
+type mismatch struct {
+	unread   string // a struct that has no field for a stored member
+	unset    string // a field that is always written, but has no stored member
+	overflow string // an array that is too short
 }
 
-// member prefers an exact match to one that ignores case, as json.Unmarshal says it does.
-func (p *plan) member(name string) (match *field) {
-	for i := range p.fields {
-		if f := &p.fields[i]; f.dropped == "" && (f.name == name || match == nil && strings.EqualFold(f.name, name)) {
-			match = f
+// checkStored refuses data, which decodes into t, if that loses part of it. The unread member and
+// the unset field need not be in one struct, since a field may have moved. allRead is the word of
+// encoding/json that no member is unread, which overrules this package's reading of the tags.
+func checkStored(t reflect.Type, data []byte, allRead, strict bool) error {
+	var stored any
+	if err := newDecoder(data).Decode(&stored); err != nil {
+		return err
+	}
+	var m mismatch
+	m.find(t, stored, rootPath())
+	switch {
+	case m.overflow != "":
+		return fmt.Errorf("%s: more elements are stored than the array holds", m.overflow)
+	case allRead || m.unread == "":
+		return nil
+	case m.unset != "":
+		return fmt.Errorf("%s: nothing is stored for the field, and %s has a stored member that no field reads", m.unset, m.unread)
+	case strict:
+		return fmt.Errorf("%s: no field reads one of the stored members", m.unread)
+	}
+	return nil
+}
+
+func (m *mismatch) find(t reflect.Type, stored any, path []string) {
+	list, _ := stored.([]any)
+	object, isObject := stored.(map[string]any)
+	switch info := infoOf(t); {
+	case info.unmarshals || info.pointerMarshals: // a marshaler may write members that it never needs back
+	case t.Kind() == reflect.Pointer:
+		m.find(t.Elem(), stored, path)
+	case t.Kind() == reflect.Array && len(list) > t.Len():
+		note(&m.overflow, path)
+	case t.Kind() == reflect.Array || t.Kind() == reflect.Slice:
+		for _, elem := range list {
+			m.find(t.Elem(), elem, append(path, "[]"))
+		}
+	case t.Kind() == reflect.Map:
+		for _, elem := range object {
+			m.find(t.Elem(), elem, append(path, "[]"))
+		}
+	case t.Kind() == reflect.Struct && isObject:
+		m.findInStruct(info.fields, object, path)
+	}
+}
+
+func (m *mismatch) findInStruct(fields []field, object map[string]any, path []string) {
+	set := make([]bool, len(fields))
+	written := map[string]bool{"": true} // a nil embedded pointer writes none of its fields
+	for name, member := range object {
+		i := slices.IndexFunc(fields, func(f field) bool { return f.dropped == "" && f.name == name })
+		if i < 0 {
+			i = slices.IndexFunc(fields, func(f field) bool { return f.dropped == "" && strings.EqualFold(f.name, name) })
+		}
+		if i < 0 {
+			note(&m.unread, path)
+			continue
+		}
+		set[i], written[fields[i].pointer] = true, true
+		m.find(fields[i].Type, member, append(path, fields[i].path))
+	}
+	for i, f := range fields {
+		expected := f.dropped == "" && !f.optional && written[f.pointer]
+		if expected && !set[i] {
+			note(&m.unset, append(path, f.path))
 		}
 	}
-	return match
+}
+
+func note(first *string, path []string) {
+	if *first == "" {
+		*first = strings.Join(path, "")
+	}
 }

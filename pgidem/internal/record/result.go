@@ -4,9 +4,7 @@ import (
 	"context"
 	"crypto/cipher"
 	"fmt"
-	"log/slog"
 	"reflect"
-	"sync"
 
 	"github.com/pgidem/idempotency/pgidem/internal/jsonresult"
 )
@@ -29,7 +27,7 @@ type Codec[T any] struct {
 
 // Storage is the settings that say how results are stored.
 type Storage struct {
-	// Strict makes errors of the warnings about results that storage changes.
+	// Strict refuses a stored JSON result with any member that no field reads.
 	Strict bool
 	// Codec is a Codec[T] for the call's T, or nil.
 	Codec any
@@ -83,7 +81,7 @@ func same(b []byte) ([]byte, error) {
 // Encode returns the bytes to store and the value for the first call. Unless the codec is
 // lossy, that value has been through storage, so a type that does not survive fails before
 // commit rather than at the first retry.
-func (c *Coder[T]) Encode(ctx context.Context, r *Row, value T) (stored []byte, first T, err error) {
+func (c *Coder[T]) Encode(_ context.Context, r *Row, value T) (stored []byte, first T, err error) {
 	data, err := c.codec.Encode(value)
 	if err != nil {
 		return nil, first, fmt.Errorf("pgidem: encode the result: %w", err)
@@ -99,8 +97,9 @@ func (c *Coder[T]) Encode(ctx context.Context, r *Row, value T) (stored []byte, 
 	if c.lossy {
 		return stored, value, nil
 	}
-	if first, err = c.read(ctx, data); err == nil && c.codec.Decode == nil {
-		err = c.noteLoss(ctx, jsonresult.Lost(value, first))
+	first, err = c.read(data)
+	if err == nil && c.codec.Decode == nil {
+		err = jsonresult.Check(value, first)
 	}
 	if err != nil {
 		return nil, first, fmt.Errorf("pgidem: the result does not survive storage: %w", err)
@@ -109,7 +108,7 @@ func (c *Coder[T]) Encode(ctx context.Context, r *Row, value T) (stored []byte, 
 }
 
 // Decode reads what Encode stored.
-func (c *Coder[T]) Decode(ctx context.Context, r *Row, stored []byte) (value T, err error) {
+func (c *Coder[T]) Decode(_ context.Context, r *Row, stored []byte) (value T, err error) {
 	// pgidem.claim replays no empty result.
 	format, data := stored[0], stored[1:]
 	switch format {
@@ -121,36 +120,13 @@ func (c *Coder[T]) Decode(ctx context.Context, r *Row, stored []byte) (value T, 
 	default:
 		return value, fmt.Errorf("its format, %d, is unknown to this version", format)
 	}
-	return c.read(ctx, data)
+	return c.read(data)
 }
 
 // read decodes a result. Only with the default JSON can it tell what is lost.
-func (c *Coder[T]) read(ctx context.Context, data []byte) (T, error) {
+func (c *Coder[T]) read(data []byte) (T, error) {
 	if c.codec.Decode != nil {
 		return c.codec.Decode(data)
 	}
-	value, unread, err := jsonresult.Decode[T](data)
-	if err == nil {
-		err = c.noteLoss(ctx, unread)
-	}
-	return value, err
-}
-
-// warned has the result types that a warning has been logged for.
-var warned sync.Map
-
-// noteLoss makes an error or a warning of loss, unless that is empty.
-func (c *Coder[T]) noteLoss(ctx context.Context, loss string) error {
-	if loss == "" {
-		return nil
-	}
-	kind := reflect.TypeFor[T]()
-	if c.Strict {
-		return fmt.Errorf("%v: %s", kind, loss)
-	}
-	if _, seen := warned.LoadOrStore(kind, true); !seen {
-		slog.WarnContext(ctx, "pgidem: a result changes in storage; change its type or pass WithCodec, and pass WithStrictResults to make this an error",
-			"type", kind.String(), "loss", loss)
-	}
-	return nil
+	return jsonresult.Decode[T](data, c.Strict)
 }
