@@ -2,6 +2,7 @@ package jsonresult
 
 import (
 	"encoding/json"
+	"fmt"
 	"math"
 	"strings"
 	"testing"
@@ -64,15 +65,15 @@ func replays[T any](t *testing.T, data, want, wantStrict string) {
 	}
 }
 
-func renamed[T any](t *testing.T, data, unset, unread string) {
+func renamed[T any](t *testing.T, data, unset string) {
 	t.Helper()
-	want := unset + ": nothing is stored for the field, and " + unread + " has a stored member that no field reads"
+	want := fmt.Sprintf("nothing is stored for the field %q, and no field reads one of the stored members", unset)
 	replays[T](t, data, want, want)
 }
 
-func removed[T any](t *testing.T, data, unread string) {
+func removed[T any](t *testing.T, data string) {
 	t.Helper()
-	replays[T](t, data, "", unread+": no field reads one of the stored members")
+	replays[T](t, data, "", "no field reads one of the stored members")
 }
 
 func TestChangedTypes(t *testing.T) {
@@ -93,23 +94,23 @@ func TestChangedTypes(t *testing.T) {
 			ID int
 		}
 	)
-	renamed[order](t, `{"secret":7,"Ship":null}`, "result.ID", "result")
-	renamed[order](t, `{"ID":7,"City":"a","Zip":"b"}`, "result.Ship", "result")
-	renamed[order](t, `{"ID":7,"City":"a","Ship":{"Zip":"b"}}`, "result.Ship.City", "result")
-	renamed[*order](t, `{"Ship":{"ID":7,"City":"a","Zip":"b"}}`, "result.ID", "result.Ship")
-	renamed[order](t, `{"ID":7,"Ship":null,"Lines":{"secret":[null,{"ID":1},{"sku":1}]}}`, "result.Lines[][].ID", "result.Lines[][]")
-	renamed[embeds](t, `{"ID":7,"Town":"a","Zip":"b"}`, "result.Address.City", "result")
+	renamed[order](t, `{"secret":7,"Ship":null}`, "ID")
+	renamed[order](t, `{"ID":7,"City":"a","Zip":"b"}`, "Ship")
+	renamed[order](t, `{"ID":7,"City":"a","Ship":{"Zip":"b"}}`, "City")
+	renamed[*order](t, `{"Ship":{"ID":7,"City":"a","Zip":"b"}}`, "ID")
+	renamed[order](t, `{"ID":7,"Ship":null,"Lines":{"secret":[null,{"ID":1},{"sku":1}]}}`, "ID")
+	renamed[embeds](t, `{"ID":7,"Town":"a","Zip":"b"}`, "City")
 
-	removed[order](t, `{"ID":7,"Ship":null,"Dropped":7}`, "result")
-	removed[order](t, `{"id":7,"ship":{"city":"a","zip":"b","Gone":1}}`, "result.Ship")
-	removed[embeds](t, `{"ID":7,"Gone":1}`, "result")
+	removed[order](t, `{"ID":7,"Ship":null,"Dropped":7}`)
+	removed[order](t, `{"id":7,"ship":{"city":"a","zip":"b","Gone":1}}`)
+	removed[embeds](t, `{"ID":7,"Gone":1}`)
 
 	replays[order](t, `{"Ship":{}}`, "", "")
 	replays[order](t, ` { "id" : 1 , "\u003c" : {"x":[1]} , "Pair" : [ ] , "Lines" : { } } `, "", "")
 	replays[[]derived](t, `[{"A":1,"sum":3}]`, "", "")
 	replays[wrapped](t, `{"anything":1}`, "", "")
 
-	const overflow = "result.Pair: more elements are stored than the array holds"
+	const overflow = "more elements are stored than an array holds"
 	replays[order](t, `{"Pair":[1,2,3]}`, overflow, overflow)
 
 	got, err := Decode[struct{ V any }]([]byte(`{"Gone":7,"V":9007199254740993}`), false)

@@ -13,24 +13,22 @@ import (
 // Each reason ends in a remedy, to which the error adds WithCodec.
 const (
 	unexported  = `JSON leaves out an unexported field; export it, tag it json:"-"`
-	clashes     = `another field has the same name in JSON; rename it, tag it json:"-"`
-	eclipsed    = `an embedded field's marshaler writes the whole struct; name the embedded field, tag this one json:"-"`
 	invalidText = "JSON replaces bytes that are not UTF-8; use []byte"
-	changed     = "it comes back changed; give its type a marshaler and an unmarshaler that agree"
+	changed     = `it comes back changed, as when another field has its name or a marshaler leaves it out; mend its type, tag it json:"-"`
 )
 
 // Check returns an error for the first thing that storage lost or changed. decoded is what
 // Decode made of value's bytes. JSON has no types, so a struct or an int in an interface value
 // comes back as a map or a float64. That alone is no loss.
 func Check[T any](value, decoded T) error {
-	return place{path: rootPath()}.check(reflect.ValueOf(&value).Elem(), reflect.ValueOf(&decoded).Elem())
+	path := append(make([]string, 0, 8), "result") // with room, so that few steps allocate
+	return place{path: path}.check(reflect.ValueOf(&value).Elem(), reflect.ValueOf(&decoded).Elem())
 }
 
 // A place is where in the result a value stands.
 type place struct {
-	path           []string
-	untyped        bool // the value comes back as another type, so it is compared with itself
-	belowMarshaler bool // one that has no unmarshaler
+	path        []string
+	inInterface bool
 }
 
 func (at place) step(step string) place {
@@ -45,104 +43,109 @@ func (at place) refuseIf(lost bool, reason string) error {
 	return fmt.Errorf("%s: %s, or pass WithCodec", strings.Join(at.path, ""), reason)
 }
 
-// check compares a with what came back, b. It follows only the references that JSON followed
-// in writing a or made in reading b, so it meets no cycle.
+// check compares a with what came back, b. It goes only as deep as b does, so it meets no cycle.
 func (at place) check(a, b reflect.Value) (err error) {
 	info := infoOf(a.Type())
-	hasMarshaler := info.marshals || info.pointerMarshals && a.CanAddr()
-	trusted := hasMarshaler && (info.unmarshals || at.untyped)
-	if trusted && at.belowMarshaler {
-		return at.refuseIf(at.isMissing(a, b), changed)
-	}
-	at.belowMarshaler = at.belowMarshaler || hasMarshaler
-	switch {
-	case at.belowMarshaler && info.hasLock:
-		return nil
-	case a.Kind() == reflect.Struct:
-		return at.checkFields(info, a, b, trusted)
-	case trusted:
-		return nil
-	case a.Kind() == reflect.Map:
-		return at.checkEntries(a, b)
-	case at.belowMarshaler && isBlank(a): // a marshaler may fill in a field, as from the clock
-		return nil
+	if info.marshals || info.pointerMarshals && a.CanAddr() {
+		return at.checkMarshaled(a, b)
 	}
 	switch a.Kind() {
+	case reflect.Struct:
+		for _, f := range info.fields {
+			x, y, atField := a.FieldByIndex(f.Index), b.FieldByIndex(f.Index), at.step("."+f.Name)
+			if f.IsExported() || f.Anonymous && reflect.Indirect(x).Kind() == reflect.Struct {
+				err = cmp.Or(err, atField.check(x, y))
+			} else {
+				err = cmp.Or(err, atField.refuseIf(isMissing(x, y), unexported))
+			}
+		}
 	case reflect.Slice, reflect.Array:
 		err = at.refuseIf(a.Len() != b.Len(), changed)
-		isBytes := a.Type().Elem() == reflect.TypeFor[byte]() && !at.belowMarshaler
-		for i := 0; err == nil && !isBytes && i < a.Len(); i++ {
+		for i := 0; err == nil && i < a.Len() && a.Type() != reflect.TypeFor[[]byte](); i++ {
 			err = at.step("[]").check(a.Index(i), b.Index(i))
 		}
-		return err
+	case reflect.Map:
+		err = at.refuseIf(b.Len() < a.Len(), changed)
+		for entries := a.MapRange(); err == nil && entries.Next(); {
+			if got := b.MapIndex(entries.Key()); got.IsValid() {
+				err = at.step("[]").check(entries.Value(), got)
+			} else { // a key such as a time comes back with the same text, yet is not equal
+				err = cmp.Or(at.step("[key]").checkAlone(entries.Key()), at.step("[]").checkAlone(entries.Value()))
+			}
+		}
 	case reflect.Pointer, reflect.Interface:
 		switch {
 		case a.IsNil():
-			return nil
-		case b.IsNil(): // what a refers to was written as null, unless a marshaler left it out
-			return at.refuseIf(at.belowMarshaler && !isBlank(a.Elem()), changed)
-		case a.Kind() == reflect.Pointer:
+		case b.IsNil() && at.inInterface && a.Kind() == reflect.Interface && a.NumMethod() > 0:
+			return at.checkAlone(a.Elem())
+		case b.IsNil():
+			return at.refuseIf(!isBlank(a.Elem()) && written(a) != "null", changed)
+		case a.Elem().Type() == b.Elem().Type():
 			return at.check(a.Elem(), b.Elem())
-		case at.belowMarshaler: // JSON may never have seen what the interface holds
-			return nil
+		case !a.Elem().CanInt() && !a.Elem().CanUint() && !a.Elem().CanFloat(): // Decode keeps a number exact
+			return at.checkAlone(a.Elem())
 		}
-		at.untyped = true
-		return at.check(a.Elem(), a.Elem())
 	case reflect.String:
-		if !utf8.ValidString(a.String()) {
-			return at.refuseIf(at.untyped || !a.Equal(b), invalidText)
-		}
 		storedAsZero := a.Len() == 0 && a.Type() == reflect.TypeFor[json.Number]()
-		return at.refuseIf(!a.Equal(b) && !storedAsZero, changed)
+		return cmp.Or(at.refuseIf(!a.Equal(b) && !utf8.ValidString(a.String()), invalidText), at.refuseIf(!a.Equal(b) && !storedAsZero, changed))
 	default:
 		return at.refuseIf(a.Comparable() && !a.Equal(b), changed)
 	}
+	return err
 }
 
-// A trusted struct has a marshaler that may store it in any form, and may refer to memory that
-// other goroutines use. Only an eclipsed field and replaced text are certain losses there.
-func (at place) checkFields(info *typeInfo, a, b reflect.Value, trusted bool) (err error) {
-	for i := 0; err == nil && i < len(info.fields); i++ {
-		f := &info.fields[i]
-		x, y, atField := f.in(a), f.in(b), at.step(f.path)
+// checkAlone is for a value that comes back as another type. It takes it through JSON in its own.
+func (at place) checkAlone(a reflect.Value) error {
+	b := reflect.New(a.Type()).Elem()
+	_ = decode([]byte(written(a)), b) // its type need not be able to read all that it writes
+	at.inInterface = true
+	return at.check(a, b)
+}
+
+// checkMarshaled trusts a marshaler to store a in any form. It reads nothing that a refers to or
+// that a lock may guard, and refuses only what has not come back at all.
+func (at place) checkMarshaled(a, b reflect.Value) (err error) {
+	info := infoOf(a.Type())
+	// With no unmarshaler, what it writes must find its way back into its fields.
+	isOneWay := !info.unmarshals && !at.inInterface
+	switch {
+	case info.hasLock || at.inInterface && !info.unmarshals:
+		return nil
+	case isOneWay && a.Kind() != reflect.Struct && a.Comparable():
+		return at.refuseIf(!a.Equal(b), changed)
+	}
+	embedded := embeddedWriter(a)
+	for _, f := range info.fields {
+		x, y, atField := a.FieldByIndex(f.Index), b.FieldByIndex(f.Index), at.step("."+f.Name)
 		switch {
-		case trusted && f.dropped != eclipsed:
-			replaced := f.dropped == "" && y.Kind() == reflect.String && strings.Contains(y.String(), "\ufffd")
-			err = atField.refuseIf(replaced && utf8.ValidString(y.String()) && !utf8.ValidString(x.String()), invalidText)
-		case f.dropped != "": // JSON does not read the field, so a lock may guard it
-			err = atField.refuseIf(!info.hasLock && at.isMissing(x, y), f.dropped)
-		case f.omitsItself && at.untyped: // JSON may have skipped a cycle
-		default:
-			err = atField.check(x, y)
+		case f.Name == embedded:
+			err = cmp.Or(err, atField.check(x, y))
+		case isOneWay || embedded != "":
+			err = cmp.Or(err, atField.refuseIf(isMissing(x, y), changed))
+		case x.Kind() == reflect.String && !utf8.ValidString(x.String()):
+			err = cmp.Or(err, atField.refuseIf(!x.Equal(y) && strings.Contains(y.String(), "\ufffd"), invalidText))
 		}
 	}
-	return err
+	return cmp.Or(err, at.refuseIf(isMissing(a, b) && written(a) != written(b), changed))
 }
 
-func (at place) checkEntries(a, b reflect.Value) error {
-	if at.belowMarshaler { // which may take a lock to read them
-		return at.refuseIf(at.isMissing(a, b), changed)
-	}
-	err, atKey := at.refuseIf(b.Len() < a.Len(), changed), place{path: at.path, untyped: true}
-	for entries := a.MapRange(); err == nil && entries.Next(); {
-		key, value := entries.Key(), entries.Value()
-		atValue, got := at, b.MapIndex(key)
-		if !got.IsValid() { // a key such as a time comes back with the same text, yet is not equal
-			atValue, got = atKey, value
+// embeddedWriter names the embedded field whose marshaler has written all of v, if there is one.
+func embeddedWriter(v reflect.Value) string {
+	for _, f := range infoOf(v.Type()).fields {
+		if f.Anonymous && f.IsExported() && written(v.FieldByIndex(f.Index)) == written(v) {
+			return f.Name
 		}
-		err = cmp.Or(atKey.step("[key]").check(key, key), atValue.step("[]").check(value, got))
 	}
-	return err
+	return ""
 }
 
-func (at place) isMissing(a, b reflect.Value) bool { return (at.untyped || isBlank(b)) && !isBlank(a) }
+func isMissing(a, b reflect.Value) bool { return isBlank(b) && !isBlank(a) }
 
-// isBlank reports whether v holds nothing that anybody would miss, or nothing that is safe to read.
+// isBlank reports whether v holds nothing that anybody would miss.
 func isBlank(v reflect.Value) bool {
 	switch v.Kind() {
 	case reflect.Struct:
-		info := infoOf(v.Type())
-		return info.hasLock || !slices.ContainsFunc(info.fields, func(f field) bool { return !isBlank(f.in(v)) })
+		return !slices.ContainsFunc(infoOf(v.Type()).fields, func(f reflect.StructField) bool { return !isBlank(v.FieldByIndex(f.Index)) })
 	case reflect.Slice, reflect.Map:
 		return v.Len() == 0
 	default:

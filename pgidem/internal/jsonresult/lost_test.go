@@ -228,30 +228,31 @@ func TestLostFields(t *testing.T) {
 	losesAnywhere(t, struct {
 		left
 		right
-	}{right: right{1}}, ".right.ID", clashes)
+	}{right: right{1}}, ".right.ID", changed)
 	losesAnywhere(t, struct {
 		left
 		ID int
-	}{left{1}, 2}, ".left.ID", clashes)
+	}{left{1}, 2}, ".left.ID", changed)
 	losesAnywhere(t, struct {
 		ID    int
 		Other int `json:"ID"`
-	}{1, 2}, ".ID", clashes)
-	losesAnywhere(t, chain{&chain{N: 1}, 2}, ".chain", clashes)
+	}{1, 2}, ".ID", changed)
+	losesAnywhere(t, chain{&chain{N: 1}, 2}, ".chain", changed)
 
 	now := time.Now()
-	losesAnywhere(t, stamp{now, "secret"}, ".Name", eclipsed)
+	losesAnywhere(t, stamp{now, "secret"}, ".Name", changed)
 	loses[any](t, struct {
 		*time.Time
 		Name string
-	}{&now, "secret"}, ".Name", eclipsed)
+	}{&now, "secret"}, ".Time", changed)
 	type endpoint struct {
 		netip.Addr
 		Port int
 	}
-	losesAnywhere(t, endpoint{netip.IPv6Loopback(), 80}, ".Port", eclipsed)
-	type nested struct{ stamp }
-	losesAnywhere(t, nested{stamp{now, "secret"}}, ".stamp.Name", eclipsed)
+	losesAnywhere(t, endpoint{netip.IPv6Loopback(), 80}, ".Port", changed)
+	type Stamp = stamp
+	type nested struct{ Stamp }
+	losesAnywhere(t, nested{stamp{now, "secret"}}, ".Stamp.Name", changed)
 }
 
 func TestLostText(t *testing.T) {
@@ -269,6 +270,10 @@ func TestLostThroughMethods(t *testing.T) {
 	loses(t, redacted("secret"), "", changed)
 	loses(t, doubled(1), "", changed)
 	loses[any](t, *big.NewInt(7), ".abs", unexported)
+	loses(t, &struct {
+		mu      sync.Mutex
+		balance int64
+	}{balance: 1}, ".balance", unexported)
 	loses(t, summary{At: time.Now()}, ".At", changed)
 	loses(t, summary{Next: &summary{Tags: []string{"a"}}}, ".Next", changed)
 	loses(t, summary{Tags: []string{"a"}}, ".Tags", changed)
@@ -278,7 +283,7 @@ func TestLostThroughMethods(t *testing.T) {
 		N small `json:",omitzero"`
 	}{3}, ".N", changed)
 	loses(t, map[parity]int{1: 1, 3: 3}, "", changed)
-	loses(t, map[stamp]int{{time.Now(), "secret"}: 1}, "[key].Name", eclipsed)
+	loses(t, map[stamp]int{{time.Now(), "secret"}: 1}, "[key].Name", changed)
 }
 
 func TestLargeIntegersInInterfaces(t *testing.T) {
@@ -301,6 +306,7 @@ func TestNoFalseAlarms(t *testing.T) {
 	keeps(t, map[netip.Addr]int{netip.MustParseAddr("::1"): 1})
 	keeps(t, map[int]string{1: "\ufffd <é>"})
 	keeps(t, money{})
+	keeps(t, struct{ error }{})
 	keeps(t, struct {
 		Secret string         `json:"-"`
 		List   []int          `json:",omitempty"`
@@ -373,6 +379,11 @@ func TestNoFalseAlarms(t *testing.T) {
 
 	keeps(t, []any{1, uint8(2), float32(0.1), 1 << 53, 1<<53 + 1, 1 << 60, uint64(math.MaxUint64), 1e300, nil, (*int)(nil)})
 	keeps(t, []any{now, left{1}, []byte{0xff}, []string{"a"}, json.Number("1.50"), writeOnly{1}, time.Second})
+	keeps[any](t, struct {
+		Level redacted
+		Took  fmt.Stringer
+		N     int
+	}{"high", time.Second, 1})
 }
 
 func TestCycles(t *testing.T) {
@@ -383,9 +394,9 @@ func TestCycles(t *testing.T) {
 
 	ring := &node{}
 	ring.Left, ring.Right = ring, ring
-	keeps(t, []any{struct {
+	losesAnywhere(t, struct {
 		L lazy `json:",omitzero"`
-	}{lazy{ring}}})
+	}{lazy{ring}}, ".L.Ring", changed)
 	loop := &summary{}
 	loop.Next, loop.Extra = loop, loop
 	loses(t, loop, ".Next", changed)

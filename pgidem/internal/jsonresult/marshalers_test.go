@@ -201,7 +201,7 @@ func TestMarshalersThatVary(t *testing.T) {
 	}
 	keeps(t, counted{Expires: time.Now().Add(time.Hour)})
 	// By the time of a retry, the marshaler may no longer write the member.
-	replays[grant](t, `{"Expires":"2001-01-01T00:00:00Z","Scopes":null,"Ticks":false,"expires_in":5}`, "", "")
+	removed[grant](t, `{"Expires":"2001-01-01T00:00:00Z","Scopes":null,"Ticks":false,"list":null,"scope":"","expires_in":5}`)
 }
 
 // pooled points to what other goroutines use.

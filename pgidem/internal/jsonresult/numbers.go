@@ -9,13 +9,13 @@ import (
 
 // settleNumbers gives each json.Number that the decoder put in an interface its type.
 func settleNumbers(v reflect.Value) {
-	if !v.IsValid() || !infoOf(v.Type()).hasInterface {
+	if !v.IsValid() || v.Type() == reflect.TypeFor[[]byte]() || infoOf(v.Type()).unmarshals {
 		return
 	}
 	switch v.Kind() {
 	case reflect.Interface:
-		if number, ok := v.Interface().(json.Number); ok {
-			v.Set(reflect.ValueOf(exact(string(number))))
+		if !v.IsNil() && v.Elem().Type() == reflect.TypeFor[json.Number]() {
+			v.Set(reflect.ValueOf(exact(v.Elem().String())))
 		} else {
 			settleNumbers(v.Elem())
 		}
@@ -34,8 +34,8 @@ func settleNumbers(v reflect.Value) {
 		}
 	default:
 		for _, f := range infoOf(v.Type()).fields {
-			if f.dropped == "" {
-				settleNumbers(f.in(v))
+			if f.IsExported() || f.Anonymous {
+				settleNumbers(v.FieldByIndex(f.Index))
 			}
 		}
 	}

@@ -2,6 +2,7 @@ package jsonresult
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"math"
@@ -24,7 +25,9 @@ func randomType(r *rand.Rand, depth int) reflect.Type {
 	for _, i := range r.Perm(4)[:1+r.IntN(3)] {
 		f := reflect.StructField{Name: []string{"A", "B", "Ab", "AB"}[i], Type: randomType(r, depth-1)}
 		if len(fields) > 0 && r.IntN(4) == 0 {
-			f.Type = pointee(fields[0].Type)
+			if f.Type = fields[0].Type; f.Type.Kind() == reflect.Pointer {
+				f.Type = f.Type.Elem()
+			}
 		}
 		f.Tag = reflect.StructTag(fmt.Sprintf("json:%q", []string{"", "", "", "", ",omitempty", "A", "b", "a'", "-,"}[r.IntN(9)]))
 		if f.Anonymous = f.Type.Kind() == reflect.Struct && r.IntN(3) > 0; r.IntN(4) == 0 {
@@ -69,7 +72,7 @@ func TestAgreesWithEncodingJSON(t *testing.T) {
 			t.Fatal(err)
 		}
 		differs := !reflect.DeepEqual(value.Interface(), decoded.Elem().Interface())
-		beside := text(place{path: rootPath()}.check(value, decoded.Elem()))
+		beside := text(place{}.check(value, decoded.Elem()))
 		if alone := stored(t, value.Interface()); differs != (beside != "") || differs != (alone != "") {
 			t.Fatalf("%v as %s: differs is %v; lost %q, and in an interface %q", value.Type(), data, differs, beside, alone)
 		}
@@ -82,12 +85,9 @@ func TestAgreesWithEncodingJSON(t *testing.T) {
 		strict := json.NewDecoder(bytes.NewReader(data))
 		strict.DisallowUnknownFields()
 		err := strict.Decode(reflect.New(later).Interface())
-		var tree any
-		_ = json.Unmarshal(data, &tree)
-		var m mismatch
-		m.find(later, tree, rootPath())
-		if (err != nil) != (m.unread != "") {
-			t.Fatalf("%s into %v: unread is %q, and the strict decoder says %v", data, later, m.unread, err)
+		read := reflect.New(later).Elem()
+		if refused := cmp.Or(decode(data, read), checkRead(data, read, true)); (err != nil) != (refused != nil) {
+			t.Fatalf("%s into %v: the error is %v, and the strict decoder says %v", data, later, refused, err)
 		}
 		outcomes[fmt.Sprint("unread ", err != nil)]++
 	}

@@ -3,7 +3,6 @@ package jsonresult
 import (
 	"encoding/json"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -125,8 +124,7 @@ type (
 	session struct {
 		mu   sync.Mutex
 		Name string
-		Hits atomic.Int64
-		uses map[int]int
+		uses map[int]int `json:"-"`
 	}
 )
 
@@ -146,7 +144,6 @@ func TestGuardedFieldsAreNotRead(t *testing.T) {
 		s.mu.Lock()
 		s.uses[i%10] = i
 		s.mu.Unlock()
-		s.Hits.Add(1)
 	})
 	for range 100 {
 		keeps(t, g)

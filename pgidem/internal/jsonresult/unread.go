@@ -1,90 +1,95 @@
 package jsonresult
 
 import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"errors"
 	"fmt"
 	"reflect"
-	"slices"
 	"strings"
 )
 
-// A mismatch has the first path of each way in which stored JSON differs from a type, or "".
-// It never names a stored member, since what is a struct may have been stored as a map.
-type mismatch struct {
-	unread   string // a struct that has no field for a stored member
-	unset    string // a field that is always written, but has no stored member
-	overflow string // an array that is too short
-}
-
-// checkStored refuses data, which decodes into t, if that loses part of it. The unread member and
-// the unset field need not be in one struct, since a field may have moved. allRead is the word of
-// encoding/json that no member is unread, which overrules this package's reading of the tags.
-func checkStored(t reflect.Type, data []byte, allRead, strict bool) error {
-	var stored any
-	if err := newDecoder(data).Decode(&stored); err != nil {
-		return err
-	}
-	var m mismatch
-	m.find(t, stored, rootPath())
-	switch {
-	case m.overflow != "":
-		return fmt.Errorf("%s: more elements are stored than the array holds", m.overflow)
-	case allRead || m.unread == "":
+// checkRead refuses value if it has lost part of the data that it was decoded from. It writes
+// value again: what is missing then was not read, and what is new is a field that was not set.
+func checkRead(data []byte, value reflect.Value, strict bool) error {
+	again := written(value)
+	if again == string(data) {
 		return nil
-	case m.unset != "":
-		return fmt.Errorf("%s: nothing is stored for the field, and %s has a stored member that no field reads", m.unset, m.unread)
-	case strict:
-		return fmt.Errorf("%s: no field reads one of the stored members", m.unread)
+	}
+	d := difference{optional: map[string]bool{}}
+	d.noteOptional(value.Type(), map[reflect.Type]bool{})
+	var stored, now any
+	if json.Unmarshal(data, &stored) == nil && json.Unmarshal([]byte(again), &now) == nil {
+		d.find(stored, now)
+	}
+	// A marshaler may vary its members, so the decoder has to agree that one was not read.
+	decoder := json.NewDecoder(bytes.NewReader(data))
+	decoder.DisallowUnknownFields()
+	switch unread := d.unread && decoder.Decode(reflect.New(value.Type()).Interface()) != nil; {
+	case d.overflows:
+		return errors.New("more elements are stored than an array holds")
+	case unread && d.unset != "":
+		return fmt.Errorf("nothing is stored for the field %q, and no field reads one of the stored members", d.unset)
+	case unread && strict:
+		return errors.New("no field reads one of the stored members")
 	}
 	return nil
 }
 
-func (m *mismatch) find(t reflect.Type, stored any, path []string) {
-	list, _ := stored.([]any)
-	object, isObject := stored.(map[string]any)
-	switch info := infoOf(t); {
-	case info.unmarshals || info.pointerMarshals: // a marshaler may write members that it never needs back
-	case t.Kind() == reflect.Pointer:
-		m.find(t.Elem(), stored, path)
-	case t.Kind() == reflect.Array && len(list) > t.Len():
-		note(&m.overflow, path)
-	case t.Kind() == reflect.Array || t.Kind() == reflect.Slice:
-		for _, elem := range list {
-			m.find(t.Elem(), elem, append(path, "[]"))
-		}
-	case t.Kind() == reflect.Map:
-		for _, elem := range object {
-			m.find(t.Elem(), elem, append(path, "[]"))
-		}
-	case t.Kind() == reflect.Struct && isObject:
-		m.findInStruct(info.fields, object, path)
-	}
+// A difference is how stored JSON differs from what its decoded value writes.
+type difference struct {
+	unread, overflows bool
+	unset             string
+	// optional has the names that are tagged omitempty, in lower case. JSON writes an empty struct in spite of that tag.
+	optional map[string]bool
 }
 
-func (m *mismatch) findInStruct(fields []field, object map[string]any, path []string) {
-	set := make([]bool, len(fields))
-	written := map[string]bool{"": true} // a nil embedded pointer writes none of its fields
+func (d *difference) find(stored, now any) {
+	storedList, _ := stored.([]any)
+	list, _ := now.([]any)
+	d.overflows = d.overflows || len(list) > 0 && len(storedList) > len(list)
+	for i := range min(len(storedList), len(list)) {
+		d.find(storedList[i], list[i])
+	}
+	storedObject, wasObject := stored.(map[string]any)
+	object, isObject := now.(map[string]any)
+	if !wasObject || !isObject {
+		return
+	}
+	unmatched := map[string]any{}
+	for name, member := range storedObject {
+		if _, same := object[name]; !same {
+			unmatched[strings.ToLower(name)] = member
+		}
+	}
 	for name, member := range object {
-		i := slices.IndexFunc(fields, func(f field) bool { return f.dropped == "" && f.name == name })
-		if i < 0 {
-			i = slices.IndexFunc(fields, func(f field) bool { return f.dropped == "" && strings.EqualFold(f.name, name) })
+		before, found := storedObject[name]
+		if folded := strings.ToLower(name); !found { // JSON ignores case if it has to
+			before, found = unmatched[folded]
+			delete(unmatched, folded)
 		}
-		if i < 0 {
-			note(&m.unread, path)
-			continue
-		}
-		set[i], written[fields[i].pointer] = true, true
-		m.find(fields[i].Type, member, append(path, fields[i].path))
-	}
-	for i, f := range fields {
-		expected := f.dropped == "" && !f.optional && written[f.pointer]
-		if expected && !set[i] {
-			note(&m.unset, append(path, f.path))
+		if found {
+			d.find(before, member)
+		} else if !d.optional[strings.ToLower(name)] {
+			d.unset = max(d.unset, name)
 		}
 	}
+	d.unread = d.unread || len(unmatched) > 0
 }
 
-func note(first *string, path []string) {
-	if *first == "" {
-		*first = strings.Join(path, "")
+func (d *difference) noteOptional(t reflect.Type, seen map[reflect.Type]bool) {
+	if seen[t] {
+		return
+	}
+	seen[t] = true
+	if kind := t.Kind(); kind == reflect.Pointer || kind == reflect.Slice || kind == reflect.Array || kind == reflect.Map {
+		d.noteOptional(t.Elem(), seen)
+	}
+	for _, f := range infoOf(t).fields {
+		if name, options, _ := strings.Cut(f.Tag.Get("json"), ","); strings.Contains(options, "omitempty") && f.Type.Kind() == reflect.Struct {
+			d.optional[strings.ToLower(cmp.Or(name, f.Name))] = true
+		}
+		d.noteOptional(f.Type, seen)
 	}
 }
