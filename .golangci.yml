@@ -111,13 +111,7 @@ linters:
           files: ["**/pgidem/internal/protocol/*.go", "!$test"]
           allow:
             - $gostd
-            - github.com/jackc/pgx/v5
             - github.com/pgidem/idempotency/pgidem/internal/claim
-            - github.com/pgidem/idempotency/pgidem/internal/fault
-            - github.com/pgidem/idempotency/pgidem/internal/onpgx
-            - github.com/pgidem/idempotency/pgidem/internal/onsql
-            - github.com/pgidem/idempotency/pgidem/internal/record
-            - github.com/pgidem/idempotency/pgidem/internal/serve
         idemotel:
           list-mode: strict
           files: ["**/pgidem/idemotel/**", "!$test"]
@@ -148,7 +142,7 @@ linters:
             - github.com/jackc/pgx/v5/pgxpool
             - github.com/pgidem/idempotency/pgidem$
             - github.com/pgidem/idempotency/pgidem/idemhttp
-            - github.com/pgidem/idempotency/pgidem/idemsql
+            - github.com/pgidem/idempotency/pgidem/internal/serve
         migrations:
           list-mode: strict
           files: ["**/migrations/*.go", "**/migrations/internal/**", "!$test"]

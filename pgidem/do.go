@@ -65,8 +65,8 @@ func Do[T any](ctx context.Context, tx pgx.Tx, key Key, fingerprint []byte,
 // [ErrOutcomeUnknown] means that it may be. After any other error this call has
 // committed nothing.
 //
-// Run never cancels a COMMIT. If ctx ends during one, it returns ErrOutcomeUnknown at
-// once, and the connection stays taken until Postgres answers.
+// Run never cancels a COMMIT. If ctx ends during one, it waits 10 seconds more. It then
+// returns ErrOutcomeUnknown, and the connection stays taken until Postgres answers.
 //
 // Run calls fn at most once. It begins again by itself if claiming the key meets a
 // serialization failure, but returns one from fn or from the commit.

@@ -27,8 +27,10 @@
 //
 // A []byte is stored as it is, and any other type as JSON unless [WithCodec] says
 // otherwise. The first call returns the result as read back from those bytes, so
-// it sees exactly what a retry will. If JSON loses part of it, that is logged, or an
-// error under [WithStrictResults].
+// it sees exactly what a retry will. A result that JSON would change, as by leaving out
+// an unexported field, is an error before the commit. Tag a field json:"-" to leave it
+// out on purpose. A stored result survives adding or removing a field, but after a rename
+// it is [ErrUnreadableResult].
 //
 // # What is not covered
 //

@@ -45,12 +45,15 @@ func WithWait(limit time.Duration) Option {
 
 // WithGracePeriod lets an attempt that has begun go on for up to that long after its
 // context has ended, so that the retry of a client that gave up finds a result. fn's
-// context has the values of the caller's, but not its deadline. The default is none.
+// context has the values of the caller's, but not its deadline. Zero means none.
+//
+// By default a request with a key gets 30 seconds, behind a middleware or an interceptor
+// or with a Helper's options, and over HTTP it keeps its deadline. Other calls get none.
 func WithGracePeriod(grace time.Duration) Option {
 	if grace < 0 {
 		return invalid(fmt.Errorf("pgidem: WithGracePeriod(%v): the period must not be negative", grace))
 	}
-	return func(s *protocol.Settings) error { s.Grace = grace; return nil }
+	return func(s *protocol.Settings) error { s.Grace, s.HasGrace = grace, true; return nil }
 }
 
 // WithIsolation sets the isolation level of the transaction that [Run] opens. [Do]
@@ -86,11 +89,10 @@ func WithCodec[T any](encode func(T) ([]byte, error), decode func([]byte) (T, er
 	}
 }
 
-// WithStrictResults makes it an error when JSON changes a result. A new result that
-// would lose something, such as an unexported field or text that is not UTF-8, fails
-// before the commit. A stored one with a member that its type no longer has is
-// [ErrUnreadableResult]. The default is to log one warning for each type. A type with
-// its own marshaler is trusted, but for a few losses that are certain.
+// WithStrictResults makes a stored JSON result [ErrUnreadableResult] if it has any
+// member that no field reads. The default is to refuse it only if a field is also
+// left unset, as after a rename, so that a field can be added or removed in a
+// rolling deploy.
 func WithStrictResults() Option {
 	return func(s *protocol.Settings) error { s.Strict = true; return nil }
 }

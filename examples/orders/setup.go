@@ -19,7 +19,7 @@ import (
 // setUp wires the service together. Its background work runs in group, until ctx is done.
 func setUp(ctx context.Context, group *errgroup.Group, pool *pgxpool.Pool) (*http.Server, error) {
 	routes := shop.Routes(store.New(pgidem.NewDB(pool)))
-	idempotent, err := idemhttp.Middleware(pool, idemhttp.Config{Scope: shop.Tenant, SkipKeyless: true, Fate: idemhttp.KeepRefusals})
+	idempotent, err := idemhttp.Middleware(pool, idemhttp.Config{Scope: shop.Tenant})
 	if err := errors.Join(err, migrations.Up(ctx, pool), migrate(ctx, pool)); err != nil {
 		return nil, err
 	}

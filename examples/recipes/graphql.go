@@ -15,18 +15,17 @@ import (
 // the errors that come before an operation, some of which are sent with a 200.
 func rollBackOnErrors(ctx context.Context, next graphql.ResponseHandler) *graphql.Response {
 	response := next(ctx)
-	// SetFate fails if the middleware has skipped the request, whose writes then stay.
-	if response != nil && len(response.Errors) > 0 && idemhttp.SetFate(ctx, idemhttp.RollBack) == nil {
+	_, hasKey := idemhttp.Key(ctx) // with none there is no transaction, and partial results stay
+	if hasKey && response != nil && len(response.Errors) > 0 && idemhttp.SetFate(ctx, idemhttp.RollBack) == nil {
 		response.Data = nil // it would tell of work that is undone
 	}
 	return response
 }
 
-// graphQL returns the handler for a gqlgen server. Queries come by POST too, and with no key
-// they need no transaction.
+// graphQL returns the handler for a gqlgen server.
 func graphQL(pool *pgxpool.Pool, server *handler.Server, tenant func(*http.Request) (string, error)) (http.Handler, error) {
 	server.AroundResponses(rollBackOnErrors)
-	idempotent, err := idemhttp.Middleware(pool, idemhttp.Config{Scope: tenant, SkipKeyless: true})
+	idempotent, err := idemhttp.Middleware(pool, idemhttp.Config{Scope: tenant})
 	if err != nil {
 		return nil, err
 	}

@@ -78,24 +78,27 @@ func run(ctx context.Context, out io.Writer) error {
 }
 
 func order(ctx context.Context, out io.Writer, overGRPC shoppb.ShopClient, overConnect shoppbconnect.ShopClient) error {
-	request := &shoppb.CreateOrderRequest{RequestId: rand.Text(), Item: "tea", Labels: map[string]string{"gift": "yes", "size": "large"}}
+	key := rand.Text()
+	request := &shoppb.CreateOrderRequest{Item: "tea", Labels: map[string]string{"gift": "yes", "size": "large"}}
 	for _, label := range []string{"gRPC", "gRPC, retried"} {
 		var header metadata.MD
-		order, err := overGRPC.CreateOrder(ctx, request, grpc.Header(&header))
+		order, err := overGRPC.CreateOrder(metadata.AppendToOutgoingContext(ctx, "idempotency-key", key), request, grpc.Header(&header))
 		if err != nil {
 			return err
 		}
 		fmt.Fprintf(out, "%-22s order %d, replayed: %t\n", label, order.GetId(), len(header.Get("idempotent-replayed")) > 0)
 	}
 
-	response, err := overConnect.CreateOrder(ctx, connect.NewRequest(request))
+	retry := connect.NewRequest(request)
+	retry.Header().Set("Idempotency-Key", key)
+	response, err := overConnect.CreateOrder(ctx, retry)
 	if err != nil {
 		return err
 	}
 	fmt.Fprintf(out, "%-22s order %d, replayed: %t\n", "Connect JSON, retried", response.Msg.GetId(), response.Header().Get("Idempotent-Replayed") != "")
 
 	request.Item = "coffee"
-	_, err = overConnect.CreateOrder(ctx, connect.NewRequest(request))
+	_, err = overConnect.CreateOrder(ctx, retry)
 	fmt.Fprintf(out, "%-22s %v\n", "same key, other item", err)
 	return nil
 }

@@ -39,9 +39,7 @@ func service(ctx context.Context) (http.Handler, *pgxpool.Pool) {
 	mux.HandleFunc("POST /orders", orders{pgidem.NewDB(pool)}.create)
 	idempotent, err := idemhttp.Middleware(pool, idemhttp.Config{
 		// A client can forge a header. Take the real scope from your authentication.
-		Scope:       func(r *http.Request) (string, error) { return r.Header.Get("X-Tenant"), nil },
-		SkipKeyless: true,
-		Fate:        idemhttp.KeepRefusals,
+		Scope: func(r *http.Request) (string, error) { return r.Header.Get("X-Tenant"), nil },
 	})
 	must(err)
 	return idempotent(mux), pool

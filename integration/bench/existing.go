@@ -28,7 +28,7 @@ func (j job) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	respond(w, r, result, err)
 }
 
-var existingConfig = idemhttp.Config{Scope: tenant, SkipKeyless: true, Fate: idemhttp.KeepRefusals}
+var existingConfig = idemhttp.Config{Scope: tenant}
 
 func tenant(r *http.Request) (string, error) { return r.Header.Get("X-Tenant"), nil }
 

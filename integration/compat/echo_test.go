@@ -92,7 +92,7 @@ func TestEchoKeepsAServicesBehaviour(t *testing.T) {
 				t.Parallel()
 				pool, s := testdb.New(t), &echoService{t: t}
 				testdb.Exec(t, pool, "CREATE TABLE audit ()")
-				cfg := idemhttp.Config{Scope: idemhttp.SingleTenant, Fate: idemhttp.KeepRefusals, SkipKeyless: true, Logger: slog.New(slog.DiscardHandler)}
+				cfg := idemhttp.Config{Scope: idemhttp.SingleTenant, SkipKeyless: driver == "sql", Logger: slog.New(slog.DiscardHandler)}
 				var (
 					idempotent middleware
 					err        error
@@ -136,7 +136,9 @@ func TestEchoKeepsAServicesBehaviour(t *testing.T) {
 					testdb.Rows(t, pool, step.orders, step.keys)
 					testdb.Equal(t, "audit rows", testdb.Value[int](t, pool, "SELECT count(*) FROM audit"), i+1)
 				}
-				testdb.Is(t, s.err, errFailed) // with no key, the error is still the outer middleware's
+				if cfg.SkipKeyless {
+					testdb.Is(t, s.err, errFailed) // with no key, the error is still the outer middleware's
+				}
 			})
 		}
 	}

@@ -54,8 +54,7 @@ type Config struct {
 // Stats is the answer to GET /stats.
 type Stats struct {
 	Goroutines, Acquired, Conns int
-	// Ways is empty from the release's server.
-	Ways []string
+	Ways                        []string
 }
 
 // A Server has a pool for each driver, on one database.

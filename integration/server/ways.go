@@ -31,15 +31,6 @@ func (s *Server) addWays(hookFile string, cfg idemhttp.Config) error {
 	if s.helper, err = idemhttp.NewHelper(cfg); err != nil {
 		return err
 	}
-	cfg.SkipKeyless, cfg.Fate = true, idemhttp.KeepRefusals
-	keeping, err := idemhttp.Middleware(s.Pool, cfg)
-	if err != nil {
-		return err
-	}
-	keepingSQL, err := idemhttp.MiddlewareSQL(s.SQL, cfg)
-	if err != nil {
-		return err
-	}
 	onPgx := driver[pgx.Tx]{s, s.inTx, func(tx pgx.Tx) Query { return on(tx.QueryRow) }}
 	onSQL := driver[*sql.Tx]{s, s.inSQLTx, func(tx *sql.Tx) Query { return on(tx.QueryRowContext) }}
 	viaTx := func(ctx context.Context, value any, sql string, args ...any) error {
@@ -49,8 +40,8 @@ func (s *Server) addWays(hookFile string, cfg idemhttp.Config) error {
 		"middleware":         middleware(s.handler(viaTx)),
 		"middleware with DB": middleware(s.handler(s.ViaDB)),
 		"MiddlewareSQL":      middlewareSQL(s.handler(s.ViaSQL)),
-		"existing":           keeping(s.existing(onDB(pgidem.NewDB(s.Pool)), hookFile)),
-		"existing on SQL":    keepingSQL(s.existing(onSQLDB(idemsql.NewDB(s.SQL)), hookFile)),
+		"existing":           middleware(s.existing(onDB(pgidem.NewDB(s.Pool)), hookFile)),
+		"existing on SQL":    middlewareSQL(s.existing(onSQLDB(idemsql.NewDB(s.SQL)), hookFile)),
 		"Run": s.helped(func(r *http.Request, req *idemhttp.Request) (result, error) {
 			return pgidem.Run(r.Context(), s.Pool, req.Key, req.Fingerprint, onPgx.work, req.Options...)
 		}),

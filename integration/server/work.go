@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"net/http"
 	"strings"
+
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
 
 // The points at which a request can pause.
@@ -49,7 +51,7 @@ func (s *Server) pause(ctx context.Context, point string) {
 // Scope is the Scope of every Config.
 func (s *Server) Scope(ctx context.Context) (string, error) {
 	s.pause(ctx, BeforeClaim)
-	return "", nil
+	return idemhttp.SingleTenant(new(http.Request).WithContext(ctx))
 }
 
 type pausingWriter struct {

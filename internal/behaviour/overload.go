@@ -35,7 +35,8 @@ func (s *dbSuite) newJam(cfg idemhttp.Config) *jam {
 			j.stalled <- resume
 			select {
 			case <-resume:
-			case <-ctx.Done():
+			case <-s.Context().Done():
+				return s.Context().Err()
 			}
 		}
 		return s.insert(ctx)
@@ -104,7 +105,7 @@ var overloadCases = map[string]func(*dbSuite){
 			_, seen := outcomes.Load(outcome)
 			testdb.Equal(s, string(outcome), seen, true)
 		}
-		for _, key := range []string{"expired", "running 0", "new", "new, new", ""} {
+		for _, key := range []string{"expired", "running 0", "new", "new, new"} {
 			j.waits(key)
 		}
 		// The connection that is kept free is still there for handlers.

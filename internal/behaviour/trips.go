@@ -107,7 +107,7 @@ var tripCases = map[string]func(*dbSuite){
 			added := s.trips(proxy, s.behind(c.cfg, c.work), true) - s.trips(proxy, answering(c.work), true)
 			testdb.Equal(s, c.name, added, s.KeyTrips+c.more)
 		}
-		testdb.Equal(s, "with no key", s.trips(proxy, s.behind(idemhttp.Config{SkipKeyless: true}, one), false), s.trips(proxy, answering(one), false))
+		testdb.Equal(s, "with no key", s.trips(proxy, s.behind(idemhttp.Config{}, one), false), s.trips(proxy, answering(one), false))
 	},
 
 	"a savepoint that is sent ahead rolls back only its own transaction": func(s *dbSuite) {

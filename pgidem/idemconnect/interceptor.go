@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"errors"
+	"os"
 	"strings"
 	"time"
 
@@ -13,37 +14,40 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/pgidem/idempotency/pgidem"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
+	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
+	"github.com/pgidem/idempotency/pgidem/internal/onsql"
 	"github.com/pgidem/idempotency/pgidem/internal/rpc"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
-// Interceptor returns an interceptor that runs each covered call in a transaction on pool,
-// or an error if cfg is invalid. Put it after authentication. Handlers reach the
+// Interceptor returns an interceptor that runs each covered call with a key in a transaction
+// on pool, or an error if cfg is invalid. Put it after authentication. Handlers reach the
 // transaction through a [pgidem.DB] or [Tx]. A handler's panic rolls back and goes on.
 //
 // If a call has passed through another interceptor or idemhttp's middleware, that one's
-// transaction and settings hold, and this one only checks and reserves the key, unless it
-// finds a key that the other did not, or has served an earlier try.
+// transaction and settings hold, and this one only checks the scope and reserves the key, unless
+// it finds a key that the other did not, or has served an earlier try.
 func Interceptor(pool *pgxpool.Pool, cfg Config) (connect.Interceptor, error) {
-	return newInterceptor(protocol.Database{Pool: pool}, cfg)
+	return newInterceptor(onpgx.Pool{Pgx: pool}, cfg)
 }
 
 // InterceptorSQL is [Interceptor] for database/sql. Handlers reach the transaction through
 // idemsql.NewDB or idemsql.Tx. A key adds no round trip on pgx's driver, and one on lib/pq.
 func InterceptorSQL(db *sql.DB, cfg Config) (connect.Interceptor, error) {
-	return newInterceptor(protocol.SQLDatabase(db), cfg)
+	return newInterceptor(onsql.PoolOf(db), cfg)
 }
 
 // Tx returns the transaction of the call that ctx belongs to, or nil if [Interceptor] does
-// not cover that call. It is like the one that [pgidem.Do] gives to fn: do not commit it,
-// and do not use it once the handler has returned.
-func Tx(ctx context.Context) pgx.Tx { return protocol.Served(ctx).Tx() }
+// not cover that call. It is [idemhttp.Tx]: for a call with no key it begins the transaction,
+// and once a handler has called it, any error rolls back by default.
+func Tx(ctx context.Context) pgx.Tx { return idemhttp.Tx(ctx) }
 
 // Key returns the key of the call that ctx belongs to, if an interceptor found one.
-func Key(ctx context.Context) (key pgidem.Key, ok bool) { return rpc.Key(ctx) }
+func Key(ctx context.Context) (key pgidem.Key, ok bool) { return idemhttp.Key(ctx) }
 
-func newInterceptor(db protocol.Database, cfg Config) (connect.Interceptor, error) {
-	server, err := rpc.NewServer("idemconnect", db, cfg.shared())
+func newInterceptor(pool serve.Pool, cfg Config) (connect.Interceptor, error) {
+	server, err := rpc.NewServer("idemconnect", pool, rpc.Config(cfg))
 	if err != nil {
 		return nil, err
 	}
@@ -83,9 +87,6 @@ func (h handler) serve(ctx context.Context, request connect.AnyRequest) (connect
 			return reply, err
 		},
 	}
-	if h.server.Skips(ctx, call) {
-		return h.next(ctx, request)
-	}
 	reply, refusal := h.server.Serve(ctx, call)
 	switch {
 	case refusal != nil:
@@ -109,8 +110,12 @@ func (r replay) Any() any { return r.message }
 
 // codeOf returns the code that the server sends for err.
 func codeOf(err error) rpc.Code {
-	if errors.Is(err, context.Canceled) && !errors.As(err, new(*connect.Error)) {
+	switch {
+	case errors.As(err, new(*connect.Error)):
+	case errors.Is(err, context.Canceled):
 		return rpc.Code(connect.CodeCanceled)
+	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, os.ErrDeadlineExceeded):
+		return rpc.Code(connect.CodeDeadlineExceeded)
 	}
 	return rpc.Code(connect.CodeOf(err))
 }

@@ -224,11 +224,13 @@ func TestAHandlerThatTimeoutHandlerAbandonsCannotWrite(t *testing.T) {
 	onBothDrivers(t, func(t *testing.T, s *service) {
 		ctx, expire := context.WithCancel(t.Context())
 		answered, served := make(chan struct{}), make(chan struct{})
-		s.POST("/", func(c *gin.Context) { c.Next(); close(served) }, s.idempotent(idemhttp.Config{}), func(c *gin.Context) {
+		noGrace := idemhttp.Config{Options: []pgidem.Option{pgidem.WithGracePeriod(0)}} // so that ctx stands for the deadline
+		s.POST("/", func(c *gin.Context) { c.Next(); close(served) }, s.idempotent(noGrace), func(c *gin.Context) {
 			expire()
 			<-answered
-			_ = s.exec(c, insertOrder)
-			created(c)
+			if err := s.exec(c, insertOrder); err == nil && c.Request.Context().Err() == nil {
+				created(c)
+			}
 		})
 		http.TimeoutHandler(s, time.Minute, "").ServeHTTP(httptest.NewRecorder(), request("/", "k", "").WithContext(ctx))
 		close(answered)

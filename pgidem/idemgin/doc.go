@@ -9,11 +9,11 @@
 //
 // A handler that calls c.Error has failed. If its status is 400 or more, Config.Fate decides
 // as usual. Otherwise it is rolled back, and the answer is a 500 unless outer middleware renders
-// the error. For Config.Fate to see the status of such an error, as [idemhttp.KeepRefusals]
-// must, put the middleware that renders it after this one.
+// the error. For such an error to keep its writes, as a 4xx does, put the middleware that
+// renders it after this one.
 //
 // Once the middleware has returned, c and c.Request.Context() mean the pool again. A goroutine
 // that outlives the handler must be given c.Copy(), as Gin requires: c itself goes on to
-// serve another request, and would lead to that one's transaction. For a timeout, use
-// [net/http.TimeoutHandler] around the engine, and no middleware that abandons the handler.
+// serve another request, and would lead to that one's transaction. After a middleware with
+// "timeout" in its function's name, which may abandon the handler, the chain runs on such a copy.
 package idemgin

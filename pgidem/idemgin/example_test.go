@@ -30,9 +30,7 @@ func ExampleMiddleware() {
 	engine := gin.New()
 
 	idempotent, err := idemgin.Middleware(pool, idemhttp.Config{
-		Scope:       func(r *http.Request) (string, error) { return idemgin.Context(r).MustGet("user").(string), nil },
-		Fate:        idemhttp.KeepRefusals,
-		SkipKeyless: true,
+		Scope: func(r *http.Request) (string, error) { return idemgin.Context(r).MustGet("user").(string), nil },
 	})
 	if err != nil {
 		log.Panic(err)

@@ -3,6 +3,7 @@ package idemgin_test
 import (
 	"io"
 	"net/http"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -24,7 +25,7 @@ func TestErrors(t *testing.T) {
 		type outcome struct {
 			status int
 			body   string
-			// kept is true if KeepRefusals keeps the write.
+			// kept is true if the write stays, by default and under KeepRefusals.
 			kept bool
 		}
 		for name, test := range map[string]struct {
@@ -89,7 +90,7 @@ func TestErrors(t *testing.T) {
 							got, header := s.send(request(prefix+place, "k", ""))
 							testdb.Equal(t, "reply", got, reply{want.status, want.body, false})
 							testdb.Equal(t, "Location", header.Get("Location"), "")
-							if keep && want.kept {
+							if want.kept {
 								orders++
 							}
 						}
@@ -98,8 +99,8 @@ func TestErrors(t *testing.T) {
 				}
 			}
 		}
-		testdb.Equal(t, "advice to move the renderer", s.log.Count(`KeepRefusals" route="POST /Error/keep/outside"`), 1)
-		testdb.Equal(t, "advice on a success", s.log.Count(`after this one" route="POST /String-201-Error/none"`), 1)
+		testdb.Equal(t, "advice to move the renderer", s.log.Count(`after this one" route="POST /Error/keep/outside"`), 1)
+		testdb.Equal(t, "advice on a success", s.log.Count(`path=/String-201-Error/none status=500 error="idemgin: a handler began its response but also failed`), 2)
 	})
 }
 
@@ -177,22 +178,17 @@ func TestHijackIsRefused(t *testing.T) {
 	})
 }
 
-func TestHandleContext(t *testing.T) {
+func TestAFailureAfterTheResponseHasBegun(t *testing.T) {
 	onBothDrivers(t, func(t *testing.T, s *service) {
-		idempotent := s.idempotent(idemhttp.Config{})
-		forward := func(c *gin.Context) {
-			c.Request.URL.Path = "/new"
-			s.HandleContext(c)
-			c.Abort()
+		s.POST("/:first/:second", s.idempotent(idemhttp.Config{}), s.order, func(c *gin.Context) {
+			for _, param := range c.Params {
+				status, _ := strconv.Atoi(param.Value)
+				c.String(status, "text")
+			}
+		})
+		for _, path := range []string{"/200/500", "/200/422", "/422/500"} {
+			testdb.Equal(t, path, s.post(path, "k", ""), reply{500, "", false})
+			s.rows(t, 0, 0)
 		}
-		s.POST("/new", idempotent, s.order, created)
-		s.POST("/bare", forward)
-		s.POST("/covered", idempotent, forward)
-		for path, replay := range map[string]string{"/bare": "created", "/covered": ""} {
-			testdb.Equal(t, path, s.post(path, "k", ""), reply{201, "created", false})
-			testdb.Equal(t, path, s.post(path, "k", ""), reply{201, replay, true})
-			s.rows(t, 1, 1)
-		}
-		testdb.Equal(t, "warnings", s.log.Count("sent before the commit"), 1)
 	})
 }

@@ -12,11 +12,11 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
-	"github.com/pgidem/idempotency/pgidem/idemsql"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
-// Middleware is [idemhttp.Middleware] for Gin: it runs the rest of each covered request's
-// chain in a transaction on pool. The functions of cfg reach the Gin context through
+// Middleware is [idemhttp.Middleware] for Gin: for a covered request with a key, it runs the
+// rest of the chain in a transaction on pool. The functions of cfg reach the Gin context through
 // [Context]. A handler that writes nothing means 200, whatever cfg.ImplicitOK says.
 func Middleware(pool *pgxpool.Pool, cfg idemhttp.Config) (gin.HandlerFunc, error) {
 	return newMiddleware(idemhttp.Middleware, pool, cfg)
@@ -68,6 +68,8 @@ type exchange struct {
 	resumed bool
 	// open is true if the chain has left the status for outer middleware to change.
 	open bool
+	// inTx is the context that the chain is running on, if it has had a transaction from the start.
+	inTx *gin.Context
 }
 
 type exchangeKey struct{}
@@ -78,6 +80,9 @@ func exchangeOf(r *http.Request) *exchange {
 }
 
 func (m *middleware) handle(c *gin.Context) {
+	if outer := exchangeOf(c.Request); outer != nil && outer.inTx == c && wasReset(c) {
+		panic(errHandleContext) // for nextInTx
+	}
 	x := &exchange{c: c, client: &clientWriter{ResponseWriter: c.Writer}}
 	defer func() {
 		// After a replay, a refusal or a panic, Gin would go on to the next handler.
@@ -94,7 +99,7 @@ func (m *middleware) handle(c *gin.Context) {
 }
 
 // resume runs the rest of the chain. idemhttp hands on the writer that it was given
-// unless it has begun an attempt.
+// unless it has begun an attempt, or may do so.
 func (m *middleware) resume(w http.ResponseWriter, r *http.Request) {
 	x := exchangeOf(r)
 	if w == x.client {
@@ -111,35 +116,58 @@ func (x *exchange) pass(r *http.Request) {
 		x.c.Request.Body = r.Body // a copy, if Config.Key has read it
 	}
 	// A net/http middleware around the engine, or idemtest, knows nothing of c.
-	if ctx := x.c.Request.Context(); x.c.Value(pgidem.ContextKey) == nil && (idemhttp.Tx(ctx) != nil || idemsql.Tx(ctx) != nil) {
+	if ctx := x.c.Request.Context(); x.c.Value(pgidem.ContextKey) == nil && serve.In(ctx) != nil {
 		defer join(ctx, x.c)()
 	}
 	x.c.Next()
 }
 
-// attempt runs the chain in the transaction of r, with its response going to recorder.
+// attempt runs the chain in the transaction that r has or may get, with its response going to recorder.
 func (m *middleware) attempt(x *exchange, recorder http.ResponseWriter, r *http.Request) {
-	c := x.c
+	c, served := x.c, serve.In(r.Context())
 	outerContext, errorsBefore, sentBefore := c.Request.Context(), len(c.Errors), x.client.Written()
-	w := x.client.divert(recorder)
+	w := &handlerWriter{ResponseWriter: c.Writer, recorder: recorder, served: served, status: c.Writer.Status(), size: unwritten}
 	defer w.close()
 	defer func() {
 		// Outer middleware still gets the form that the handler has parsed.
-		c.Request, c.Writer = c.Request.WithContext(outerContext), x.client.ResponseWriter
+		if c.Writer = x.client.ResponseWriter; !served.Passes() {
+			c.Request = c.Request.WithContext(outerContext)
+		}
 	}()
 	c.Request, c.Writer = r, w
 	defer join(r.Context(), c)()
 
-	c.Next()
+	reset := x.next(!served.Passes())
 	x.resumed, x.open = true, !w.Written()
 
 	switch {
-	case x.client.Written() && !sentBefore:
+	case served.Passes():
+	case x.client.Written() && !sentBefore && !w.passed:
 		m.warn(r, bypassed)
 		w.WriteHeader(x.client.Status())
+	case reset:
+		served.Fail(errHandleContext)
 	case len(c.Errors) > errorsBefore || w.failedLate:
 		m.fail(x, w, r)
 	}
+}
+
+// next runs the rest of the chain, and reports whether that called Engine.HandleContext in spite of its transaction.
+func (x *exchange) next(hasTx bool) (reset bool) {
+	c := x.c
+	if hasTimeout(c) {
+		var merge func()
+		c, merge = fork(c)
+		defer merge()
+	}
+	if !hasTx {
+		c.Next()
+		return false
+	}
+	x.inTx = c
+	defer func() { x.inTx = nil }()
+	nextInTx(c)
+	return wasReset(c)
 }
 
 // join makes c stand for the attempt of ctx until leave is called.

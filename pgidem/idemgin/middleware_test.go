@@ -16,6 +16,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemgin"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
+	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
 
 func TestInvalidArguments(t *testing.T) {
@@ -70,11 +71,11 @@ func TestOuterMiddlewareAudits(t *testing.T) {
 		check("mismatch", "k", "other", 409)
 		check("no key", "", "", 400)
 		testdb.Equal(t, "[runs, runs of the later handler]", []int{runs, later}, []int{4, 1})
-		s.rows(t, 1, 1)
+		s.rows(t, 2, 1) // the refusal has kept its write
 	})
 }
 
-// Each response must be what Gin alone sends, the first time and on replay.
+// Each response must be what Gin alone sends: with no key, the first time and on replay.
 func TestResponses(t *testing.T) {
 	onBothDrivers(t, func(t *testing.T, s *service) {
 		var outer gin.ResponseWriter
@@ -104,8 +105,9 @@ func TestResponses(t *testing.T) {
 			s.POST("/plain/"+name, handler)
 			s.POST("/covered/"+name, s.idempotent(idemhttp.Config{}), s.order, handler)
 			want, wantHeader := s.send(request("/plain/"+name, "k", ""))
-			for _, want.Replayed = range []bool{false, true} {
-				got, header := s.send(request("/covered/"+name, "k", ""))
+			for i, key := range []string{"", "k", "k"} {
+				want.Replayed = i == 2
+				got, header := s.send(request("/covered/"+name, key, ""))
 				header.Del("Idempotent-Replayed")
 				for key, values := range header {
 					if len(values) == 0 { // net/http sends none
@@ -115,7 +117,7 @@ func TestResponses(t *testing.T) {
 				testdb.Equal(t, name, got, want)
 				testdb.Equal(t, name, header, wantHeader)
 			}
-			s.rows(t, 1, 1)
+			s.rows(t, 2, 1)
 		}
 	})
 }
@@ -129,7 +131,10 @@ func TestUnknownRoutes(t *testing.T) {
 	})
 }
 
-func TestUntouched(t *testing.T) {
+func TestWithNoKeyByDefault(t *testing.T) { testWithNoKey(t, idemhttp.Config{}) }
+func TestSkipKeyless(t *testing.T)        { testWithNoKey(t, idemhttp.Config{SkipKeyless: true}) }
+
+func testWithNoKey(t *testing.T, cfg idemhttp.Config) {
 	onBothDrivers(t, func(t *testing.T, s *service) {
 		var (
 			before  *http.Request
@@ -142,8 +147,8 @@ func TestUntouched(t *testing.T) {
 			defer func() { done <- struct{}{} }()
 			before, body, writer = c.Request, c.Request.Body, c.Writer
 			c.Next()
-		}, render, s.idempotent(idemhttp.Config{SkipKeyless: true}), s.order, func(c *gin.Context) {
-			if c.Request != before || c.Request.Body != body || c.Writer != writer || len(c.Keys) > 0 {
+		}, render, s.idempotent(cfg), s.order, func(c *gin.Context) {
+			if changed := c.Request != before || c.Request.Body != body || c.Writer != writer || len(c.Keys) > 0; changed && cfg.SkipKeyless {
 				t.Error("the handler's context was changed")
 			}
 		})
@@ -161,7 +166,7 @@ func TestUntouched(t *testing.T) {
 			defer conn.Close()
 			_, _ = io.WriteString(conn, "HTTP/1.1 200 OK\r\n\r\nhijacked\n")
 		})
-		s.Any("/error", func(c *gin.Context) { _ = c.Error(errFailed) })
+		s.Any("/error", func(c *gin.Context) { c.Status(204); _ = c.Error(errFailed) })
 		server := httptest.NewServer(s)
 		defer server.Close()
 
@@ -183,6 +188,25 @@ func TestUntouched(t *testing.T) {
 			}
 		}
 		testdb.Equal(t, "log", s.log.String(), "")
+	})
+}
+
+func TestWithNoKeyTxBeginsTheTransaction(t *testing.T) {
+	onBothDrivers(t, func(t *testing.T, s *service) {
+		takeTx := func(c *gin.Context) {
+			c.Header("Location", "/1")
+			testdb.Equal(t, "just one driver has a Tx", idemhttp.Tx(c) != nil, idemsql.Tx(c) == nil)
+		}
+		s.Use(s.idempotent(idemhttp.Config{}), takeTx, s.order)
+		s.POST("/refuse", func(c *gin.Context) { c.String(403, "no") })
+		s.POST("/error", func(c *gin.Context) { _ = c.Error(errFailed) })
+		s.POST("/", created, func(*gin.Context) { testdb.Rows(t, s.pool, 0, 0) })
+		testdb.Equal(t, "refusal", s.post("/refuse", "", ""), reply{403, "no", false})
+		testdb.Equal(t, "error", s.post("/error", "", ""), reply{500, "", false})
+		got, header := s.send(request("/", "", ""))
+		testdb.Equal(t, "success", got, reply{201, "created", false})
+		testdb.Equal(t, "Location", header["Location"], []string{"/1"})
+		s.rows(t, 1, 0)
 	})
 }
 

@@ -10,15 +10,16 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/internal/rpc"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // Config holds the settings of [Interceptor]. Only Scope is required.
 type Config struct {
 	// Scope says whose call it is: a tenant, an account, a credential's id. All who share
 	// a scope can replay each other's responses, so derive it from what authentication has
-	// put in the context. It is called with or without a key. If it fails, nothing runs
-	// and the answer is INTERNAL. Use [SingleTenant] if there is only one caller. There is
-	// no default.
+	// put in the context. It is called for a call with a key. If it fails or returns "",
+	// nothing runs and the answer is INTERNAL. Use [SingleTenant] if there is only one caller.
+	// There is no default.
 	Scope func(context.Context) (string, error)
 
 	// Methods are the methods covered, as "/package.Service/Method". Others pass through
@@ -28,31 +29,34 @@ type Config struct {
 
 	// KeyField names the top-level string field that holds the key of a method's requests,
 	// as the .proto file spells it, or returns "" if only metadata does. Any other field is
-	// part of the fingerprint. If a request has no such field, that is logged and, unless
-	// the name is "request_id", a call with no key in its metadata gets INTERNAL. After a
-	// change, a retry of an earlier call may run again or be refused. The default is
-	// "request_id" for every method.
+	// part of the fingerprint. If a request has no such field, and the name is not "request_id",
+	// a call with no key in its metadata gets INTERNAL. After a change, a retry of an earlier call
+	// may run again or be refused.
+	//
+	// The default is "request_id" for the methods in Methods. With neither setting, only metadata
+	// holds the key, and a call that sets request_id or a field like it to anything else gets INTERNAL.
 	KeyField func(method string) string
 
 	// Fingerprint returns bytes that tell one request from another, as [ExactFingerprint]
 	// does. It gets a copy of the request, with the key's field cleared. If it fails, nothing
 	// runs and the answer is INTERNAL. A retry whose bytes differ from those of a stored key
-	// is refused, also after a change of this setting. The default compares requests by
-	// value, takes bytes of no known type for a message if they parse as one, and logs that.
+	// is refused, also after a change of this setting. The default is ExactFingerprint.
 	Fingerprint func(context.Context, proto.Message) ([]byte, error)
 
 	// RequireKey answers INVALID_ARGUMENT to a call with no key. By default such a call
-	// runs in a transaction all the same, and nothing is remembered.
+	// passes through, and has no transaction unless its handler calls [Tx] or [SetFate].
 	RequireKey bool
 
-	// SkipKeyless lets a call with no key pass through untouched, with no transaction, so
-	// that nothing changes for clients that send none. Since the client chooses, what a
-	// refusal must keep still needs [KeepRefusals].
+	// KeylessTx gives a call with no key its transaction from the start, and calls Scope for it.
+	// Nothing is remembered. pgidem.WithIsolation in Options implies it, unless SkipKeyless is set.
+	KeylessTx bool
+
+	// SkipKeyless never gives a call with no key a transaction, so that [Tx] is nil.
 	SkipKeyless bool
 
-	// Fate says what becomes of a call that ends with the given code. The default is [Commit]
-	// for OK and otherwise [RollBack], and logs once for each method where a refusal undoes
-	// writes. [KeepRefusals] keeps those, and [SetFate] overrules this for one call.
+	// Fate says what becomes of a call that ends with the given code. [SetFate] overrules it for
+	// one call. The default is that of [KeepRefusals], but that a refusal rolls back if it is
+	// CANCELLED or ABORTED, which ask for a retry, or if the handler has called [Tx].
 	Fate func(code.Code) Fate
 
 	// MaxResponseBytes limits the response message, in its binary form. Past it the work
@@ -73,7 +77,8 @@ type Config struct {
 	WholePool bool
 
 	// Options apply to every call: the TTL, waiting, the isolation level and so on.
-	// pgidem.WithCodec is refused. The defaults are those of [pgidem.Run].
+	// pgidem.WithCodec is refused. The defaults are those of [pgidem.Run], but that the handler
+	// of a call with a key goes on for 30 seconds after its client has hung up or its deadline has passed.
 	Options []pgidem.Option
 
 	// RetryAfter is the delay that is sent with UNAVAILABLE. The default is 1 second.
@@ -84,21 +89,16 @@ type Config struct {
 	Logger *slog.Logger
 }
 
-// SingleTenant is a Config.Scope that puts every call in the empty scope.
-func SingleTenant(context.Context) (string, error) { return "", nil }
-
-// ExactFingerprint is a Config.Fingerprint that never guesses. It compares unknown fields,
-// and the content of an Any whose type is not linked in, byte for byte, so a retry must send
-// those as they were. For a request with neither, it equals the default.
-func ExactFingerprint(_ context.Context, request proto.Message) ([]byte, error) {
-	return rpc.ExactFingerprint(request), nil
+// SingleTenant is a Config.Scope that puts every call in the empty scope. A Scope of your
+// own may return its result for some calls.
+func SingleTenant(ctx context.Context) (string, error) {
+	serve.SingleTenant(ctx)
+	return "", nil
 }
 
-// shared names each field, as a conversion would break when rpc.Config gains one.
-func (c Config) shared() rpc.Config {
-	return rpc.Config{
-		Scope: c.Scope, Methods: c.Methods, RequireKey: c.RequireKey, SkipKeyless: c.SkipKeyless, Fate: c.Fate,
-		MaxResponseBytes: c.MaxResponseBytes, AcquireTimeout: c.AcquireTimeout, WholePool: c.WholePool,
-		Options: c.Options, RetryAfter: c.RetryAfter, Logger: c.Logger, KeyField: c.KeyField, Fingerprint: c.Fingerprint,
-	}
+// ExactFingerprint is the default Config.Fingerprint, which compares requests by value. Unknown
+// fields, and the content of an Any whose type is not linked in, count byte for byte, so a retry
+// must send those as they were.
+func ExactFingerprint(_ context.Context, request proto.Message) ([]byte, error) {
+	return rpc.ExactFingerprint(request), nil
 }

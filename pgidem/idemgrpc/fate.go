@@ -26,12 +26,11 @@ const (
 	CommitAndForget = idemhttp.CommitAndForget
 )
 
-// KeepRefusals is a Config.Fate for handlers that were written for a pool, where a refusal keeps
-// what they wrote, such as a count of failed logins. It is [Commit] for OK, [RollBack] for UNKNOWN,
+// KeepRefusals is a Config.Fate under which every refusal keeps what the handler wrote, also
+// through [Tx]. It is [Commit] for OK, [RollBack] for UNKNOWN,
 // DEADLINE_EXCEEDED, UNIMPLEMENTED, INTERNAL, UNAVAILABLE and DATA_LOSS, and otherwise [CommitAndForget].
 func KeepRefusals(c code.Code) Fate { return rpc.KeepRefusals(c) }
 
 // SetFate overrules Config.Fate for the call that ctx belongs to. The last call counts, and the
-// reply is sent as it was returned. It fails once the handler has returned, and if no interceptor or
-// middleware has a transaction around the call, as for one that Methods or SkipKeyless passes through.
+// reply is sent as it was returned. It is [idemhttp.SetFate], and fails where that does.
 func SetFate(ctx context.Context, fate Fate) error { return idemhttp.SetFate(ctx, fate) }

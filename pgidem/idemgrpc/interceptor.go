@@ -14,37 +14,40 @@ import (
 	"google.golang.org/protobuf/protoadapt"
 
 	"github.com/pgidem/idempotency/pgidem"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
+	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
+	"github.com/pgidem/idempotency/pgidem/internal/onsql"
 	"github.com/pgidem/idempotency/pgidem/internal/rpc"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
-// Interceptor returns an interceptor that runs each covered call in a transaction on pool,
-// or an error if cfg is invalid. Put it after authentication. Handlers reach the
+// Interceptor returns an interceptor that runs each covered call with a key in a transaction
+// on pool, or an error if cfg is invalid. Put it after authentication. Handlers reach the
 // transaction through a [pgidem.DB] or [Tx]. A handler's panic rolls back and goes on.
 //
 // If a call has passed through another interceptor or idemhttp's middleware, that one's
-// transaction and settings hold, and this one only checks and reserves the key, unless it
-// finds a key that the other did not, or has served an earlier try.
+// transaction and settings hold, and this one only checks the scope and reserves the key, unless
+// it finds a key that the other did not, or has served an earlier try.
 func Interceptor(pool *pgxpool.Pool, cfg Config) (grpc.UnaryServerInterceptor, error) {
-	return newInterceptor(protocol.Database{Pool: pool}, cfg)
+	return newInterceptor(onpgx.Pool{Pgx: pool}, cfg)
 }
 
 // InterceptorSQL is [Interceptor] for database/sql. Handlers reach the transaction through
 // idemsql.NewDB or idemsql.Tx. A key adds no round trip on pgx's driver, and one on lib/pq.
 func InterceptorSQL(db *sql.DB, cfg Config) (grpc.UnaryServerInterceptor, error) {
-	return newInterceptor(protocol.SQLDatabase(db), cfg)
+	return newInterceptor(onsql.PoolOf(db), cfg)
 }
 
 // Tx returns the transaction of the call that ctx belongs to, or nil if [Interceptor] does
-// not cover that call. It is like the one that [pgidem.Do] gives to fn: do not commit it,
-// and do not use it once the handler has returned.
-func Tx(ctx context.Context) pgx.Tx { return protocol.Served(ctx).Tx() }
+// not cover that call. It is [idemhttp.Tx]: for a call with no key it begins the transaction,
+// and once a handler has called it, any error rolls back by default.
+func Tx(ctx context.Context) pgx.Tx { return idemhttp.Tx(ctx) }
 
 // Key returns the key of the call that ctx belongs to, if an interceptor found one.
-func Key(ctx context.Context) (key pgidem.Key, ok bool) { return rpc.Key(ctx) }
+func Key(ctx context.Context) (key pgidem.Key, ok bool) { return idemhttp.Key(ctx) }
 
-func newInterceptor(db protocol.Database, cfg Config) (grpc.UnaryServerInterceptor, error) {
-	server, err := rpc.NewServer("idemgrpc", db, cfg.shared())
+func newInterceptor(pool serve.Pool, cfg Config) (grpc.UnaryServerInterceptor, error) {
+	server, err := rpc.NewServer("idemgrpc", pool, rpc.Config(cfg))
 	if err != nil {
 		return nil, err
 	}
@@ -63,12 +66,9 @@ func (i interceptor) intercept(ctx context.Context, request any, info *grpc.Unar
 		Protocol: rpc.ProtocolGRPC,
 		Handle: func(ctx context.Context) (rpc.Reply, error) {
 			stream := &recorder{method: method}
-			response, err := handler(grpc.NewContextWithServerTransportStream(ctx, stream), request)
+			response, err := handler(stream.in(ctx), request)
 			return rpc.Reply{Message: response, Metadata: stream.finish(), Err: err, Code: codeOf(err)}, nil
 		},
-	}
-	if i.server.Skips(ctx, call) {
-		return handler(ctx, request)
 	}
 	reply, refusal := i.server.Serve(ctx, call)
 	if refusal != nil {

@@ -28,6 +28,27 @@ type recorder struct {
 
 var errTooLate = status.Error(codes.Internal, "idemgrpc: metadata was set after SendHeader, or after the handler returned")
 
+// in returns the handler's context. Its stream is the real one until the call has a transaction.
+func (r *recorder) in(ctx context.Context) context.Context {
+	recorded := grpc.NewContextWithServerTransportStream(ctx, r)
+	if rpc.InTx(ctx) {
+		return recorded
+	}
+	return switchingContext{ctx, recorded}
+}
+
+type switchingContext struct {
+	context.Context
+	recorded context.Context
+}
+
+func (c switchingContext) Value(key any) any {
+	if rpc.InTx(c.Context) {
+		return c.recorded.Value(key)
+	}
+	return c.Context.Value(key)
+}
+
 func (r *recorder) Method() string                  { return r.method }
 func (r *recorder) SetHeader(md metadata.MD) error  { return r.add(md, false, false) }
 func (r *recorder) SendHeader(md metadata.MD) error { return r.add(md, false, true) }

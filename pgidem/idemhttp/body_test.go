@@ -160,10 +160,11 @@ func TestLimitsAndTemporaryFiles(t *testing.T) {
 	})
 	full := strings.Repeat("x", 20)
 	s.replays(request{body: full}, s.fresh(request{body: full}, 201))
-	for _, r := range []request{{}, {chunked: true}, {chunked: true, noKey: true}} {
+	for _, r := range []request{{}, {chunked: true}, {noKey: true}} {
 		r.body = full + "x"
 		s.refuses(r, 413, idemhttp.CodeRequestTooLarge)
 	}
+	s.isProblem(s.send(request{chunked: true, noKey: true, body: full + "x"}), 413, idemhttp.CodeRequestTooLarge)
 	s.refuses(request{body: "fingerprint fails"}, 400, idemhttp.CodeRequestUnreadable)
 	s.idle(request{body: "fingerprint panics"})
 	s.send(request{path: "/panic", body: full})
@@ -205,7 +206,7 @@ func TestTricklingClientsHoldNoConnection(t *testing.T) {
 	var arrived atomic.Int64
 	s := serve(t, idemhttp.Config{Scope: func(*http.Request) (string, error) {
 		arrived.Add(1)
-		return "", nil
+		return "acme", nil
 	}}, nil)
 	for range 50 {
 		s.dial(100, "x")

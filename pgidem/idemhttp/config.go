@@ -12,8 +12,10 @@ import (
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // Config holds the settings of [Middleware] and [NewHelper]. Only Scope is required.
@@ -22,12 +24,13 @@ type Config struct {
 
 	// Scope says whose request it is: a tenant, an account, a credential's id. All who
 	// share a scope can replay each other's responses, so derive it from authentication.
-	// It is called with or without a key. If it fails, nothing runs and the answer is a
-	// 500. Use [SingleTenant] if there is only one caller. There is no default.
+	// It is called for a request with a key. If it fails or returns "", nothing runs and the
+	// answer is a 500. Use [SingleTenant] if there is only one caller. There is no default.
 	Scope func(*http.Request) (string, error)
 
 	// Operation says what a key is for. The same key in another operation is another
-	// key. The default is the method and the escaped path of r.URL.
+	// key. The default is the method and the escaped path of r.URL. If that path has been
+	// rewritten, as by http.StripPrefix, a retry must also have been sent to the same one.
 	Operation func(*http.Request) string
 
 	// Fingerprint returns bytes that tell one request from another, as [CanonicalJSON],
@@ -52,13 +55,16 @@ type Config struct {
 	// in KeyHeader.
 	Key func(*http.Request) (string, error)
 
-	// RequireKey answers 400 to a request with no key. By default such a request runs
-	// in a transaction all the same, and nothing is remembered.
+	// RequireKey answers 400 to a request with no key. By default such a request passes
+	// through, and has no transaction unless its handler calls [Tx] or [SetFate].
 	RequireKey bool
 
-	// SkipKeyless lets a request with no key pass through the middleware untouched, with no
-	// transaction, so that nothing changes for clients that send none. [Tx] is then nil. Since the
-	// client chooses, what a refusal must keep still needs [KeepRefusals]. A [Helper] ignores it.
+	// KeylessTx gives a request with no key its transaction from the start, and calls Scope for
+	// it. Nothing is remembered. pgidem.WithIsolation in Options implies it, unless SkipKeyless is set.
+	KeylessTx bool
+
+	// SkipKeyless never gives a request with no key a transaction: [Tx] is nil, and the handler
+	// gets the server's own writer and request. A [Helper] ignores it.
 	SkipKeyless bool
 
 	// MaxKeyBytes limits a key in bytes. By default the only limit is 255 characters.
@@ -67,9 +73,10 @@ type Config struct {
 	// What becomes of the handler's response.
 
 	// Fate says what becomes of a response with the given status. For a gRPC, gRPC-Web or
-	// Connect call, that is the HTTP equivalent of its code. The default is [Commit] below
-	// 400 and [RollBack] from there on, and logs once for each route where a 4xx undoes writes.
-	// [KeepRefusals] keeps those, and [SetFate] overrules this for one request.
+	// Connect call, that is the HTTP equivalent of its code. [SetFate] overrules it for one request.
+	// The default is [Commit] below 400 and [RollBack] from 500. A 4xx keeps what was written
+	// through a DB, as [CommitAndForget] does. It rolls back if it is a 408, 409, 425 or 499,
+	// which ask for a retry, if the handler has called [Tx], and with a [Helper].
 	Fate func(status int) Fate
 
 	// ImplicitOK takes a handler that writes nothing to mean 200, as net/http does. Do not
@@ -88,7 +95,8 @@ type Config struct {
 	// The sizes of bodies.
 
 	// MaxRequestBytes limits the request body. Past it the answer is a 413. The default
-	// is 256 MiB.
+	// is 256 MiB, and no limit for a request that passes through. If that has a body of unknown
+	// length, its handler gets an *http.MaxBytesError at the limit.
 	MaxRequestBytes int64
 
 	// MaxMemoryBytes is how much of a request body is kept in memory. The rest goes to
@@ -124,7 +132,8 @@ type Config struct {
 	WholePool bool
 
 	// Options apply to every request: the TTL, waiting, the isolation level and so on.
-	// pgidem.WithCodec is refused. The defaults are those of [pgidem.Run].
+	// pgidem.WithCodec is refused. The defaults are those of [pgidem.Run], but that the handler
+	// of a request with a key goes on for 30 seconds after its client has hung up.
 	Options []pgidem.Option
 
 	// Errors.
@@ -142,11 +151,15 @@ type Config struct {
 	Logger *slog.Logger
 }
 
-// SingleTenant is a Config.Scope that puts every request in the empty scope.
-func SingleTenant(*http.Request) (string, error) { return "", nil }
+// SingleTenant is a Config.Scope that puts every request in the empty scope. A Scope of your
+// own may return its result for some requests.
+func SingleTenant(r *http.Request) (string, error) {
+	serve.SingleTenant(r.Context())
+	return "", nil
+}
 
 // resolve checks c, fills in its defaults, and returns what its options add up to.
-func (c *Config) resolve() (settings protocol.Settings, err error) {
+func (c *Config) resolve() (settings claim.Settings, err error) {
 	if err := protocol.Apply(&settings, c.Options); err != nil {
 		return settings, fmt.Errorf("idemhttp: Config.Options: %w", err)
 	}
@@ -159,6 +172,7 @@ func (c *Config) resolve() (settings protocol.Settings, err error) {
 	settings.RunOnly = ""
 	settings.AcquireTimeout = cmp.Or(c.AcquireTimeout, 10*time.Second)
 
+	c.KeylessTx = c.KeylessTx || settings.Isolation != "" && !c.SkipKeyless
 	c.Methods = slices.Clone(c.Methods)
 	if len(c.Methods) == 0 {
 		c.Methods = []string{http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete}
@@ -176,16 +190,13 @@ func (c *Config) resolve() (settings protocol.Settings, err error) {
 	if c.Fingerprint == nil {
 		c.Fingerprint = DefaultFingerprint
 	}
-	if c.Fate == nil {
-		c.Fate = defaultFate
-	}
 	if c.WriteProblem == nil {
 		c.WriteProblem = WriteProblem
 	}
 	return settings, nil
 }
 
-func (c *Config) check(settings *protocol.Settings) error {
+func (c *Config) check(settings *claim.Settings) error {
 	for _, field := range []struct {
 		name  string
 		value int64
@@ -213,6 +224,8 @@ func (c *Config) check(settings *protocol.Settings) error {
 		return errors.New("no Config.Scope; use SingleTenant if there is only one caller")
 	case c.RequireKey && c.SkipKeyless:
 		return errors.New("Config.RequireKey and Config.SkipKeyless contradict each other")
+	case c.KeylessTx && c.SkipKeyless:
+		return errors.New("Config.KeylessTx and Config.SkipKeyless contradict each other")
 	case c.Key != nil && c.KeyHeader != "":
 		return errors.New("Config.KeyHeader has no effect with Config.Key")
 	case c.KeyHeader != "" && !isToken(c.KeyHeader):

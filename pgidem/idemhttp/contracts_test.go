@@ -45,7 +45,7 @@ func opaqueKey(r *http.Request) (string, error) {
 // takesKeysAsTheyAre checks that quotes and commas mean nothing in a key.
 func (s *service) takesKeysAsTheyAre(marker string) {
 	s.Helper()
-	for _, key := range []string{`"ab`, "q", `"q"`, "q, q"} {
+	for _, key := range []string{`"ab`, "q", `"q"`, "q, q", "7", "7,7"} {
 		first := s.fresh(request{key: key}, 201)
 		first.Header.Set(marker, "true")
 		testdb.Equal(s, "the replay of "+key, s.idle(lines(key+"|"+key)), first)
@@ -127,6 +127,7 @@ func TestContractPerCredential(t *testing.T) {
 			merchant, err := tenant(r)
 			return fmt.Sprintf("%q %q", merchant, credentialID(r)), err
 		},
+		Key:         opaqueKey,
 		Operation:   anyEndpoint,
 		Fingerprint: idemhttp.NoFingerprint,
 	}
@@ -137,10 +138,11 @@ func TestContractPerCredential(t *testing.T) {
 	}
 	second := s.fresh(request{}.with("Authorization", "Bearer secret-2"), 201)
 	s.replays(request{}.with("Authorization", "Bearer secret-2-rotated"), second)
-	testdb.Equal(t, "scope", testdb.Value[string](t, s.pool, "SELECT scope FROM pgidem.keys ORDER BY created_at DESC LIMIT 1"), `"" "second"`)
+	testdb.Equal(t, "scope", testdb.Value[string](t, s.pool, "SELECT scope FROM pgidem.keys ORDER BY created_at DESC LIMIT 1"), `"acme" "second"`)
 	s.fresh(request{}.with("X-Tenant", "second"), 201)
 	s.refuses(request{key: strings.Repeat("k", 256)}, 400, idemhttp.CodeKeyInvalid)
 	s.ignores()
+	s.takesKeysAsTheyAre("Idempotent-Replayed")
 }
 
 func TestContractSerialised(t *testing.T) {
@@ -148,6 +150,7 @@ func TestContractSerialised(t *testing.T) {
 	cfg := idemhttp.Config{
 		Scope:       tenant,
 		Methods:     []string{"POST"},
+		Key:         opaqueKey,
 		Operation:   anyEndpoint,
 		Fingerprint: withPath,
 		Options:     []pgidem.Option{pgidem.WithWait(30 * time.Second)},
@@ -168,6 +171,7 @@ func TestContractSerialised(t *testing.T) {
 	s.refuses(request{body: "other"}, 409, idemhttp.CodeKeyReused)
 	s.refuses(request{path: "/refunds"}, 409, idemhttp.CodeKeyReused)
 	s.ignores("PATCH", "DELETE")
+	s.takesKeysAsTheyAre("Idempotent-Replayed")
 }
 
 func TestContractPerOperation(t *testing.T) {
@@ -175,6 +179,7 @@ func TestContractPerOperation(t *testing.T) {
 	cfg := idemhttp.Config{
 		Scope:       tenant,
 		Methods:     []string{"POST"},
+		Key:         opaqueKey,
 		Fingerprint: idemhttp.NoFingerprint,
 		WriteProblem: func(w http.ResponseWriter, _ *http.Request, p idemhttp.Problem) {
 			kind := map[int]string{400: "bad_request", 409: "idempotency_conflict"}[p.Status]
@@ -198,6 +203,7 @@ func TestContractPerOperation(t *testing.T) {
 	s.fresh(request{path: "/customers"}, 201)
 	s.answers(request{key: strings.Repeat("k", 256)}, 400, `{"type":"bad_request",`)
 	s.ignores("PUT")
+	s.takesKeysAsTheyAre("Idempotent-Replayed")
 }
 
 func TestContractWholeRequest(t *testing.T) {

@@ -1,7 +1,7 @@
 // Package idemhttp serves the Idempotency-Key header with net/http.
 //
-// [Middleware] opens a transaction and hands it to the handler through a pgidem.DB or [Tx].
-// It holds the response back, stores it in that transaction, commits, and only then sends it.
+// For a request with a key, [Middleware] opens a transaction and hands it to the handler
+// through a pgidem.DB or [Tx]. It holds the response back, stores it in that transaction, commits, and only then sends it.
 // So a client never sees a success that is not committed, and its retry gets the same
 // response without the handler running again. It takes no more round trips than the
 // handler's one transaction would alone. [MiddlewareSQL] is the same on database/sql.
@@ -11,7 +11,8 @@
 //
 // # Handlers
 //
-// A handler reads its request and writes its response as usual, with these exceptions:
+// A request with no key passes through, unless its handler asks for [Tx]. In a transaction,
+// a handler reads its request and writes its response as usual, with these exceptions:
 //
 //   - It must call Write, WriteHeader or Flush. Some routers render an error only after
 //     the middleware has returned, so silence is rolled back and answered with a 500,
@@ -20,8 +21,6 @@
 //     hijacked.
 //   - With a key, Accept-Encoding offers gzip at most, because a replay must be able
 //     to undo the encoding for a retry that does not accept it.
-//
-// A service that already exists should set Config.SkipKeyless, and Config.Fate to [KeepRefusals].
 //
 // Put authentication, CORS, compression, timeouts and panic recovery outside the
 // middleware.

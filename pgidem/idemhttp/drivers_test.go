@@ -69,6 +69,8 @@ type driver struct {
 	onPool, onDB query
 	// nestings each run a statement in a transaction within the request's.
 	nestings map[string]func(ctx context.Context, sql string) error
+	// begin begins a transaction on the stand-in.
+	begin func(context.Context) (rollBack func())
 }
 
 func newDriver(t *testing.T, pool *pgxpool.Pool) driver {
@@ -87,6 +89,11 @@ func newDriver(t *testing.T, pool *pgxpool.Pool) driver {
 			return idemhttp.Middleware(pool, cfg)
 		},
 		onPool: scanning(pool.QueryRow), onDB: scanning(db.QueryRow),
+		begin: func(ctx context.Context) func() {
+			tx, err := db.Begin(ctx)
+			testdb.Must(t, err)
+			return func() { _ = tx.Rollback(ctx) }
+		},
 		nestings: map[string]func(context.Context, string) error{
 			"Tx": func(ctx context.Context, sql string) error {
 				return pgx.BeginFunc(ctx, idemhttp.Tx(ctx), exec(ctx, sql))
@@ -107,6 +114,11 @@ func sqlDriver(t *testing.T, pool *pgxpool.Pool) driver {
 			return idemhttp.MiddlewareSQL(sqlPool, cfg)
 		},
 		onPool: scanning(sqlPool.QueryRowContext), onDB: scanning(db.QueryRowContext),
+		begin: func(ctx context.Context) func() {
+			tx, err := db.BeginTx(ctx, nil)
+			testdb.Must(t, err)
+			return func() { _ = tx.Rollback() }
+		},
 		nestings: map[string]func(context.Context, string) error{
 			"Tx": func(ctx context.Context, sql string) error {
 				err := execInTx(ctx, "SAVEPOINT mine; "+sql)

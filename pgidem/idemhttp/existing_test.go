@@ -42,10 +42,7 @@ func TestHandlersThatQueryThePoolAreNotStarved(t *testing.T) {
 			const requests = 20
 			s := newService(t, testdb.Connect(t, connString, testdb.Conns(int32(c.size))))
 			var arrived, running atomic.Int64
-			cfg := idemhttp.Config{AcquireTimeout: time.Minute, Scope: func(*http.Request) (string, error) {
-				arrived.Add(1)
-				return "", nil
-			}}
+			cfg := idemhttp.Config{AcquireTimeout: time.Minute}
 			// No handler asks for a second connection until the pool is as full as it gets.
 			full := make(chan struct{})
 			handler := s.handler(func(w http.ResponseWriter, r *http.Request) {
@@ -59,7 +56,10 @@ func TestHandlersThatQueryThePoolAreNotStarved(t *testing.T) {
 			for i := range c.middlewares {
 				mux.Handle(fmt.Sprint("/", i), s.wrap(cfg, handler))
 			}
-			s.listen(mux)
+			s.listen(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+				arrived.Add(1)
+				mux.ServeHTTP(w, r)
+			}))
 
 			behaviour.Together(requests+1, func(i int) {
 				if i == requests {
@@ -109,7 +109,7 @@ func TestAdmission(t *testing.T) {
 					held = append(held, s.hold(request{key: fmt.Sprint(c, round, i)}))
 				}
 				for _, noKey := range []bool{false, true} {
-					s.refuses(request{path: "/impatient", noKey: noKey}, 503, idemhttp.CodeUnavailable)
+					s.isProblem(s.send(request{path: "/impatient", noKey: noKey}), 503, idemhttp.CodeUnavailable)
 				}
 				s.logged(fmt.Sprintf("no connection from the pool (%d of %d in use)", c.admitted, c.size))
 				for _, finish := range held {
@@ -146,7 +146,8 @@ func TestWritesThroughDBOrThePool(t *testing.T) {
 		s.logged(`route="POST /pool/{id}"`)
 		s.logged("NewDB")
 		send(request{path: "/pool/2"}, 201, 1)
-		send(request{method: "PUT", path: "/pool/2", noKey: true}, 201, 2)
+		send(request{method: "PUT", path: "/pool/2", noKey: true}, 201, 1)
+		send(request{method: "PUT", path: "/pool/2"}, 201, 2)
 	})
 }
 
@@ -178,7 +179,7 @@ func TestAnImpatientClient(t *testing.T) {
 		giveUp("no grace", 0, querying(s.onDB, "SELECT 1"))
 		giveUp("past the bound", time.Millisecond, func(w http.ResponseWriter, r *http.Request) {
 			<-r.Context().Done()
-			w.WriteHeader(http.StatusCreated)
+			w.WriteHeader(http.StatusGatewayTimeout)
 		})
 		testdb.Rows(t, s.pool, 0, 0)
 
@@ -221,7 +222,7 @@ func TestRoutesWithNoPatternAreLoggedApart(t *testing.T) {
 	s.listen(s.wrap(idemhttp.Config{}, querying(s.onPool, insertOrder)))
 	warnings := func(paths ...string) int {
 		for _, path := range paths {
-			testdb.Equal(t, "status", s.send(request{path: path, noKey: true}.with("X-Status", "201")).Status, 201)
+			testdb.Equal(t, "status", s.send(request{path: path, key: testdb.Name()}.with("X-Status", "201")).Status, 201)
 		}
 		return strings.Count(s.log.String(), "without using its transaction")
 	}

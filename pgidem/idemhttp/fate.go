@@ -4,15 +4,15 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"slices"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
-// A Fate is what becomes of a handler's writes and of its response. The response is
-// sent in every case, but that a 5xx becomes a 503 if the database was the cause. So does
-// a refusal whose writes were to be kept, if only a retry can keep them.
+// A Fate is what becomes of a handler's writes and of its response. The response is sent in
+// every case, but that a failure becomes a 503 if the database was the cause and it is a 5xx or
+// was to be stored. So does a refusal whose writes were to be kept, if only a retry can keep them.
 type Fate int
 
 const (
@@ -33,31 +33,33 @@ var allFates = []claim.Fate{claim.Commit, claim.RollBack, claim.RollBackAndStore
 func (f Fate) valid() bool        { return Commit <= f && f <= CommitAndForget }
 func (f Fate) inCore() claim.Fate { return allFates[f-Commit] }
 
-func defaultFate(status int) Fate {
-	if status < http.StatusBadRequest {
+// KeepRefusals is a Config.Fate under which every 4xx keeps what the handler wrote, also through
+// [Tx]. It is [Commit] below 400, [CommitAndForget] for a 4xx, and [RollBack] from 500. A key then
+// has one success at most, and each refusal before that keeps its own writes.
+func KeepRefusals(status int) Fate {
+	switch {
+	case status < http.StatusBadRequest:
 		return Commit
+	case status < http.StatusInternalServerError:
+		return CommitAndForget
 	}
 	return RollBack
 }
 
-// KeepRefusals is a Config.Fate for handlers that were written for a pool, where a 4xx keeps
-// what they wrote, such as a count of failed logins. It is [Commit] below 400,
-// [CommitAndForget] for a 4xx, and [RollBack] from 500. A key then has one success at most,
-// and each refusal before that keeps its own writes.
-func KeepRefusals(status int) Fate {
-	if http.StatusBadRequest <= status && status < http.StatusInternalServerError {
-		return CommitAndForget
-	}
-	return defaultFate(status)
-}
+// asksForRetry are the refusals that clients send again, which would repeat any writes that were kept.
+// A 429 is not among them, since it is how a lockout answers.
+var asksForRetry = []int{http.StatusRequestTimeout, http.StatusConflict, http.StatusTooEarly, statusClientClosed}
+
+const statusClientClosed = 499
 
 // SetFate overrules Config.Fate for the request that ctx belongs to. The last call counts, and
 // the response is sent as it was written. It is for a status that does not tell what happened,
 // such as a 200 whose body holds errors. If two middlewares each have a key for the request,
 // it overrules only the inner one.
 //
-// It fails once the handler has returned, and if no middleware or interceptor has a transaction
-// around the request: with a [Helper], or for a request that Methods or SkipKeyless passes through.
+// It fails once the handler has returned, with a [Helper], and for a request that Methods or
+// SkipKeyless passes through. If the request has no key, it begins the transaction as [Tx] does.
+// Where it is too late for that, the writes stay, and it fails unless fate keeps them.
 func SetFate(ctx context.Context, fate Fate) error {
 	if !fate.valid() {
 		return fmt.Errorf("pgidem: SetFate: %d is no Fate", fate)
@@ -68,47 +70,72 @@ func SetFate(ctx context.Context, fate Fate) error {
 	return nil
 }
 
-// judge picks the fate of a response.
-func (q *Request) judge(loan claim.Loan, response Response, settings *protocol.Settings) (claim.Fate, error) {
+// judge picks the fate of a response. ctx ends with the handler's.
+func (q *Request) judge(ctx context.Context, loan claim.Loan, response Response) (claim.Fate, error) {
 	if err := response.check(q.r.Method, q.helper.cfg.MaxResponseBytes); err != nil {
 		return 0, err
 	}
-	status := q.helper.statusOf(q.r, q.w.Header(), response)
-	fate, chosen := q.served.Chosen()
-	if status >= http.StatusInternalServerError || chosen && fate == claim.RollBackAndStore {
-		if err := loan.Interrupted(); err != nil {
-			return 0, err
-		}
+	status, err := statusOf(q.w.Header(), response)
+	if err != nil {
+		return 0, err
 	}
-	if !chosen {
-		if (status == http.StatusTemporaryRedirect || status == http.StatusPermanentRedirect) && !loan.Used() {
-			// A router has said where to send this same request, which still needs its key.
-			return claim.RollBack, nil
-		}
+	if status >= http.StatusInternalServerError && loan.Interrupted() != nil {
+		return 0, loan.Interrupted()
+	}
+	fate, err := q.wantedFate(ctx, loan, status)
+	if err != nil || fate == claim.RollBack {
+		return fate, err
+	}
+
+	failed := status >= http.StatusBadRequest
+	if failed && ctx.Err() != nil {
+		return 0, serve.CutShort(ctx)
+	}
+	// A retry may get past what the database did to this attempt, so it must not get this answer.
+	storesFailure := fate == claim.RollBackAndStore || fate == claim.Commit && failed
+	if storesFailure && loan.Interrupted() != nil {
+		return 0, loan.Interrupted()
+	}
+	switch keepsRefusal := fate == claim.CommitAndForget && failed; {
+	case keepsRefusal && q.served != nil:
+		return q.served.KeepRefusal(ctx)
+	case keepsRefusal:
+		return serve.KeepRefusal(ctx, loan, logName(q.r), q.helper.cfg.Logger, &q.helper.warnedUnkept)
+	case fate == claim.RollBackAndStore && !q.settings.MayRewind:
+		q.storeApart = true
+		return claim.RollBack, nil
+	}
+	return fate, nil
+}
+
+// wantedFate is the fate that the handler, the Config or the default asks for.
+func (q *Request) wantedFate(ctx context.Context, loan claim.Loan, status int) (claim.Fate, error) {
+	fate, chosen := q.served.Chosen()
+	redirects := status == http.StatusTemporaryRedirect || status == http.StatusPermanentRedirect
+	switch {
+	case chosen:
+	case redirects && !loan.Used():
+		// A router has said where to send this same request, which still needs its key.
+		return claim.RollBack, nil
+	case q.helper.cfg.Fate != nil:
 		byStatus := q.helper.cfg.Fate(status)
 		if !byStatus.valid() {
 			return 0, fmt.Errorf("idemhttp: Config.Fate returned %d for status %d, which is no Fate", byStatus, status)
 		}
 		fate = byStatus.inCore()
+	case status < http.StatusBadRequest:
+		fate = claim.Commit
+	case status < http.StatusInternalServerError && !slices.Contains(asksForRetry, status):
+		fate = q.served.FateOfRefusal(ctx)
+	default:
+		fate = claim.RollBack
 	}
-	store := fate == claim.RollBackAndStore && !settings.Keyless
-	if settings.LockOnly {
-		store = status >= http.StatusInternalServerError
+
+	switch undoes := fate == claim.RollBack || fate == claim.RollBackAndStore; {
+	case undoes && q.settings.LockOnly && status >= http.StatusInternalServerError:
+		return claim.RollBackAndStore, nil // which holds the key
+	case undoes && (q.settings.LockOnly || q.settings.Keyless):
+		return claim.RollBack, nil
 	}
-	ctx, keepsRefusal := q.r.Context(), fate == claim.CommitAndForget && status >= http.StatusBadRequest
-	switch {
-	case keepsRefusal && q.served != nil:
-		return q.served.KeepRefusal(ctx)
-	case keepsRefusal:
-		return serve.KeepRefusal(ctx, loan, logName(q.r), q.helper.cfg.Logger, &q.helper.warnedUnkept)
-	case fate == claim.Commit, fate == claim.CommitAndForget:
-		return fate, nil
-	case store && (settings.MayRewind || q.storeApart):
-		return claim.RollBackAndStore, nil
-	case store:
-		q.storeApart = true
-	case q.served != nil && q.helper.defaultFate && !chosen && status < http.StatusInternalServerError:
-		q.served.Refused(ctx)
-	}
-	return claim.RollBack, nil
+	return fate, nil
 }

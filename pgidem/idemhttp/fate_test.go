@@ -83,7 +83,7 @@ func TestARefusalThatCannotCommitIsStillSent(t *testing.T) {
 				http.Error(w, "the name is taken", http.StatusConflict)
 			})
 		}
-		s.listen(s.wrap(idemhttp.Config{Fate: idemhttp.KeepRefusals}, mux))
+		s.listen(s.wrap(idemhttp.Config{Fate: idemhttp.KeepRefusals, KeylessTx: true}, mux))
 		for _, c := range cases {
 			for _, noKey := range []bool{false, true} {
 				testdb.Equal(t, c.path, s.fresh(request{path: c.path, noKey: noKey}, 409).Body, "the name is taken\n")
@@ -138,7 +138,7 @@ func TestAGracePeriodKeepsARefusal(t *testing.T) {
 	onBoth(t, func(t *testing.T) {
 		s := newService(t, testdb.New(t))
 		ctx, hangUp := context.WithCancel(t.Context())
-		cfg := idemhttp.Config{Fate: idemhttp.KeepRefusals, Options: []pgidem.Option{pgidem.WithGracePeriod(time.Minute)}}
+		cfg := idemhttp.Config{KeylessTx: true, Fate: idemhttp.KeepRefusals, Options: []pgidem.Option{pgidem.WithGracePeriod(time.Minute)}}
 		s.wrap(cfg, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			hangUp()
 			if tx := idemhttp.Tx(r.Context()); tx != nil {
@@ -163,17 +163,15 @@ func TestARefusalWhoseClaimCannotBeDeletedLeavesTheKeyFree(t *testing.T) {
 	})
 }
 
-func TestAnOuterMiddlewareThatUndoesAKeptRefusalSaysSo(t *testing.T) {
+func TestAnOuterMiddlewareKeepsWhatAnInnerOneKeptOfARefusal(t *testing.T) {
 	onBoth(t, func(t *testing.T) {
 		s := newService(t, testdb.New(t))
 		inner := idemhttp.Config{Fate: idemhttp.KeepRefusals, Key: func(*http.Request) (string, error) { return "own", nil }}
-		s.listen(s.wrap(idemhttp.Config{}, s.wrap(inner, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			testdb.Is(t, s.nestings["DB"](r.Context(), insertOrder), nil)
-			w.WriteHeader(http.StatusUnauthorized)
-		}))))
-		testdb.Equal(t, "status", s.send(request{noKey: true}).Status, 401)
-		testdb.Rows(t, s.pool, 0, 0)
-		s.logged("rolled back with its refusal")
+		s.listen(s.wrap(idemhttp.Config{}, s.wrap(inner, s.handler(nil))))
+		for i, r := range []request{{}, {noKey: true}} {
+			s.fresh(r.with("X-Status", "401"), 401)
+			testdb.Rows(t, s.pool, i+1, 0)
+		}
 	})
 }
 

@@ -2,14 +2,13 @@ package idemhttp
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"mime/multipart"
 	"net/http"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem"
@@ -25,39 +24,43 @@ import (
 // the other on a route, not both.
 type Helper struct {
 	cfg      Config
-	settings protocol.Settings
+	settings claim.Settings
 	// keySource names the key's header in a refusal.
-	keySource      string
-	defaultFate    bool
-	warnedOfCoding sync.Once
-	warnedOfBody   serve.Warning
-	warnedUnkept   serve.Warning
+	keySource string
+	// These say what the Config had before its defaults were filled in.
+	hasOperation bool
+	keylessLimit int64
+
+	warnedOfBody, warnedUnkept serve.Warning
 }
 
 // NewHelper returns a Helper, or an error if cfg is invalid.
 func NewHelper(cfg Config) (*Helper, error) {
-	defaultFate := cfg.Fate == nil
+	h := &Helper{hasOperation: cfg.Operation != nil, keylessLimit: cfg.MaxRequestBytes}
 	settings, err := cfg.resolve()
 	if err != nil {
 		return nil, err
 	}
-	return &Helper{cfg: cfg, settings: settings, keySource: "The " + cfg.KeyHeader + " header", defaultFate: defaultFate}, nil
+	h.cfg, h.settings, h.keySource = cfg, settings, "The "+cfg.KeyHeader+" header"
+	return h, nil
 }
 
 // A Request holds the arguments for [pgidem.Do] or [pgidem.Run]. Pass all three, with
 // an fn that returns a [Response].
 type Request struct {
-	// Key has an empty Value if the client sent none.
+	// Key has an empty Value if the client sent none. Its Scope is then empty too, unless Config.KeylessTx is set.
 	Key         pgidem.Key
 	Fingerprint []byte
 	// Options carry the Config. They make the call store a Response without its
 	// cookies, apply Config.Fate, and remember nothing if there is no key.
 	Options []pgidem.Option
 
-	helper *Helper
-	w      http.ResponseWriter
-	r      *http.Request
-	body   *spool.Spool
+	helper   *Helper
+	settings claim.Settings
+	start    time.Time
+	w        http.ResponseWriter
+	r        *http.Request
+	body     *spool.Spool
 	// served is set once the middleware runs the handler.
 	served *serve.Request
 	// storeApart is true if the response is to be stored, and the work had no savepoint to go back to.
@@ -68,46 +71,68 @@ type Request struct {
 // before taking a connection, so that a slow client holds none. If ok is false, Read
 // has answered the request. Otherwise the caller must call Close.
 func (h *Helper) Read(w http.ResponseWriter, r *http.Request) (req *Request, ok bool) {
-	return h.read(w, r, h.newSpool(r))
-}
-
-func (h *Helper) read(w http.ResponseWriter, r *http.Request, body *spool.Spool) (req *Request, ok bool) {
-	req = &Request{helper: h, w: w, r: r, body: body}
+	req = h.newRequest(w, r)
+	body := req.body
 	defer func() {
 		if !ok { // also after a panic in a function of the Config
 			body.Close()
 		}
 	}()
-	start, settings := time.Now(), h.settings
-	settings.Route = route(r)
-	if err := req.read(settings); err != nil {
-		p, outcome := problemFor(err), claim.Invalid
-		if p.Status >= http.StatusInternalServerError {
-			outcome = claim.Error
-		}
-		if h.covers(r) {
-			settings.Report(r.Context(), start, h.cfg.Operation(r), outcome, cmp.Or(p.Err, err))
-		}
-		h.refuse(w, r, err)
+	err := req.readKey()
+	if err == nil {
+		err = req.readRest()
+	}
+	if err != nil {
+		req.reject(err)
 		return nil, false
 	}
+	req.Options = []pgidem.Option{func(s *protocol.Settings) error {
+		*s = protocol.Settings(req.settings)
+		return nil
+	}}
 	return req, true
 }
 
-func (q *Request) read(settings protocol.Settings) (err error) {
-	cfg, r := &q.helper.cfg, q.r
-	if q.Key.Value, err = q.helper.keyValue(r, q.body); err != nil {
-		return err
+func (h *Helper) newRequest(w http.ResponseWriter, r *http.Request) *Request {
+	q := &Request{helper: h, settings: h.settings, start: time.Now(), w: w, r: r, body: h.newSpool(r)}
+	q.settings.Route = route(r)
+	return q
+}
+
+// reject answers a request that has not come as far as an attempt.
+func (q *Request) reject(err error) {
+	h, p, outcome := q.helper, problemFor(err), claim.Invalid
+	if p.Status >= http.StatusInternalServerError {
+		outcome = claim.Error
 	}
-	if q.Key.Scope, err = cfg.Scope(r); err == nil {
-		err = record.CheckScope(q.Key.Scope)
+	if h.covers(q.r) {
+		q.settings.Report(q.r.Context(), q.start, h.cfg.Operation(q.r), outcome, cmp.Or(p.Err, err))
 	}
-	if err != nil {
-		return &problemError{internalError(fmt.Errorf("idemhttp: Config.Scope: %w", err))}
+	h.refuse(q.w, q.r, err)
+}
+
+// askScope calls Config.Scope with ctx, and keeps what that has read of the body or parsed of it.
+func (q *Request) askScope(ctx context.Context) (string, error) {
+	r, asked := q.r, q.r.WithContext(ctx)
+	scope, err := q.helper.cfg.Scope(asked)
+	r.Body, r.Form, r.PostForm, r.MultipartForm = asked.Body, asked.Form, asked.PostForm, asked.MultipartForm
+	return scope, err
+}
+
+func scopeProblem(err error) error {
+	return &problemError{internalError(fmt.Errorf("idemhttp: %w", err))}
+}
+
+// readRest reads all that an attempt needs but for the key.
+func (q *Request) readRest() (err error) {
+	cfg, r, settings := &q.helper.cfg, q.r, &q.settings
+	if !settings.Keyless || cfg.KeylessTx {
+		if q.Key.Scope, err = serve.Scope(r.Context(), !settings.Keyless, q.askScope); err != nil {
+			return scopeProblem(err)
+		}
 	}
 	q.Key.Operation = cfg.Operation(r)
 
-	settings.Keyless = q.Key.Value == ""
 	if settings.Keyless {
 		err = fill(q.body)
 	} else {
@@ -128,20 +153,24 @@ func (q *Request) read(settings protocol.Settings) (err error) {
 		negotiated = offerOnlyGzip(r)
 	}
 	offerReadableFrames(r)
-	settings.Replies = claim.Replies[Response]{
-		Codec: record.Codec[Response]{
-			Encode: func(response Response) ([]byte, error) { return encodeResponse(response, negotiated), nil },
-			Decode: decodeResponse,
-		},
-		Judge: func(loan claim.Loan, response Response) (claim.Fate, error) {
-			return q.judge(loan, response, &settings)
-		},
-	}
-	q.Options = []pgidem.Option{func(s *protocol.Settings) error {
-		*s = settings
-		return nil
-	}}
+	q.setReplies(negotiated)
 	return nil
+}
+
+// setReplies says how the response is judged and stored.
+func (q *Request) setReplies(negotiated bool) {
+	encode := func(response Response) ([]byte, error) {
+		response.sentTo = q.sentTo()
+		return encodeResponse(response, negotiated), nil
+	}
+	decode := func(data []byte) (Response, error) {
+		response, err := decodeResponse(data)
+		if here := q.sentTo(); here != "" && response.sentTo != "" && here != response.sentTo {
+			return Response{}, pgidem.ErrMismatch
+		}
+		return response, err
+	}
+	q.settings.Replies = claim.Replies[Response]{Codec: record.Codec[Response]{Encode: encode, Decode: decode}, Judge: q.judge}
 }
 
 // fingerprint reads the body through Config.Fingerprint, and then to its end.
@@ -192,8 +221,6 @@ func (q *Request) Write(result pgidem.Result[Response], err error) {
 
 // Close frees the copy of the body.
 func (q *Request) Close() { q.body.Close() }
-
-func (h *Helper) logger() *slog.Logger { return cmp.Or(h.cfg.Logger, slog.Default()) }
 
 func (h *Helper) covers(r *http.Request) bool { return slices.Contains(h.cfg.Methods, r.Method) }
 

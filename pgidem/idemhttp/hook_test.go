@@ -42,12 +42,13 @@ func TestAHookFillsNoCacheIfTheClientHangsUp(t *testing.T) {
 	onBoth(t, func(t *testing.T) {
 		cache, served := make(chan struct{}, 3), make(chan struct{}, 3)
 		ctx, hangUp := context.WithCancel(t.Context())
-		s := serve(t, idemhttp.Config{}, func(w http.ResponseWriter, r *http.Request) {
+		s := serve(t, idemhttp.Config{Options: noGrace}, func(w http.ResponseWriter, r *http.Request) {
 			testdb.Is(t, pgidem.AfterCommit(r.Context(), func(context.Context) { cache <- struct{}{} }), nil)
 			testdb.Is(t, pgidem.AfterCommit(r.Context(), func(context.Context) { panic("out of tea") }), nil)
 			if ctx.Err() == nil {
 				hangUp()
 				<-r.Context().Done()
+				return
 			}
 			w.WriteHeader(http.StatusCreated)
 		}, func(next http.Handler) http.Handler {

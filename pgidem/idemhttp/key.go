@@ -9,8 +9,14 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
+func (q *Request) readKey() (err error) {
+	q.Key.Value, err = q.helper.keyValue(q.r, q.body)
+	q.settings.Keyless = err == nil && q.Key.Value == ""
+	return err
+}
+
 // keyValue returns the key that r carries, or "" if it has none. After Config.Key, it
-// replaces r.Body with a copy, unless r is to be skipped and its body is unread.
+// replaces r.Body with a copy, unless there is no key and the body is unread.
 func (h *Helper) keyValue(r *http.Request, body *spool.Spool) (value string, err error) {
 	if !h.covers(r) {
 		return "", nil
@@ -18,7 +24,7 @@ func (h *Helper) keyValue(r *http.Request, body *spool.Spool) (value string, err
 	source, present := "The idempotency key", false
 	if h.cfg.Key != nil {
 		asked := peek(r, body, 0, func(r *http.Request) { value, err = h.cfg.Key(r) })
-		if present = value != "" || err != nil; present || asked || !h.cfg.SkipKeyless {
+		if present = value != "" || err != nil; present || asked {
 			if bodyErr := h.readRest(r, body, asked); bodyErr != nil {
 				return "", bodyErr
 			}

@@ -1,14 +1,12 @@
 package idemhttp_test
 
 import (
-	"context"
 	"fmt"
 	"net/http"
 	"strings"
 	"testing"
 
 	"github.com/pgidem/idempotency/internal/testdb"
-	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
 
@@ -56,23 +54,12 @@ func TestSpellingsOfAKey(t *testing.T) {
 	testdb.Rows(t, s.pool, len(keys), len(keys))
 }
 
-// The first release took a folded header whole for the key, as a quoted one still is.
-func TestRowUnderAFoldedKeyReplays(t *testing.T) {
+func TestAPlaceholderIsNoKey(t *testing.T) {
 	t.Parallel()
-	outcomes := make(chan pgidem.Outcome, 10)
-	s := serve(t, idemhttp.Config{Options: []pgidem.Option{
-		pgidem.WithObserver(func(_ context.Context, event pgidem.Event) { outcomes <- event.Outcome }),
-	}}, nil)
-	finish := s.hold(request{key: `"k7, k7"`})
-	s.refuses(request{key: "k7, k7"}, 409, idemhttp.CodeKeyInFlight)
-	s.replays(request{key: "k7, k7"}, finish())
-	s.refuses(request{key: "k7, k7", body: "other"}, 409, idemhttp.CodeKeyReused)
-	s.fresh(request{key: "k8, k8"}, 201)
-	testdb.Rows(t, s.pool, 2, 2)
-	close(outcomes)
-	var got []pgidem.Outcome
-	for outcome := range outcomes {
-		got = append(got, outcome)
+	s := serve(t, idemhttp.Config{}, nil)
+	for _, key := range []string{"undefined", `"undefined"`, "null, null", "None", "<nil>", "[object Object]", "00000000-0000-0000-0000-000000000000"} {
+		s.refuses(request{key: key}, 400, idemhttp.CodeKeyInvalid)
 	}
-	testdb.Equal(t, "one event a request", got, []pgidem.Outcome{"in_flight", "executed", "replayed", "mismatch", "executed"})
+	s.fresh(request{key: "undefined-1"}, 201)
+	serve(t, idemhttp.Config{Key: opaqueKey}, nil).fresh(request{key: "undefined"}, 201)
 }

@@ -54,7 +54,7 @@ func (b *syncBuffer) String() string {
 	return b.Buffer.String()
 }
 
-func tenant(r *http.Request) (string, error) { return r.Header.Get("X-Tenant"), nil }
+func tenant(r *http.Request) (string, error) { return cmp.Or(r.Header.Get("X-Tenant"), "acme"), nil }
 
 func newService(t *testing.T, pool *pgxpool.Pool) *service {
 	return &service{T: t, driver: newDriver(t, pool), pool: pool, paused: make(chan chan struct{})}

@@ -14,17 +14,17 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
 	"github.com/pgidem/idempotency/pgidem/internal/onsql"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
-// Middleware returns a middleware that runs each covered request in a transaction on
-// pool, or an error if cfg is invalid. Handlers reach that transaction through a
-// [pgidem.DB] or [Tx]. A handler's panic rolls back and goes on.
+// Middleware returns a middleware that runs each covered request with a key in a transaction
+// on pool, or an error if cfg is invalid. Handlers reach that transaction through a
+// [pgidem.DB] or [Tx]. A handler's panic rolls back and goes on. A request with no key is left
+// alone, unless its handler calls Tx or [SetFate].
 //
 // If a request passes through it twice, the outer one's transaction and settings hold,
-// and the inner one only checks the key, unless it finds a key that the outer did not.
+// and the inner one only checks the key and the scope, unless it finds a key that the outer did not.
 func Middleware(pool *pgxpool.Pool, cfg Config) (func(http.Handler) http.Handler, error) {
 	return newMiddleware(onpgx.Pool{Pgx: pool}, cfg)
 }
@@ -49,8 +49,19 @@ func newMiddleware(pool serve.Pool, cfg Config) (func(http.Handler) http.Handler
 
 // Tx returns the transaction of the request that ctx belongs to, or nil if [Middleware]
 // does not cover that request. It is like the one that [pgidem.Do] gives to fn: do not
-// commit it, and do not use it once the handler has returned.
-func Tx(ctx context.Context) pgx.Tx { return onpgx.TxOf(serve.In(ctx).Loan()) }
+// commit it, and do not use it once the handler has returned. Once a handler has called Tx,
+// a 4xx rolls back by default.
+//
+// If the request has no key, the first call reads the rest of the body and begins the
+// transaction. That fails the request, and each statement, if the response has begun, or
+// if a DB has sent a write or has a transaction open. See Config.KeylessTx.
+func Tx(ctx context.Context) pgx.Tx {
+	loan, err := serve.TakeTx[onpgx.Pool](ctx)
+	if err != nil {
+		return onpgx.FailedTx(err)
+	}
+	return onpgx.TxOf(loan)
+}
 
 // Key returns the key of the request that ctx belongs to, if a middleware found one.
 func Key(ctx context.Context) (key pgidem.Key, ok bool) {
@@ -71,60 +82,82 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		m.next.ServeHTTP(w, r)
 		return
 	}
-	ctx, original := r.Context(), r
-	r = r.WithContext(ctx) // a copy, because reading replaces the body
-	body := m.newSpool(r)
-	defer body.Close()
-	outer, err := m.server.Outer(ctx)
+	q := m.newRequest(w, r.WithContext(r.Context())) // a copy, because reading replaces the body
+	defer q.Close()
+	defer func() { copyPattern(r, q.r) }()
+	outer, err := m.server.Outer(r.Context())
 	if err != nil {
 		m.refuse(w, r, fmt.Errorf("idemhttp: the middleware is %w", err))
 		return
 	}
-	if outer != nil || m.cfg.SkipKeyless {
-		// A key that this middleware would refuse goes on to read, which does so.
-		if value, err := m.keyValue(r, body); err == nil && (value == "" || outer != nil && value == outer.Key.Value) {
-			if outer == nil && !body.Touched() {
-				r = original
-			} else {
-				defer removeForm(r, r.MultipartForm)
-			}
-			m.next.ServeHTTP(w, r)
-			return
-		}
+	if err := q.readKey(); err != nil {
+		q.reject(err)
+		return
 	}
-
-	req, ok := m.read(w, r, body)
-	if !ok || m.answerFromFormerKey(ctx, req) {
+	if err := outer.CheckInnerScope(r.Context(), q.askScope); err != nil {
+		q.reject(scopeProblem(err))
 		return
 	}
 
-	handle := func(ctx context.Context, served *serve.Request) (Response, error) {
-		req.served = served
-		served.Allow(allFates...)
-		return m.record(w, r.WithContext(ctx), served)
+	switch keyless := q.settings.Keyless; {
+	case outer != nil && (keyless || q.Key.Value == outer.Key.Value):
+		if m.cfg.KeylessTx {
+			_ = outer.Begin() // if that fails, the outer one answers
+		}
+		m.pass(q)
+	case keyless && m.cfg.SkipKeyless && !q.body.Touched():
+		q.r = r
+		m.next.ServeHTTP(w, r)
+	case keyless && m.cfg.SkipKeyless:
+		m.pass(q)
+	case keyless && !m.cfg.KeylessTx:
+		m.serveKeyless(q)
+	default:
+		m.serveInTx(q)
 	}
-	result, err := serve.Handle(ctx, m.server, record.Key(req.Key), req.Fingerprint, handle, protocol.Options(req.Options))
-	if err == nil && req.storeApart {
-		result, err = m.storeApart(ctx, req, result.Value)
-	}
-	req.Write(pgidem.Result[Response](result), err)
 }
 
-// storeApart claims the key again, for a response whose work has been rolled back with the
-// first claim. If a duplicate has come in between, its answer counts.
-func (m *middleware) storeApart(ctx context.Context, req *Request, response Response) (claim.Result[Response], error) {
-	req.Options = append(req.Options, func(s *protocol.Settings) error {
-		s.MayRewind = true
-		return nil
+// pass runs the handler with no attempt of this middleware's.
+func (m *middleware) pass(q *Request) {
+	defer removeForm(q.r, q.r.MultipartForm)
+	m.next.ServeHTTP(q.w, q.r)
+}
+
+func (m *middleware) serveInTx(q *Request) {
+	if err := q.readRest(); err != nil {
+		q.reject(err)
+		return
+	}
+	attempt := func(handler func(context.Context, *serve.Request) (Response, error)) (claim.Result[Response], error) {
+		return serve.Handle(q.r.Context(), m.server, record.Key(q.Key), q.Fingerprint, handler, q.settings)
+	}
+	result, err := attempt(func(ctx context.Context, served *serve.Request) (Response, error) {
+		rec := newRecorder(q.w, &m.cfg)
+		rec.hold()
+		return m.record(q, served, rec, rec, q.r.WithContext(ctx))
 	})
-	return serve.Handle(ctx, m.server, record.Key(req.Key), req.Fingerprint,
-		func(context.Context, *serve.Request) (Response, error) { return response, nil }, protocol.Options(req.Options))
+	if response := result.Value; err == nil && q.storeApart {
+		// The work has been rolled back with the first claim. If a duplicate has come in between, its answer counts.
+		q.settings.MayRewind = true
+		result, err = attempt(func(context.Context, *serve.Request) (Response, error) { return response, nil })
+	}
+	q.Write(pgidem.Result[Response](result), err)
 }
 
-// record runs the handler and returns the response that it would have sent.
-func (m *middleware) record(w http.ResponseWriter, r *http.Request, served *serve.Request) (Response, error) {
+// record runs the handler with w, which leads to rec, and returns the response that it would have sent.
+func (m *middleware) record(q *Request, served *serve.Request, rec *recorder, w http.ResponseWriter, r *http.Request) (Response, error) {
+	q.served = served
+	served.Allow(allFates...)
 	defer removeForm(r, r.MultipartForm)
-	response, err := newRecorder(w, &m.cfg).serve(m.next, r)
+	defer copyPattern(q.r, r)
+	response, err := rec.serve(r.Context(), func() { m.next.ServeHTTP(w, r) })
 	served.Route, served.Path = route(r), unroutedPath(r) // a router inside the middleware has set the pattern by now
 	return response, err
+}
+
+// copyPattern lets outer middleware see the route that an inner router has set on a copy of its request.
+func copyPattern(to, from *http.Request) {
+	if to.Pattern != from.Pattern {
+		to.Pattern = from.Pattern
+	}
 }

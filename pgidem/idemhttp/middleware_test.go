@@ -106,7 +106,7 @@ func TestRenamedHeaderAndRetryAfter(t *testing.T) {
 	finish := s.hold(r)
 	testdb.Equal(t, "Retry-After", s.idle(r).Header.Get("Retry-After"), "3")
 	testdb.Equal(t, "key", finish().Body, "{acme POST /orders r} true")
-	testdb.Equal(t, "no key", s.fresh(request{}, 200).Body, "{ POST /orders } false")
+	testdb.Equal(t, "no key", s.fresh(request{}, 200).Body, "{  } false")
 }
 
 func TestFailingScope(t *testing.T) {
@@ -117,7 +117,7 @@ func TestFailingScope(t *testing.T) {
 		}
 		return tenant(r)
 	}}, nil)
-	for _, r := range []request{{}, {noKey: true}, request{}.with("X-Tenant", strings.Repeat("t", 256))} {
+	for _, r := range []request{{}, request{}.with("X-Tenant", strings.Repeat("t", 256))} {
 		s.refuses(r, 500, idemhttp.CodeInternalError)
 	}
 	s.logged("Config.Scope: no session")
@@ -204,9 +204,10 @@ func TestRoundTripsThenDatabaseAway(t *testing.T) {
 		}
 
 		proxy.Close()
-		for _, r := range []request{{}, {}, {noKey: true}} {
-			s.refuses(r, 503, idemhttp.CodeUnavailable)
+		for range 2 {
+			s.refuses(request{}, 503, idemhttp.CodeUnavailable)
 		}
+		s.isProblem(s.send(request{noKey: true}), 503, idemhttp.CodeUnavailable)
 	})
 }
 

@@ -1,6 +1,7 @@
 package idemhttp
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -92,17 +93,23 @@ func problemFor(err error) Problem {
 	return internalError(err)
 }
 
+// log tells of a problem whose cause the client does not see.
+func (h *Helper) log(r *http.Request, p Problem) {
+	if p.Status < http.StatusInternalServerError {
+		return
+	}
+	level := slog.LevelError
+	if errors.Is(r.Context().Err(), context.Canceled) {
+		level = slog.LevelDebug // the client hung up
+	}
+	cmp.Or(h.cfg.Logger, slog.Default()).Log(r.Context(), level, "idemhttp: request failed",
+		"method", r.Method, "path", r.URL.EscapedPath(), "status", p.Status, "error", p.Err)
+}
+
 // refuse answers with the problem that err stands for.
 func (h *Helper) refuse(w http.ResponseWriter, r *http.Request, err error) {
 	p := problemFor(err)
-	if p.Status >= http.StatusInternalServerError {
-		level := slog.LevelError
-		if errors.Is(r.Context().Err(), context.Canceled) {
-			level = slog.LevelDebug // the client hung up
-		}
-		h.logger().Log(r.Context(), level, "idemhttp: request failed",
-			"method", r.Method, "path", r.URL.EscapedPath(), "status", p.Status, "error", p.Err)
-	}
+	h.log(r, p)
 	if p.Code == CodeKeyInFlight || p.Code == CodeUnavailable {
 		seconds := (h.cfg.RetryAfter-1)/time.Second + 1
 		w.Header().Set("Retry-After", strconv.FormatInt(int64(seconds), 10))

@@ -2,12 +2,15 @@ package idemhttp
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"net/http"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 )
 
@@ -17,64 +20,97 @@ var (
 	errFinished = errors.New("idemhttp: Write after the handler returned")
 )
 
+// The states of a recorder. Once it has left the first, only a panic changes it.
+const (
+	undecided = iota
+	// passing sends all to the client. It is also the state after a panic: some routers recover through
+	// the writer that the handler had, and if that went nowhere, the client would get an empty 200.
+	passing
+	holding
+)
+
 // recorder is the handler's ResponseWriter. It has no Unwrap method, so that nothing
 // can reach the client past it.
 type recorder struct {
 	real http.ResponseWriter
-	// header starts as a copy of what outer middleware has set.
-	header     http.Header
+	// outer is a copy of the headers that outer middleware has set. The handler gets the real
+	// ones: it may have them before its response is held, and so may middleware that keeps the writer.
+	outer      http.Header
 	limit      int64
 	implicitOK bool
+	state      atomic.Int32
 	response   Response
 	hijacked   bool
-	// abandoned is true after a panic. Some routers recover through the writer that the
-	// handler had; if that went nowhere, the client would get an empty 200.
-	abandoned bool
 	// err fails the request whatever the handler does next.
 	err error
 }
 
 func newRecorder(w http.ResponseWriter, cfg *Config) *recorder {
-	return &recorder{real: w, header: w.Header().Clone(), limit: cfg.MaxResponseBytes, implicitOK: cfg.ImplicitOK}
+	return &recorder{real: w, outer: w.Header().Clone(), limit: cfg.MaxResponseBytes, implicitOK: cfg.ImplicitOK}
 }
 
-// serve runs the handler and returns what it wrote.
-func (rec *recorder) serve(handler http.Handler, r *http.Request) (Response, error) {
+// hold holds back the response, and reports false if that has begun.
+func (rec *recorder) hold() bool {
+	rec.state.CompareAndSwap(undecided, holding)
+	return rec.isHeld()
+}
+
+func (rec *recorder) isHeld() bool { return rec.state.Load() == holding }
+
+// passes is for a call that begins the response. It reports whether that goes to the client.
+func (rec *recorder) passes() bool {
+	rec.state.CompareAndSwap(undecided, passing)
+	return !rec.isHeld()
+}
+
+// serve runs a handler that writes to rec, and returns what it wrote if that was held back.
+func (rec *recorder) serve(ctx context.Context, handle func()) (Response, error) {
 	returned := false
 	defer func() {
+		if rec.isHeld() {
+			clear(rec.real.Header())
+			maps.Copy(rec.real.Header(), rec.outer)
+		}
 		if !returned {
-			rec.abandoned, rec.header = true, rec.real.Header()
+			rec.state.Store(passing)
 		}
 	}()
-	handler.ServeHTTP(rec, r)
+	handle()
 	returned = true
+	if rec.passes() {
+		return Response{}, nil
+	}
 	if rec.implicitOK && rec.response.Status == 0 && !rec.hijacked && rec.err == nil {
 		// Handlers also return in silence when they give up on a cancelled request.
-		rec.err = r.Context().Err()
+		rec.err = ctx.Err()
 		rec.WriteHeader(http.StatusOK)
 	}
 	return rec.finish()
 }
 
-func (rec *recorder) Header() http.Header { return rec.header }
+func (rec *recorder) Header() http.Header { return rec.real.Header() }
 
 func (rec *recorder) WriteHeader(status int) {
-	switch {
-	case rec.abandoned:
+	isInterim := status/100 == 1 && status != http.StatusSwitchingProtocols
+	switch first := rec.response.Status; {
+	case isInterim && rec.isHeld():
+	case isInterim || rec.passes():
 		rec.real.WriteHeader(status)
-	case rec.response.Status != 0:
+	case first != 0 && status >= http.StatusBadRequest && status/100 > first/100:
+		rec.err = fmt.Errorf("idemhttp: the handler began a response with status %d and then failed with %d, so its work is rolled back", first, status)
+	case first != 0:
 	case status < 100 || status > 999:
 		panic(fmt.Sprintf("invalid WriteHeader code %d", status)) // as net/http does
 	case status == http.StatusSwitchingProtocols:
 		rec.err = errHijack
-	case status >= http.StatusOK:
+	default:
 		rec.response.Status = status
-		rec.response.Header, rec.response.added = changes(rec.real.Header(), rec.header)
+		rec.response.Header, rec.response.added = changes(rec.outer, rec.Header())
 	}
 }
 
 func (rec *recorder) Write(p []byte) (int, error) {
-	if rec.abandoned {
+	if rec.passes() {
 		return rec.real.Write(p)
 	}
 	if rec.err != nil {
@@ -92,8 +128,16 @@ func (rec *recorder) Write(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// Flush fixes the status and the headers, as it does in net/http, but sends nothing.
-func (rec *recorder) Flush() { rec.WriteHeader(http.StatusOK) }
+func (rec *recorder) Flush() { _ = rec.FlushError() }
+
+// FlushError fixes the status and the headers of a response that is held, as net/http does, but sends nothing.
+func (rec *recorder) FlushError() error {
+	if rec.passes() {
+		return http.NewResponseController(rec.real).Flush()
+	}
+	rec.WriteHeader(http.StatusOK)
+	return nil
+}
 
 func (rec *recorder) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	rec.hijacked = true
@@ -123,8 +167,8 @@ func (rec *recorder) finish() (Response, error) {
 		return Response{}, errSilent
 	}
 
-	declared := slices.Concat(listed(rec.real.Header(), "Trailer"), listed(response.Header, "Trailer"), listed(response.added, "Trailer"))
-	for name, values := range rec.header {
+	declared := slices.Concat(listed(rec.outer, "Trailer"), listed(response.Header, "Trailer"), listed(response.added, "Trailer"))
+	for name, values := range rec.Header() {
 		if strings.HasPrefix(name, http.TrailerPrefix) || slices.Contains(declared, name) {
 			if response.trailer == nil {
 				response.trailer = http.Header{}

@@ -27,6 +27,8 @@ type Response struct {
 	trailer http.Header
 	// negotiated is true in a stored response whose request accepted gzip.
 	negotiated bool
+	// sentTo is Request.sentTo in a stored response.
+	sentTo string
 }
 
 // check finds what net/http would only object to after the commit.

@@ -34,7 +34,7 @@ func TestResponsesAsWithoutMiddleware(t *testing.T) {
 		"late": func(w http.ResponseWriter, _ *http.Request) {
 			w.WriteHeader(http.StatusAccepted)
 			w.Header().Set("X-Late", "1")
-			w.WriteHeader(http.StatusTeapot)
+			w.WriteHeader(http.StatusOK)
 		},
 		"hints": func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Link", "</a.css>; rel=preload")
@@ -211,7 +211,7 @@ func TestCompressionInside(t *testing.T) {
 		got := s.idle(r)
 		testdb.Equal(t, "plain replay", []string{got.Header.Get("Content-Encoding"), got.Body}, []string{"", "offered gzip"})
 	}
-	stored, _, err := pgidem.Lookup[idemhttp.Response](t.Context(), s.pool, pgidem.Key{Operation: "POST /orders", Value: "k"})
+	stored, _, err := pgidem.Lookup[idemhttp.Response](t.Context(), s.pool, pgidem.Key{Scope: "acme", Operation: "POST /orders", Value: "k"})
 	testdb.Must(t, err)
 	testdb.Equal(t, "looked up", []string{stored.Value.Header.Get("Content-Encoding"), string(stored.Value.Body)}, []string{"", "offered gzip"})
 	testdb.Equal(t, "body", s.fresh(request{key: "br"}.with("Accept-Encoding", "br"), 200).Body, "offered identity")

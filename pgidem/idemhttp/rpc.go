@@ -56,27 +56,19 @@ var rpcCodes = []struct {
 	{"unauthenticated", 401},
 }
 
-var errCoding = errors.New("the status is compressed with an unknown coding")
+var errCoding = errors.New("idemhttp: cannot tell whether the RPC has failed, so it is rolled back; have the handler compress with gzip or not at all")
 
 // statusOf returns the status that a response is judged by: its own or, for an RPC, the
 // equivalent of how the call ended. outer holds the headers of outer middleware.
-func (h *Helper) statusOf(r *http.Request, outer http.Header, resp Response) int {
+func statusOf(outer http.Header, resp Response) (int, error) {
 	if status := cmp.Or(resp.Status, http.StatusOK); status != http.StatusOK {
-		return status
+		return status, nil
 	}
 	status, err := resp.rpcStatus(rpcType(cmp.Or(valueOf(resp.Header, "Content-Type"), outer.Get("Content-Type"))))
-	switch {
-	case errors.Is(err, errCoding):
-		// Most such calls have succeeded, so refusing them all would break a working service.
-		h.warnedOfCoding.Do(func() {
-			h.logger().WarnContext(r.Context(), "idemhttp: cannot tell whether an RPC failed, so it commits; have the handler compress with gzip or not at all",
-				"method", r.Method, "path", r.URL.EscapedPath(), "error", err)
-		})
-		return http.StatusOK
-	case err != nil: // its client sees a failure too
-		return http.StatusInternalServerError
+	if err != nil && !errors.Is(err, errCoding) { // its client sees a failure too
+		return http.StatusInternalServerError, nil
 	}
-	return status
+	return status, err
 }
 
 // rpcType returns one of the types above, or "".
@@ -184,7 +176,7 @@ func decompress(coding string, data []byte) (_ []byte, err error) {
 	case "deflate":
 		plain, err = zlib.NewReader(bytes.NewReader(data))
 	default:
-		err = fmt.Errorf("%w, %q", errCoding, coding)
+		err = fmt.Errorf("%w, and not with %q", errCoding, coding)
 	}
 	if err != nil {
 		return nil, err

@@ -125,15 +125,21 @@ func TestFateSeesTheEquivalentStatus(t *testing.T) {
 		{rpcReply{"connect+json", frame(2, `{"error":{}}`), nil, nil}, 500},
 		{rpcReply{"octet-stream", frame(0x80, "grpc-status: 5"), nil, nil}, 200},
 		{rpcReply{"grpcish", "", nil, nil}, 200},
-		{zstd, 200},
-		{zstd, 200},
 	} {
 		reply.Store(&c.reply)
 		r := request{key: fmt.Sprint(i)}
 		s.replays(r, s.fresh(r, 200))
 		testdb.Equal(t, fmt.Sprintf("the status of %q", c.reply), judged.Load(), c.want)
 	}
-	testdb.Equal(t, "warnings", strings.Count(s.log.String(), "zstd"), 1)
+	reply.Store(&zstd)
+	orders := testdb.Value[int](t, s.pool, "SELECT count(*) FROM orders")
+	for range 2 {
+		s.isProblem(s.fresh(request{key: "zstd"}, 500), 500, idemhttp.CodeInternalError)
+	}
+	s.logged("compress with gzip")
+	testdb.Equal(t, "orders", testdb.Value[int](t, s.pool, "SELECT count(*) FROM orders"), orders)
+
+	reply.Store(new(status("0")))
 	offer := request{noKey: true}.with("Content-Type", "application/grpc-web", "Grpc-Accept-Encoding", "zstd, gzip")
 	testdb.Equal(t, "offer", s.fresh(offer, 200).Header.Get("X-Offered"), "gzip")
 

@@ -42,7 +42,7 @@ func TestImplicitOK(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	w := httptest.NewRecorder()
-	s.wrap(idemhttp.Config{ImplicitOK: true}, s.handler(func(http.ResponseWriter, *http.Request) { cancel() })).
+	s.wrap(idemhttp.Config{ImplicitOK: true, Options: noGrace}, s.handler(func(http.ResponseWriter, *http.Request) { cancel() })).
 		ServeHTTP(w, s.build(request{key: "gave up"}).WithContext(ctx))
 	testdb.Equal(t, "after giving up", w.Code, 503)
 	testdb.Rows(t, s.pool, 2, 1)

@@ -3,12 +3,15 @@ package idemhttp
 import (
 	"bytes"
 	"cmp"
+	"crypto/sha256"
 	"encoding/binary"
+	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"io"
 	"maps"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 
@@ -19,10 +22,29 @@ import (
 // A stored response is responseFormat, a byte of flags, the status, three sets of
 // headers (set, added, trailers) and the body. It is not JSON, because header values
 // and bodies may hold any bytes.
+//
+// Among the trailers, a name that starts with sentToMark and has no values is Request.sentTo.
+// A release that does not know of it sends nothing for such a name.
 const (
 	responseFormat = 1
 	flagNegotiated = 1
+	sentToMark     = ":"
 )
+
+// sentTo tells apart the routes that the default Operation takes for one, as behind
+// http.StripPrefix. It has a hash of the path that the client sent, if that has been
+// rewritten. It is empty where Config.Operation says which routes share their keys.
+func (q *Request) sentTo() string {
+	if q.helper.hasOperation {
+		return ""
+	}
+	sent, err := url.ParseRequestURI(q.r.RequestURI)
+	if err != nil || q.Key.Operation == q.r.Method+" "+sent.EscapedPath() {
+		return sentToMark
+	}
+	sum := sha256.Sum256([]byte(sent.EscapedPath()))
+	return sentToMark + hex.EncodeToString(sum[:8])
+}
 
 // neverStored are cookies and the hop-by-hop headers.
 var neverStored = []string{
@@ -37,6 +59,11 @@ func encodeResponse(resp Response, negotiated bool) []byte {
 	}
 	b = binary.AppendUvarint(b, uint64(cmp.Or(resp.Status, http.StatusOK)))
 
+	if resp.sentTo != "" {
+		marked := http.Header{resp.sentTo: nil}
+		maps.Copy(marked, resp.trailer)
+		resp.trailer = marked
+	}
 	hopByHop := append(listed(resp.Header, "Connection"), listed(resp.added, "Connection")...)
 	for _, header := range []http.Header{resp.Header, resp.added, resp.trailer} {
 		header = maps.Clone(header)
@@ -57,6 +84,12 @@ func decodeResponse(data []byte) (Response, error) {
 	resp := Response{negotiated: data[1]&flagNegotiated != 0, Status: d.number(999)}
 	resp.Header, resp.added, resp.trailer = d.header(), d.header(), d.header()
 	resp.Body = d.rest
+	for name, values := range resp.trailer {
+		if strings.HasPrefix(name, sentToMark) && values == nil {
+			resp.sentTo = name
+			delete(resp.trailer, name)
+		}
+	}
 	if d.failed || resp.Status < http.StatusOK {
 		return Response{}, errors.New("the stored HTTP response is damaged")
 	}
@@ -81,7 +114,7 @@ func lookedUp(data []byte) (resp Response, err error) {
 	for name, values := range resp.added {
 		resp.Header[name] = append(resp.Header[name], values...)
 	}
-	resp.added, resp.negotiated = nil, false
+	resp.added, resp.negotiated, resp.sentTo = nil, false, ""
 	return resp, err
 }
 

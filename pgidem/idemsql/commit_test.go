@@ -2,6 +2,7 @@ package idemsql_test
 
 import (
 	"context"
+	"database/sql"
 	"errors"
 	"net/http"
 	"net/http/httptest"
@@ -67,11 +68,11 @@ func TestPanicInAPipelineComesOut(t *testing.T) {
 	})
 }
 
-// questionPanics is a tracer that panics when the library asks whether a handler has written.
+// questionPanics is a tracer that panics when the library asks for the isolation level.
 type questionPanics struct{}
 
 func (questionPanics) TraceQueryStart(ctx context.Context, _ *pgx.Conn, data pgx.TraceQueryStartData) context.Context {
-	if strings.Contains(data.SQL, "HasWritten") {
+	if strings.Contains(data.SQL, "name: Isolation") {
 		panic("boom")
 	}
 	return ctx
@@ -87,7 +88,7 @@ func TestPanicInTheLibrarysQueryComesOut(t *testing.T) {
 	db := idemsql.NewDB(stdlib.OpenDB(*config))
 	defer db.Close()
 	for _, key := range []string{"k", ""} {
-		idempotent, err := idemhttp.MiddlewareSQL(db, idemhttp.Config{Scope: idemhttp.SingleTenant})
+		idempotent, err := idemhttp.MiddlewareSQL(db, idemhttp.Config{Scope: idemhttp.SingleTenant, KeylessTx: true})
 		testdb.Must(t, err)
 		r := httptest.NewRequest(http.MethodPost, "/", nil)
 		if key != "" {
@@ -98,7 +99,7 @@ func TestPanicInTheLibrarysQueryComesOut(t *testing.T) {
 			idempotent(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 				_, err := db.ExecContext(r.Context(), "INSERT INTO orders (item) VALUES ('tea')")
 				testdb.Is(t, err, nil)
-				w.WriteHeader(http.StatusForbidden)
+				_, _ = db.BeginTx(r.Context(), &sql.TxOptions{Isolation: sql.LevelSerializable})
 			})).ServeHTTP(httptest.NewRecorder(), r)
 		})
 		testdb.Eventually(t, "the key is free", func() bool { return testdb.Locks(t, admin) == 0 })

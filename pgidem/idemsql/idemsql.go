@@ -83,11 +83,16 @@ func NewDB(db *sql.DB) *sql.DB {
 	return onsql.PoolOf(db).StandIn()
 }
 
-// Tx returns the transaction of the request that ctx belongs to, or nil unless a middleware
-// or an interceptor on a *sql.DB covers that request. Its Commit is refused, its Rollback
-// makes the request fail, and it stops working when the handler returns. Its StmtContext
+// Tx is idemhttp.Tx for a middleware or an interceptor on a *sql.DB. Its Commit is refused, its
+// Rollback makes the request fail, and it stops working when the handler returns. Its StmtContext
 // takes a statement that was prepared on the pool's first [NewDB], unless SetMaxOpenConns has limited that stand-in.
-func Tx(ctx context.Context) *sql.Tx { return onsql.TxOf(serve.In(ctx).Loan()) }
+func Tx(ctx context.Context) *sql.Tx {
+	loan, err := serve.TakeTx[onsql.Pool](ctx)
+	if err != nil {
+		return onsql.FailedTx(err)
+	}
+	return onsql.TxOf(loan)
+}
 
 // CheckSchema is [pgidem.CheckSchema] on a *sql.DB.
 func CheckSchema(ctx context.Context, db *sql.DB) error {

@@ -33,7 +33,7 @@ func TestFatesAndHooks(t *testing.T) {
 			return nil
 		})))
 		s.fails("a success that is forgotten", s.wrap(existing, inOrder(write, choosing(idemhttp.CommitAndForget))), "a retry", "CommitAndForget")
-		s.fails("a key that is skipped", s.orders(idemhttp.Config{SkipKeyless: true, KeyHeader: "X-Key"}), "a retry", "SkipKeyless")
+		s.fails("a key that is skipped", s.orders(idemhttp.Config{SkipKeyless: true, KeyHeader: "X-Key"}), "a retry", "Config.KeyHeader")
 	})
 }
 

@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	wrapIt = "Put the route behind idemhttp.Middleware, see that Config.Methods has its method, and pass the request's context on. " +
-		"Under SkipKeyless, send the key where the Config looks for it"
+	wrapIt = "Put the route behind idemhttp.Middleware, see that Config.Methods has its method, " +
+		"send the key where Config.KeyHeader or Config.Key looks for it, and pass the request's context on"
 	joinIt = "Give the repository pgidem.NewDB(pool) or idemsql.NewDB(db) in place of the pool, and pass it the context of the " +
 		"request or of fn. Turn a call to another service into a job that is inserted in the same way"
 )
@@ -51,7 +51,7 @@ func (c *checker) replays(r *request, first answer) error {
 	var cause string
 	switch {
 	case len(first.keys) == 0:
-		cause = "The request never reached pgidem. " + wrapIt
+		cause = "The request never reached pgidem, or pgidem found no key in it. " + wrapIt
 	case len(again.keys) == 0:
 		cause = "pgidem did not run it, so that write is outside the middleware, or outside fn. Move it inside"
 	case again.lastKey().Value == "":
@@ -67,7 +67,7 @@ func (c *checker) replays(r *request, first answer) error {
 
 func (c *checker) compare(first, again answer) error {
 	if len(first.keys) == 0 {
-		return errors.New("the request never reached pgidem. " + wrapIt)
+		return errors.New("the request never reached pgidem, or pgidem found no key in it. " + wrapIt)
 	}
 	if !again.ok() {
 		return fmt.Errorf("the first request got %v, but the same again got %v, so a client never learns that it succeeded. "+

@@ -33,11 +33,12 @@ import (
 
 func createOrder(tenant, item string) func(key string) *http.Request {
 	return func(key string) *http.Request {
-		message, _ := proto.Marshal(&shoppb.CreateOrderRequest{RequestId: key, Item: item})
+		message, _ := proto.Marshal(&shoppb.CreateOrderRequest{Item: item})
 		frame := append(binary.BigEndian.AppendUint32([]byte{0}, uint32(len(message))), message...)
 		r := httptest.NewRequest(http.MethodPost, shoppb.Shop_CreateOrder_FullMethodName, bytes.NewReader(frame))
 		r.Header.Set("Content-Type", "application/grpc")
-		r.Header.Set("Tenant", tenant) // a header is metadata
+		r.Header.Set("Idempotency-Key", key) // a header is metadata
+		r.Header.Set("Tenant", tenant)
 		return r
 	}
 }

@@ -65,6 +65,11 @@ func TestAFailureRollsBackAndFreesTheKey(t *testing.T) {
 					addHeader(ctx, "from", "handler")
 					return c.after(ctx, order)
 				})
+				work := r.handle
+				r.handle = func(ctx context.Context, req *request) (*shoppb.Order, error) {
+					idemconnect.Tx(ctx) // so that a refusal rolls back too, and a call with no key
+					return work(ctx, req)
+				}
 				call := f.start(t, r)
 				for _, key := range []string{"k", ""} {
 					a := call(t.Context(), tea(key)).failed(t, c.code, c.reason)
@@ -141,7 +146,7 @@ func TestTheDatabaseFails(t *testing.T) {
 		proxy, err := pgproxy.Start(pool.Config().ConnString())
 		testdb.Must(t, err)
 		defer proxy.Close()
-		r := &rig{pool: testdb.Connect(t, proxy.URL)}
+		r := &rig{pool: testdb.Connect(t, proxy.URL), cfg: idemgrpc.Config{KeylessTx: true}}
 		call := f.start(t, r)
 
 		proxy.Filter(func(m pgproxy.Message) pgproxy.Action {
@@ -170,7 +175,7 @@ func TestTheDatabaseFails(t *testing.T) {
 
 func TestAFailingScopeRunsNothing(t *testing.T) {
 	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
-		r := &rig{pool: pool, cfg: idemgrpc.Config{Scope: func(context.Context) (string, error) { return "", context.Canceled }}}
+		r := &rig{pool: pool, cfg: idemgrpc.Config{KeylessTx: true, Scope: func(context.Context) (string, error) { return "", context.Canceled }}}
 		call := f.start(t, r)
 		call(t.Context(), tea("k")).failed(t, codes.Internal, "INTERNAL_ERROR")
 		call(t.Context(), tea("")).failed(t, codes.Internal, "INTERNAL_ERROR")
@@ -188,10 +193,10 @@ func TestAClientThatGivesUp(t *testing.T) {
 			r := &rig{pool: pool, outer: func(ctx context.Context) { gone.Store(&ctx) }, cfg: idemgrpc.Config{Options: []pgidem.Option{
 				pgidem.WithGracePeriod(grace), pgidem.WithObserver(func(context.Context, pgidem.Event) { ended <- true }),
 			}}}
-			f.start(t, r.then(func(context.Context, *shoppb.Order) error {
+			f.start(t, r.then(func(ctx context.Context, _ *shoppb.Order) error {
 				cancel()
 				<-(*gone.Load()).Done()
-				return nil
+				return ctx.Err()
 			}))(ctx, tea("k")).failed(t, codes.Canceled, "")
 			<-ended
 			testdb.Rows(t, pool, orders, orders)

@@ -34,6 +34,7 @@ func TestKeepRefusals(t *testing.T) {
 		for keys, r := range []*rig{{pool: pool}, {pool: pool, sql: db}} {
 			r.cfg.Fate = keep
 			r.handle = func(ctx context.Context, req *request) (*shoppb.Order, error) {
+				testdb.Equal(t, "just one driver has a Tx", idemgrpc.Tx(ctx) != nil, idemsql.Tx(ctx) == nil)
 				testdb.Is(t, pgidem.AfterCommit(ctx, func(context.Context) { hooks.Add(1) }), nil)
 				if r.sql != nil {
 					_, _ = db.ExecContext(ctx, req.GetItem())
@@ -106,7 +107,7 @@ func TestSetFate(t *testing.T) {
 func TestSkipKeyless(t *testing.T) {
 	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
 		var scopes atomic.Int64
-		cfg := idemgrpc.Config{SkipKeyless: true, Scope: func(context.Context) (string, error) { scopes.Add(1); return "", nil }}
+		cfg := idemgrpc.Config{SkipKeyless: true, Scope: func(context.Context) (string, error) { scopes.Add(1); return "acme", nil }}
 		call := f.start(t, (&rig{pool: pool, cfg: cfg}).then(func(context.Context, *shoppb.Order) error {
 			return status.Error(codes.Internal, "no")
 		}))

@@ -45,6 +45,8 @@ type rig struct {
 	// sql, if set, is what the interceptor is on.
 	sql *sql.DB
 	cfg idemgrpc.Config
+	// bare leaves KeyField as it is. Otherwise it defaults to request_id.
+	bare bool
 	// handle serves every method. The default is insert.
 	handle handle
 	// outer runs in an interceptor before ours.
@@ -107,6 +109,9 @@ func (r *rig) complete(cfg idemgrpc.Config) idemgrpc.Config {
 	}
 	if cfg.Scope == nil {
 		cfg.Scope = idemgrpc.SingleTenant
+	}
+	if cfg.KeyField == nil && !r.bare {
+		cfg.KeyField = named("request_id")
 	}
 	cfg.Logger = slog.New(slog.NewTextHandler(&r.log, nil))
 	return cfg

@@ -41,7 +41,7 @@ func TestMetadataCommitsOnlyIfAClientTakesIt(t *testing.T) {
 		{name: "a header", over: overWeb, field: "x", header: 10 * mib},
 	} {
 		t.Run(c.over.name+"/"+c.name, func(t *testing.T) {
-			r := (&rig{pool: testdb.New(t)}).then(func(ctx context.Context, _ *shoppb.Order) error {
+			r := (&rig{pool: testdb.New(t), cfg: idemgrpc.Config{KeylessTx: true}}).then(func(ctx context.Context, _ *shoppb.Order) error {
 				addHeader(ctx, c.field, strings.Repeat("x", c.header))
 				addTrailer(ctx, c.field, strings.Repeat("x", c.trailer))
 				return nil

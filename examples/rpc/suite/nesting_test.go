@@ -2,6 +2,7 @@ package suite
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"testing"
 	"time"
@@ -52,13 +53,12 @@ func TestAKeyThatMovesBehindTheMiddleware(t *testing.T) {
 
 func TestAKeyThatMovesBehindAnInterceptor(t *testing.T) {
 	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
-		r := &rig{pool: pool, second: pool, cfg: idemgrpc.Config{KeyField: named("")}, secondCfg: &idemgrpc.Config{
-			Scope: func(context.Context) (string, error) { return "acme", nil },
-		}}
+		acme := func(context.Context) (string, error) { return "acme", nil }
+		r := &rig{pool: pool, second: pool, cfg: idemgrpc.Config{Scope: acme, KeyField: named("")}, secondCfg: &idemgrpc.Config{}}
 		movesTheKey(t, r, f.start(t, r))
 
 		// In one scope the two have one row, and only their fingerprints differ.
-		call := f.start(t, &rig{pool: pool, second: pool, cfg: r.cfg, secondCfg: &idemgrpc.Config{}})
+		call := f.start(t, &rig{pool: pool, second: pool, cfg: r.cfg, secondCfg: &idemgrpc.Config{Scope: acme}})
 		call(t.Context(), tea("e")).ran(t)
 		call(t.Context(), tea("e"), "e").failed(t, codes.InvalidArgument, "IDEMPOTENCY_KEY_REUSED")
 		call(t.Context(), tea("f"), "f").ran(t)
@@ -136,14 +136,24 @@ func TestTheMiddlewaresSettingsHoldForItsKey(t *testing.T) {
 	})
 }
 
-func TestAKeyThatCannotBeReservedIsLogged(t *testing.T) {
+func TestAnInnerScopeThatFailsOrDiffers(t *testing.T) {
 	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
-		r := &rig{pool: pool, middleware: newMiddleware(t, pool, idemhttp.Config{})}
-		r.cfg.Scope = func(context.Context) (string, error) { return "", context.DeadlineExceeded }
-		call := f.start(t, r)
-		call(t.Context(), tea("a"), "a").ran(t)
-		call(t.Context(), tea("b"), "b").ran(t)
-		testdb.Equal(t, "warnings", r.log.Count("Config.Scope has failed"), 1)
+		for logged, scope := range map[string]func(context.Context) (string, error){
+			"no session":               func(context.Context) (string, error) { return "", errors.New("no session") },
+			"give both the same Scope": func(context.Context) (string, error) { return "ann", nil },
+		} {
+			inner := idemgrpc.Config{Scope: scope}
+			for _, r := range []*rig{
+				{pool: pool, middleware: newMiddleware(t, pool, idemhttp.Config{}), cfg: inner},
+				{pool: pool, second: pool, secondCfg: &inner},
+			} {
+				call := f.start(t, r)
+				call(t.Context(), tea("k"), "k").failed(t, codes.Internal, "INTERNAL_ERROR")
+				call(t.Context(), tea(""), "k").failed(t, codes.Internal, "INTERNAL_ERROR")
+				r.logged(t, logged)
+			}
+		}
+		testdb.Rows(t, pool, 0, 0)
 	})
 }
 

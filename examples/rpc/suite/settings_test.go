@@ -49,6 +49,23 @@ func TestARequestIDThatNamesAResource(t *testing.T) {
 	})
 }
 
+func TestARequestIDIsNoKeyUnlessTheConfigSaysSo(t *testing.T) {
+	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
+		ctx, r := t.Context(), &rig{pool: pool, bare: true}
+		call := f.start(t, r)
+		call(ctx, tea("ticket-1")).failed(t, codes.Internal, "INTERNAL_ERROR")
+		call(ctx, tea("ticket-1"), "k").failed(t, codes.Internal, "INTERNAL_ERROR")
+		r.logged(t, "Config.KeyField")
+		testdb.Rows(t, pool, 0, 0)
+		call(ctx, tea("k"), "k").ran(t)
+		call(ctx, tea(""), "k").replayed(t)
+
+		listed := idemgrpc.Config{Methods: []string{shoppb.Shop_CreateOrder_FullMethodName}}
+		f.start(t, &rig{pool: pool, bare: true, cfg: listed})(ctx, tea("k")).replayed(t)
+		testdb.Rows(t, pool, 1, 1)
+	})
+}
+
 func TestAKeyInAnotherField(t *testing.T) {
 	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
 		ctx := t.Context()
@@ -67,7 +84,7 @@ func TestAKeyInAnotherField(t *testing.T) {
 
 func TestAKeyFieldThatCannotHoldAKey(t *testing.T) {
 	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
-		for field, warning := range map[string]string{"requestId": "has no field requestId", "labels": "labels is not a string"} {
+		for _, field := range []string{"requestId", "labels"} {
 			cfg := idemgrpc.Config{Scope: idemgrpc.SingleTenant, KeyField: named(field), SkipKeyless: true}
 			r := &rig{pool: pool, cfg: cfg}
 			call := f.start(t, r)
@@ -75,7 +92,6 @@ func TestAKeyFieldThatCannotHoldAKey(t *testing.T) {
 			r.logged(t, "has no top-level string field")
 			call(t.Context(), tea(""), field).ran(t)
 			call(t.Context(), tea(""), field).replayed(t)
-			testdb.Equal(t, "warnings", r.log.Count(warning), 1)
 
 			cfg.Methods = []string{shoppb.Shop_CreateOrder_FullMethodName}
 			_, err := idemgrpc.Interceptor(pool, cfg)
@@ -93,25 +109,16 @@ func TestExactFingerprint(t *testing.T) {
 			req.ProtoReflect().SetUnknown([]byte("\x7a\x04" + digits))
 			return req
 		}
-		before := &rig{pool: pool}
-		call := f.start(t, before)
-		call(ctx, tea("plain")).ran(t)
-		call(ctx, holding("guessed", "8201")).ran(t)
-		call(ctx, holding("guessed", "0182")).replayed(t)
-		testdb.Equal(t, "warnings", before.log.Count("ExactFingerprint"), 1)
-
-		after := &rig{pool: pool, cfg: idemgrpc.Config{Fingerprint: idemgrpc.ExactFingerprint}}
-		if f.name == "connect" {
-			after.cfg.Fingerprint = idemconnect.ExactFingerprint
-		}
-		call = f.start(t, after)
-		call(ctx, tea("plain")).replayed(t)
-		call(ctx, holding("guessed", "8201")).failed(t, codes.InvalidArgument, "IDEMPOTENCY_KEY_REUSED")
+		call := f.start(t, &rig{pool: pool})
 		call(ctx, holding("k", "0182")).ran(t)
-		call(ctx, holding("", "0182"), "k").replayed(t)
 		call(ctx, holding("k", "8201")).failed(t, codes.InvalidArgument, "IDEMPOTENCY_KEY_REUSED")
-		testdb.Equal(t, "log", after.log.String(), "")
-		testdb.Rows(t, pool, 3, 3)
+
+		explicit := &rig{pool: pool, cfg: idemgrpc.Config{Fingerprint: idemgrpc.ExactFingerprint}}
+		if f.name == "connect" {
+			explicit.cfg.Fingerprint = idemconnect.ExactFingerprint
+		}
+		f.start(t, explicit)(ctx, holding("", "0182"), "k").replayed(t)
+		testdb.Rows(t, pool, 1, 1)
 	})
 }
 

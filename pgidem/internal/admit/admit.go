@@ -23,11 +23,9 @@ type Gate struct {
 // error on done ends the wait, and stop is called when that is over.
 type Watch func(context.Context) (done <-chan error, stop func())
 
-// Watched returns g for one request, unless it is that already.
+// Watched returns g for one request.
 func (g Gate) Watched(watch Watch) Gate {
-	if g.watch == nil {
-		g.watch = watch
-	}
+	g.watch = watch
 	return g
 }
 

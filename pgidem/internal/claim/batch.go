@@ -83,7 +83,7 @@ func Many[T, Tx any](ctx context.Context, session Session, txIn func(context.Con
 	}
 	for i, e := range b.entries {
 		if r := &b.items[i]; r.outcome == "" {
-			r.Result, r.outcome, r.Err = b.resultOf(ctx, &e.Row, &e.answer)
+			r.Result, r.outcome, r.Err = b.resultOf(&e.Row, &e.answer)
 		}
 	}
 	return b.items, nil
@@ -201,8 +201,8 @@ func (b *batch[T]) run(ctx context.Context, work func(context.Context, []int) ([
 	if err := b.attempt(ctx, func(ctx context.Context) (err error) {
 		values, err = work(ctx, column(fresh, func(e *entry) int { return e.first }))
 		return err
-	}, func(ctx context.Context) ([]Statement, error) {
-		err := b.encodeAll(ctx, fresh, values)
+	}, func(context.Context) ([]Statement, error) {
+		err := b.encodeAll(fresh, values)
 		return b.complete(&created), err
 	}); err != nil {
 		return err
@@ -215,13 +215,13 @@ func (b *batch[T]) run(ctx context.Context, work func(context.Context, []int) ([
 	return nil
 }
 
-func (b *batch[T]) encodeAll(ctx context.Context, fresh []*entry, values []T) (err error) {
+func (b *batch[T]) encodeAll(fresh []*entry, values []T) (err error) {
 	if len(values) != len(fresh) {
 		return fmt.Errorf("pgidem: fn returned %d values for %d fresh items", len(values), len(fresh))
 	}
 	size := 0
 	for i, e := range fresh {
-		if e.result, b.items[e.first].Value, err = b.encode(ctx, &e.Row, values[i]); err != nil {
+		if e.result, b.items[e.first].Value, err = b.encode(&e.Row, values[i]); err != nil {
 			return fmt.Errorf("%w (item %d)", err, e.first)
 		}
 		if size += len(e.result); size > record.MaxResultBytes {

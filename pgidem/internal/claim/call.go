@@ -26,7 +26,7 @@ type call[T any] struct {
 	session Session
 	loan    Loan
 	coder   record.Coder[T]
-	judge   func(Loan, T) (Fate, error)
+	judge   func(context.Context, Loan, T) (Fate, error)
 	fate    Fate
 	// holdKey, if set, completes the claim of work that has failed. In lock-only mode, a
 	// failure that ends in a 500 holds the key as a 5xx does.
@@ -75,25 +75,6 @@ func waitedOut(err error, deadline time.Time) bool {
 	return !deadline.IsZero() && fault.SQLState(err) == fault.LockTimedOut && time.Until(deadline) < time.Millisecond
 }
 
-// outlive returns a context that ends grace after ctx does.
-func outlive(ctx context.Context, grace time.Duration) (context.Context, context.CancelFunc) {
-	if grace == 0 || ctx.Done() == nil {
-		return ctx, func() {}
-	}
-	longer, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	stop := context.AfterFunc(ctx, func() {
-		select {
-		case <-time.After(grace):
-			cancel()
-		case <-longer.Done():
-		}
-	})
-	return longer, func() {
-		stop()
-		cancel()
-	}
-}
-
 func (c *call[T]) lend(ctx context.Context, work func(context.Context) error) (err error) {
 	ctx, c.loan = c.session.Lend(ctx)
 	returned := false
@@ -107,8 +88,9 @@ func (c *call[T]) lend(ctx context.Context, work func(context.Context) error) (e
 	return err
 }
 
-// check says why work that returned no error cannot be kept.
-func (c *call[T]) check(ctx context.Context) error {
+// check says why work that returned no error cannot be kept. ended is the error of the work's
+// context. Where there is a judge, that has weighed it.
+func (c *call[T]) check(ctx context.Context, ended error) error {
 	if err := c.loan.Check(ctx); err != nil {
 		return err
 	}
@@ -117,28 +99,30 @@ func (c *call[T]) check(ctx context.Context) error {
 			return fmt.Errorf("%w, with this error: %w", err, fault.ErrConnectionLost)
 		}
 	}
-	if err := ctx.Err(); err != nil {
-		return fmt.Errorf("pgidem: the work is rolled back: %w", err)
+	if ended != nil && c.judge == nil {
+		return fmt.Errorf("pgidem: the work is rolled back: %w", ended)
 	}
 	return nil
 }
 
-func (c *call[T]) encode(ctx context.Context, row *record.Row, value T) (stored []byte, first T, err error) {
+func (c *call[T]) encode(row *record.Row, value T) (stored []byte, first T, err error) {
 	if c.Keyless || c.LockOnly {
 		return []byte{}, value, nil
 	}
-	return c.coder.Encode(ctx, row, value)
+	return c.coder.Encode(row, value)
 }
 
 // resultOf turns the answer for a key that is not the call's to run into what the caller gets.
-func (c *call[T]) resultOf(ctx context.Context, row *record.Row, a *answer) (_ Result[T], outcome string, _ error) {
+func (c *call[T]) resultOf(row *record.Row, a *answer) (_ Result[T], outcome string, _ error) {
 	if c.probe != nil {
 		c.probe.Denied(a.verdict)
 	}
 	switch a.verdict {
 	case Replayed:
-		value, err := c.coder.Decode(ctx, row, a.result)
-		if err != nil {
+		value, err := c.coder.Decode(row, a.result)
+		if errors.Is(err, fault.ErrMismatch) { // a transport has told the requests apart by what it stored
+			return Result[T]{}, Mismatch, err
+		} else if err != nil {
 			return Result[T]{}, Error, fmt.Errorf("%w: %w", fault.ErrUnreadableResult, err)
 		}
 		return Result[T]{value, true, time.UnixMicro(a.created), time.UnixMicro(a.expires)}, Replayed, nil

@@ -51,8 +51,8 @@ func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Cont
 		return err
 	}
 	if c.Keyless {
-		if err := session.Open(ctx, &c.Settings, c.limitIdle()); err != nil {
-			return result, fault.Explain("begin", err)
+		if err := Begin(ctx, session, &c.Settings); err != nil {
+			return result, err
 		}
 		return c.run(ctx, work)
 	}
@@ -70,8 +70,16 @@ func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Cont
 	if c.verdict == claimed {
 		return c.run(ctx, work)
 	}
-	result, c.outcome, err = c.resultOf(ctx, &c.row, &c.answer)
+	result, c.outcome, err = c.resultOf(&c.row, &c.answer)
 	return result, err
+}
+
+// Begin opens session for work that has no key.
+func Begin(ctx context.Context, session Session, set *Settings) error {
+	if err := session.Open(ctx, set, set.limitIdle(session)); err != nil {
+		return fault.Explain("begin", err)
+	}
+	return nil
 }
 
 // claim asks for the key until the answer is final. It leaves the session open
@@ -151,7 +159,7 @@ func (c *single[T]) run(ctx context.Context, work func(context.Context) error) (
 // store picks the fate of fn's value, and returns the statements that end the claim, if any.
 func (c *single[T]) store(ctx context.Context) (last []Statement, err error) {
 	if c.judge != nil {
-		if c.fate, err = c.judge(c.loan, c.value); err != nil || c.fate == RollBack {
+		if c.fate, err = c.judge(ctx, c.loan, c.value); err != nil || c.fate == RollBack {
 			return nil, err
 		}
 	}
@@ -159,12 +167,14 @@ func (c *single[T]) store(ctx context.Context) (last []Statement, err error) {
 		return c.forget(), nil
 	}
 	if c.fate == RollBackAndStore {
+		ctx, cancel := finish.Context(ctx)
+		defer cancel()
 		if err := c.loan.Rewind(ctx); err != nil {
 			return nil, fmt.Errorf("pgidem: roll back the work: %w", err)
 		}
 	}
 	var stored []byte
-	if stored, c.value, err = c.encode(ctx, &c.row, c.value); err != nil || c.Keyless {
+	if stored, c.value, err = c.encode(&c.row, c.value); err != nil || c.Keyless {
 		return nil, err
 	}
 	return c.complete(stored), nil
@@ -173,7 +183,7 @@ func (c *single[T]) store(ctx context.Context) (last []Statement, err error) {
 // attempt lends the open session to work, and keeps it together with the statements that
 // store returns. Every other way out undoes the work, a panic and runtime.Goexit included.
 func (c *call[T]) attempt(ctx context.Context, work func(context.Context) error, store func(context.Context) ([]Statement, error)) (err error) {
-	ctx, stop := outlive(ctx, c.Grace)
+	working, stop := c.withGrace(ctx)
 	defer stop()
 	open := true
 	defer func() {
@@ -184,12 +194,12 @@ func (c *call[T]) attempt(ctx context.Context, work func(context.Context) error,
 	}()
 
 	c.outcome = RolledBack
-	if err := c.lend(ctx, work); err != nil && c.Served {
+	if err := c.lend(working, work); err != nil && c.Served {
 		return cmp.Or(c.loan.Interrupted(), err)
 	} else if err != nil {
 		return err
 	}
-	last, err := store(ctx)
+	last, err := store(working)
 	if err != nil {
 		return err
 	}
@@ -198,12 +208,14 @@ func (c *call[T]) attempt(ctx context.Context, work func(context.Context) error,
 		return nil
 	}
 	c.outcome = Error
-	if err := c.check(ctx); err != nil {
+	ending, stopEnding := outlive(ctx, commitGrace)
+	defer stopEnding()
+	if err := c.check(ending, working.Err()); err != nil {
 		return err
 	}
 
 	open = false
-	if err := c.session.Keep(ctx, last); err != nil {
+	if err := c.session.Keep(ending, last); err != nil {
 		if errors.Is(err, fault.ErrOutcomeUnknown) {
 			c.outcome = Unknown
 		}

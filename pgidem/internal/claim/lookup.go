@@ -102,6 +102,6 @@ func Lookup[T any](ctx context.Context, peek Peek, key record.Key, opts Options)
 	}
 	row, answer := key.Row(nil), finished.answerFor(finished.fingerprint)
 	row.Fingerprint = finished.fingerprint // which an encrypted result is bound to
-	result, _, err = c.resultOf(ctx, &row, &answer)
+	result, _, err = c.resultOf(&row, &answer)
 	return result, true, err
 }

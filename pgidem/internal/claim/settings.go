@@ -18,8 +18,10 @@ type Settings struct {
 	Isolation   string
 	IdleTimeout time.Duration
 	BatchSize   int32
-	// Grace is how long the work may go on after its context has ended.
-	Grace time.Duration
+	// Grace is how long the work may go on after its context has ended. Unless HasGrace
+	// is true, a request with a key gets a default.
+	Grace    time.Duration
+	HasGrace bool
 	record.Storage
 	// Observer, if set, is told how each call ended.
 	Observer func(context.Context, Event)
@@ -34,6 +36,8 @@ type Settings struct {
 	Work string
 	// Served is true if fn is a handler, whose failure a client gets as a server's error.
 	Served bool
+	// DeadlineIsClients is true if a deadline on the context is only the time at which the client gives up.
+	DeadlineIsClients bool
 	// Keyless runs the work in a unit of its own and remembers nothing.
 	Keyless bool
 	// LockOnly holds the key with neither fingerprint nor result.
@@ -53,8 +57,8 @@ var Defaults = Settings{TTL: 24 * time.Hour, IdleTimeout: time.Minute, BatchSize
 // purpose, so the first call gets the result itself rather than what was stored.
 type Replies[T any] struct {
 	record.Codec[T]
-	// Judge, if set, picks the fate of a result. The default is Commit.
-	Judge func(Loan, T) (Fate, error)
+	// Judge, if set, picks the fate of a result. Its context ends with fn's. The default is Commit.
+	Judge func(context.Context, Loan, T) (Fate, error)
 }
 
 // A Fate is what becomes of work that returned no error.

@@ -35,24 +35,24 @@ func until(deadline time.Time) db.Interval {
 }
 
 // idleMs is the timeout to set with the claim, or 0.
-func (c *single[T]) idleMs() int32 {
-	if !c.session.OwnsTx() {
+func (s *Settings) idleMs(session Session) int32 {
+	if !session.OwnsTx() {
 		return 0
 	}
-	return int32((c.IdleTimeout + time.Millisecond - 1).Milliseconds()) // never down to zero
+	return int32((s.IdleTimeout + time.Millisecond - 1).Milliseconds()) // never down to zero
 }
 
 // limitIdle sets that timeout where there is no claim.
-func (c *single[T]) limitIdle() []Statement {
-	if c.idleMs() == 0 {
+func (s *Settings) limitIdle(session Session) []Statement {
+	if s.idleMs(session) == 0 {
 		return nil
 	}
-	return []Statement{{SQL: db.LimitIdle, Args: []any{c.idleMs()}}}
+	return []Statement{{SQL: db.LimitIdle, Args: []any{s.idleMs(session)}}}
 }
 
 // claimArgs are the arguments of pgidem.claim, with the readable columns as text or as bytes.
 func claimArgs[T any, Text string | []byte](c *single[T], operation, key Text) []any {
-	return []any{c.row.Scope, uuid(c.row.ID), c.row.LockID(), operation, key, c.row.Fingerprint, claimedFor(c.TTL), c.idleMs()}
+	return []any{c.row.Scope, uuid(c.row.ID), c.row.LockID(), operation, key, c.row.Fingerprint, claimedFor(c.TTL), c.idleMs(c.session)}
 }
 
 // claimStatement calls pgidem.claim. With a deadline, it waits no longer on the primary key.

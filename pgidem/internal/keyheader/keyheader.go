@@ -18,10 +18,22 @@ const (
 
 var errTwoKeys = errors.New("it was sent twice with different keys")
 
-// Parse returns the one key that the lines of the header all spell. A proxy may join
-// lines with commas (RFC 9110, 5.3), so a line may spell it several times. A bare key may
-// hold commas too: it is the shortest start of the first line that explains the rest.
+// placeholders are what clients send for a key that their caller has left out.
+var placeholders = []string{"undefined", "null", "none", "nil", "<nil>", "[object object]", "00000000-0000-0000-0000-000000000000"}
+
+// Parse returns the key in the lines of the header.
 func Parse(lines []string) (string, error) {
+	key, err := spelt(lines)
+	if slices.ContainsFunc(placeholders, func(p string) bool { return strings.EqualFold(p, key) }) {
+		return "", errors.New("it is a placeholder for a missing value, which other requests would share; send a unique key, or no header")
+	}
+	return key, err
+}
+
+// spelt returns the one key that the lines all spell. A proxy may join lines with commas
+// (RFC 9110, 5.3), so a line may spell it several times. A bare key may hold commas too:
+// it is the shortest start of the first line that explains the rest.
+func spelt(lines []string) (string, error) {
 	first := strings.Trim(lines[0], space)
 	if strings.HasPrefix(first, `"`) {
 		key, _, err := unquote(first)
@@ -108,18 +120,4 @@ func unquote(s string) (value, rest string, err error) {
 		key.WriteByte(s[i])
 	}
 	return "", "", errors.New("the closing quote is missing")
-}
-
-// Former returns the key that servers built for schema 1 read in a folded header, or "" if they
-// read the same key as Parse, or none.
-func Former(lines []string, key string) string {
-	if len(lines) == 0 {
-		return ""
-	}
-	whole := strings.Trim(lines[0], space)
-	if whole == key || strings.HasPrefix(whole, `"`) || record.CheckValue(whole) != nil ||
-		slices.ContainsFunc(lines, func(line string) bool { return strings.Trim(line, space) != whole }) {
-		return ""
-	}
-	return whole
 }

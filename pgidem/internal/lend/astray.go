@@ -6,7 +6,7 @@ import (
 )
 
 // A Witness is told of each statement of one call or transaction that has gone to the pool.
-// It is nil outside idemtest.Check.
+// It is nil outside idemtest.Check, unless the request has a transaction pending.
 type Witness func(sql string, args []any)
 
 // Saw tells w, unless that is nil.
@@ -25,9 +25,16 @@ func SetLookout(find func(Pool) Witness) { lookout.Store(&find) }
 // Astray returns the Witness, if any, of a call that a stand-in sends to its pool. There is none
 // for a context that has been detached. P keeps the pool off the heap when there is no lookout.
 func Astray[P Pool](ctx context.Context, pool P) Witness {
-	find := lookout.Load()
-	if find == nil || Decided(ctx) {
-		return nil
+	var checker Witness
+	if find := lookout.Load(); find != nil && !Decided(ctx) {
+		checker = (*find)(pool)
 	}
-	return (*find)(pool)
+	pending := pendingOn(ctx, pool)
+	if pending == nil {
+		return checker
+	}
+	return func(sql string, args []any) {
+		pending.saw(sql)
+		checker.Saw(sql, args)
+	}
 }

@@ -13,7 +13,7 @@ import (
 
 // history is what fn has done with the transaction. It stays as it is once revoked is true.
 type history struct {
-	used, usedDB, revoked bool
+	used, revoked bool
 	// exposed is true if fn has a way past the loan, and txExposed if that is to the transaction that it is given.
 	exposed, txExposed bool
 	// misuse is the first thing that ruled out the commit.
@@ -32,6 +32,8 @@ type history struct {
 	sent     int
 	wrapped  bool
 	conflict error
+	// wroteThroughDB is true if a DB has sent what looks like a write.
+	wroteThroughDB bool
 	// checked is true once no more code of the caller's is to run before the session ends.
 	checked atomic.Bool
 }
@@ -98,17 +100,8 @@ func (l *Loan) Aside(run func()) {
 // KeptUnused reports whether fn succeeded without using the transaction.
 func (l *Loan) KeptUnused() bool { return l != nil && l.outcome.kept.Load() && !l.Used() }
 
-// UsedDB reports whether fn, which has returned, used a DB. l may be nil.
-func (l *Loan) UsedDB() bool { return l != nil && l.usedDB }
-
-// HasWritten reports whether Postgres knows of writes that fn, which has returned, has not rolled back.
-func (l *Loan) HasWritten(ctx context.Context) bool {
-	if l.openResults > 0 {
-		return false
-	}
-	answer, _ := l.Conn.Ask(ctx, db.HasWritten) // there is none in an aborted transaction
-	return answer == "true"
-}
+// WroteThroughDB reports whether fn, which has returned, sent what looks like a write through a DB.
+func (l *Loan) WroteThroughDB() bool { return l.wroteThroughDB }
 
 // Interrupted implements claim.Loan.
 func (l *Loan) Interrupted() error {

@@ -56,6 +56,9 @@ func (j *Joiner) Route(ctx context.Context, pool Pool, call func(*Loan) error) (
 		}
 		l = cmp.Or(l.host.handle.loan, l.outer)
 	}
+	if err := pendingOn(ctx, pool).Err(); err != nil {
+		return true, err
+	}
 	if otherPool {
 		j.warnOtherPool.Do(func() {
 			slog.WarnContext(ctx, "pgidem: DB is used inside an attempt on another pool or driver, so it uses its own pool "+

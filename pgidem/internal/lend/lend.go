@@ -114,6 +114,9 @@ func (c lentContext) Value(key any) any {
 	if key == (loanKey{}) {
 		return c.loan
 	}
+	if key == (pendingKey{}) && c.loan == nil {
+		return (*Pending)(nil)
+	}
 	return c.Context.Value(key)
 }
 

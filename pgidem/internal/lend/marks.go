@@ -66,6 +66,7 @@ var notifies = regexp.MustCompile(`(?is)(^|;)(\s|--[^\n]*\n|/\*.*?\*/)*(do\b.*\b
 func (h Handle) wrap(ctx context.Context, query string) (wrapper *Savepoint, err error) {
 	l := h.loan
 	l.sent++
+	l.wroteThroughDB = l.wroteThroughDB || h.viaDB && mayWrite(query)
 	if MayMakeSavepoint(query) {
 		l.textSavepoints = l.textSavepoints || !h.viaDB
 		h.Hide()

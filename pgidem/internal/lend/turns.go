@@ -97,7 +97,7 @@ func (h Handle) take(ctx context.Context) (err error) {
 			err = l.makeWay(ctx, &reads)
 		default:
 			l.taken++
-			l.running, l.callsBack, l.used, l.usedDB = true, false, true, l.usedDB || h.viaDB
+			l.running, l.callsBack, l.used = true, false, true
 			return nil
 		}
 	}

@@ -26,7 +26,7 @@ func (s *StandIn) direct(ctx context.Context) sender {
 	return s.Pool.Pgx
 }
 
-// witnessed shows each statement to idemtest.Check, and changes none.
+// witnessed shows each statement to a lend.Witness, and changes none.
 type witnessed struct {
 	to      sender
 	witness lend.Witness

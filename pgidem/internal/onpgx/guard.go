@@ -24,13 +24,6 @@ type guard struct {
 
 func (l *lent) guarded(handle lend.Handle) *guard { return &guard{handle, l, l.tx, nil} }
 
-// closedTx answers pgx.ErrTxClosed to everything.
-var closedTx = func() pgx.Tx {
-	var batch pgx.Batch
-	batch.BeginTx(pgx.TxOptions{})
-	return pgx.FailedBatchResults(&batch, pgx.ErrTxClosed).Tx()
-}()
-
 // unguarded is for the calls that hand out a way past the guard.
 func (g *guard) unguarded() pgx.Tx {
 	if !g.handle.Open() {
@@ -95,7 +88,7 @@ func (g *guard) Prepare(ctx context.Context, name, sql string) (*pgconn.Statemen
 }
 
 func (g *guard) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (int64, error) {
-	return lend.Send(ctx, g.handle, "", func() (int64, error) { return g.inner.CopyFrom(ctx, table, columns, copySource{source, g.handle}) })
+	return lend.Send(ctx, g.handle, "COPY", func() (int64, error) { return g.inner.CopyFrom(ctx, table, columns, copySource{source, g.handle}) })
 }
 
 // A copySource lets fn's source read rows that were open when the copy began.

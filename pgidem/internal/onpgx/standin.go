@@ -98,10 +98,12 @@ func (s *StandIn) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, e
 	})
 	if !joined {
 		tx, err = s.Pool.Pgx.BeginTx(ctx, options)
-		tx = &watchedTx{witnessTx(tx, lend.Astray(ctx, s.Pool)), s.Pool, lend.NewOutcome()}
 	}
 	if err != nil {
 		return nil, err
+	}
+	if !joined {
+		tx = &watchedTx{witnessTx(tx, lend.Astray(ctx, s.Pool)), s.Pool, lend.BegunOnPool(ctx, s.Pool)}
 	}
 	return tx, nil
 }

@@ -32,8 +32,19 @@ func (p Pool) StandIn() *sql.DB {
 type connector struct {
 	pool   Pool
 	joiner lend.Joiner
-	// forGuard is true if it serves only the guard of one loan.
+	// forGuard is true if it serves only one transaction.
 	forGuard bool
+	// failure, if set, is the answer to everything but BeginTx.
+	failure error
+}
+
+// FailedTx returns a transaction that answers err to everything.
+func FailedTx(err error) *sql.Tx {
+	db := sql.OpenDB(&connector{forGuard: true, failure: err})
+	defer db.Close()
+	tx, _ := db.Begin()                                       // sends nothing, and cannot fail
+	time.AfterFunc(time.Minute, func() { _ = tx.Rollback() }) // which ends a goroutine of database/sql's
+	return tx
 }
 
 func (c *connector) Connect(context.Context) (driver.Conn, error) { return c.Open("") }
@@ -132,6 +143,8 @@ func (c *conn) inSession(ctx context.Context) context.Context {
 // route makes call on whatever serves ctx.
 func (c *conn) route(ctx context.Context, call func(target) error) error {
 	switch {
+	case c.failure != nil:
+		return c.failure
 	case c.tx != nil:
 		return call(target{querier: c.tx})
 	case c.loan != nil:
@@ -201,6 +214,9 @@ func (c *conn) Begin() (driver.Tx, error) {
 type guardKey struct{}
 
 func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx, error) {
+	if c.failure != nil {
+		return c, nil
+	}
 	if loan, ok := ctx.Value(guardKey{}).(*lend.Loan); ok {
 		c.loan, c.handle = loan, loan.TxHandle()
 		return c, nil
@@ -210,7 +226,9 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 	return c, c.route(ctx, func(t target) (err error) {
 		if t.loan == nil {
 			c.tx, err = c.pooled.BeginTx(ctx, &sql.TxOptions{Isolation: level, ReadOnly: options.ReadOnly})
-			c.outcome = lend.NewOutcome()
+			if err == nil {
+				c.outcome = lend.BegunOnPool(ctx, c.pool)
+			}
 		} else if c.handle, err = c.joiner.Begin(ctx, t.loan, nested); err == nil {
 			c.loan = t.loan
 		}
@@ -251,6 +269,9 @@ func (c *conn) Commit() error   { return c.endTx(true) }
 func (c *conn) Rollback() error { return c.endTx(false) }
 
 func (c *conn) endTx(commit bool) (err error) {
+	if c.failure != nil {
+		return c.failure
+	}
 	tx, outcome := c.tx, c.outcome
 	switch c.tx, c.loan = nil, nil; {
 	case tx == nil:

@@ -1,7 +1,6 @@
 package record
 
 import (
-	"context"
 	"crypto/cipher"
 	"fmt"
 	"reflect"
@@ -81,7 +80,7 @@ func same(b []byte) ([]byte, error) {
 // Encode returns the bytes to store and the value for the first call. Unless the codec is
 // lossy, that value has been through storage, so a type that does not survive fails before
 // commit rather than at the first retry.
-func (c *Coder[T]) Encode(_ context.Context, r *Row, value T) (stored []byte, first T, err error) {
+func (c *Coder[T]) Encode(r *Row, value T) (stored []byte, first T, err error) {
 	data, err := c.codec.Encode(value)
 	if err != nil {
 		return nil, first, fmt.Errorf("pgidem: encode the result: %w", err)
@@ -108,7 +107,7 @@ func (c *Coder[T]) Encode(_ context.Context, r *Row, value T) (stored []byte, fi
 }
 
 // Decode reads what Encode stored.
-func (c *Coder[T]) Decode(_ context.Context, r *Row, stored []byte) (value T, err error) {
+func (c *Coder[T]) Decode(r *Row, stored []byte) (value T, err error) {
 	// pgidem.claim replays no empty result.
 	format, data := stored[0], stored[1:]
 	switch format {

@@ -47,7 +47,7 @@ func benchmarkResult[T any](b *testing.B, name string, value T, unchecked Codec[
 			}
 			b.ReportAllocs()
 			for b.Loop() {
-				if _, _, err := c.Encode(b.Context(), &Row{}, value); err != nil {
+				if _, _, err := c.Encode(&Row{}, value); err != nil {
 					b.Fatal(err)
 				}
 			}

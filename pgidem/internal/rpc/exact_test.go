@@ -4,49 +4,21 @@ import (
 	"bytes"
 	"context"
 	"math"
-	"strings"
 	"testing"
 
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 )
 
-func TestWhereTheDefaultGuessesExactDoesNot(t *testing.T) {
+func TestBytesWithNoSchemaCountAsTheyAre(t *testing.T) {
 	for name, pair := range map[string][2]proto.Message{
 		"an Any":           {fromText(t, newer, `any {type_url: "/x" value: "0182"}`), fromText(t, newer, `any {type_url: "/x" value: "8201"}`)},
 		"a zero in an Any": {fromText(t, newer, `any {type_url: "/x"}`), fromText(t, newer, `any {type_url: "/x" value: "0\0"}`)},
 		"an unknown text":  {fromWire(t, older, "\x12\x040182"), fromWire(t, older, "\x12\x048201")},
 		"an unknown list":  {fromWire(t, older, "\x12\x02\x08\x01\x12\x02\x08\x02"), fromWire(t, older, "\x12\x02\x08\x02\x12\x02\x08\x01")},
 	} {
-		s, log := newServer(t)
-		var defaults [][]byte
-		for _, request := range append(pair[:], pair[1]) {
-			value, err := s.fingerprint(t.Context(), "", request, nil)
-			must(t, err)
-			defaults = append(defaults, value)
-		}
-		if !bytes.Equal(defaults[0], defaults[1]) || strings.Count(log.String(), "ExactFingerprint") != 1 || strings.Contains(log.String(), "8201") {
-			t.Errorf("%s: the default gives %x, and logs:\n%s", name, defaults, log)
-		}
-		if bytes.Equal(ExactFingerprint(pair[0]), ExactFingerprint(pair[1])) {
-			t.Errorf("%s: the exact fingerprints are equal", name)
-		}
-	}
-}
-
-func TestWithNothingToGuessExactIsTheDefault(t *testing.T) {
-	text := `any {[type.googleapis.com/google.protobuf.Struct] {fields {key: "a" value {bool_value: true}} fields {key: "b" value {}}}}`
-	for _, field := range everything[:len(everything)-1] {
-		text += " " + field.text
-	}
-	s, log := newServer(t)
-	for _, request := range []proto.Message{
-		fromText(t, newer, text), fromText(t, newer, `any {type_url: "/x" value: "\xff"}`), fromWire(t, older, "\x30\x01\x12\x03tea"),
-	} {
-		want, err := s.fingerprint(t.Context(), "", request, nil)
-		must(t, err)
-		if got := ExactFingerprint(request); !bytes.Equal(got, want) || log.Len() > 0 {
-			t.Errorf("got %x, want %x; the log has %q", got, want, log)
+		if bytes.Equal(fingerprint(pair[0]), fingerprint(pair[1])) {
+			t.Errorf("%s: the fingerprints are equal", name)
 		}
 	}
 }
@@ -64,7 +36,7 @@ func TestTheCopyForAFingerprintKeepsANegativeZero(t *testing.T) {
 	request := wrapperspb.Double(math.Copysign(0, -1))
 	s, _ := newServer(t)
 	s.cfg.Fingerprint = func(_ context.Context, m proto.Message) ([]byte, error) { return ExactFingerprint(m), nil }
-	got, err := s.fingerprint(t.Context(), "", request, nil)
+	got, err := s.fingerprint(t.Context(), request, nil)
 	must(t, err)
 	if want := fingerprint(request); !bytes.Equal(got, want) {
 		t.Errorf("got %x, want %x", got, want)

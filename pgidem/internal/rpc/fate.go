@@ -1,12 +1,14 @@
 package rpc
 
 import (
+	"context"
 	"fmt"
 
 	"google.golang.org/genproto/googleapis/rpc/code"
 
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // KeepRefusals is idemhttp.KeepRefusals for the HTTP equivalent of c.
@@ -20,14 +22,14 @@ func KeepRefusals(c Code) idemhttp.Fate {
 	return idemhttp.CommitAndForget
 }
 
-var inCore = map[idemhttp.Fate]protocol.Fate{
-	idemhttp.Commit: protocol.Commit, idemhttp.RollBack: protocol.RollBack, idemhttp.CommitAndForget: protocol.CommitAndForget,
+var inCore = map[idemhttp.Fate]claim.Fate{
+	idemhttp.Commit: claim.Commit, idemhttp.RollBack: claim.RollBack, idemhttp.CommitAndForget: claim.CommitAndForget,
 }
 
-var allFates = []protocol.Fate{protocol.Commit, protocol.RollBack, protocol.CommitAndForget}
+var allFates = []claim.Fate{claim.Commit, claim.RollBack, claim.CommitAndForget}
 
-// judge picks the fate of a reply.
-func (s *Server) judge(a *protocol.Attempt, reply Reply) (protocol.Fate, error) {
+// judge picks the fate of a reply. ctx ends with the handler's.
+func (s *Server) judge(ctx context.Context, served *serve.Request, reply Reply) (claim.Fate, error) {
 	c := code.Code_OK
 	if reply.Err != nil {
 		if c = reply.Code; c == code.Code_OK { // an error all the same
@@ -35,11 +37,11 @@ func (s *Server) judge(a *protocol.Attempt, reply Reply) (protocol.Fate, error) 
 		}
 	}
 	if isServerFault(c) {
-		if err := a.Interrupted(); err != nil {
+		if err := served.Loan().Interrupted(); err != nil {
 			return 0, err
 		}
 	}
-	fate, chosen := a.Chosen()
+	fate, chosen := served.Chosen()
 	switch {
 	case chosen:
 	case s.cfg.Fate != nil:
@@ -49,18 +51,19 @@ func (s *Server) judge(a *protocol.Attempt, reply Reply) (protocol.Fate, error) 
 			return 0, fmt.Errorf("Config.Fate returned %d for %v, which is not Commit, RollBack or CommitAndForget", byCode, c)
 		}
 	case c == code.Code_OK:
-		fate = protocol.Commit
-	case isServerFault(c):
-		fate = protocol.RollBack
+		fate = claim.Commit
+	case isServerFault(c), c == code.Code_CANCELLED, c == code.Code_ABORTED: // the last two ask for a retry
+		fate = claim.RollBack
 	default:
-		a.Refused(a)
-		fate = protocol.RollBack
+		fate = served.FateOfRefusal(ctx)
 	}
 	switch {
-	case c == code.Code_OK, fate == protocol.RollBack:
+	case c == code.Code_OK, fate == claim.RollBack:
 		return fate, nil
-	case fate == protocol.Commit:
+	case fate == claim.Commit:
 		return 0, fmt.Errorf("the fate of %v is Commit, but an error cannot be stored; use CommitAndForget", c)
+	case ctx.Err() != nil:
+		return 0, serve.CutShort(ctx)
 	}
-	return a.KeepRefusal(a)
+	return served.KeepRefusal(ctx)
 }

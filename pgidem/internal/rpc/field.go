@@ -1,27 +1,17 @@
 package rpc
 
 import (
-	"context"
 	"fmt"
 
-	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
-const defaultKeyField = "request_id"
+const usualKeyField = "request_id"
 
 // likelyKeyFields are names that APIs give to a key.
 var likelyKeyFields = []protoreflect.Name{
-	"idempotency_key", "idempotency_token", "idempotency_id", "client_token", "client_request_token", "client_request_id",
-	"idempotencyKey", "idempotencyToken", "clientToken", "requestId",
-}
-
-// keyFieldName returns the name of the field that is to hold method's key, or "" for none.
-func (c *Config) keyFieldName(method string) string {
-	if c.KeyField == nil {
-		return defaultKeyField
-	}
-	return c.KeyField(method)
+	usualKeyField, "idempotency_key", "idempotency_token", "idempotency_id", "client_token", "client_request_token", "client_request_id",
+	"requestId", "idempotencyKey", "idempotencyToken", "clientToken",
 }
 
 // stringField returns the field of that name if it can hold a key, or nil.
@@ -33,44 +23,29 @@ func stringField(request protoreflect.MessageDescriptor, name string) protorefle
 	return nil
 }
 
-// checkKeyField returns an error if name, which has given no field, is likely to be a mistake.
-// The default name is not one: it is what a KeyField returns for the methods that it leaves alone.
-func checkKeyField(method, name string) error {
-	if name == "" || name == defaultKeyField {
+// checkKeyField returns an error if what Config.KeyField has named is likely to be a mistake.
+// A request may lack the usual field: a KeyField returns that name for all the methods that it leaves alone.
+func checkKeyField(method string, request protoreflect.MessageDescriptor, name string) error {
+	lacksUsual := name == usualKeyField && request.Fields().ByName(usualKeyField) == nil
+	if name == "" || lacksUsual || stringField(request, name) != nil {
 		return nil
 	}
 	return fmt.Errorf(`Config.KeyField: the request of %s has no top-level string field %q; `+
 		`return its name as in the .proto file, or "" for metadata alone`, method, name)
 }
 
-// warnOfFields logs where a client may take a field for its key, and the server does not.
-func (s *Server) warnOfFields(ctx context.Context, method string, request proto.Message, key callKey) {
-	if request == nil {
-		return
-	}
-	m := request.ProtoReflect()
-	fields := m.Descriptor().Fields()
-	switch {
-	case key.field != nil || key.fieldName == "":
-	case fields.ByName(protoreflect.Name(key.fieldName)) != nil:
-		s.warnOnce(ctx, method, key.fieldName+" is not a string, so it is no idempotency key; "+
-			"make it one, or have clients send "+KeyHeader+" metadata")
-	case s.cfg.KeyField != nil:
-		s.warnOnce(ctx, method, "the request has no field "+key.fieldName+", so only metadata can carry its idempotency key; "+
-			`have Config.KeyField return the right name, or ""`)
-	}
-	if s.cfg.KeyField != nil {
-		return
-	}
+// checkLikelyFields returns an error if a client may take a field for its key, and the server
+// does not. Reading it could be as wrong as ignoring it, since it may name a resource.
+func checkLikelyFields(request protoreflect.Message, key string) error {
 	for _, name := range likelyKeyFields {
-		field := fields.ByName(name)
-		if field == nil || !m.Has(field) {
+		field := request.Descriptor().Fields().ByName(name)
+		if field == nil || !request.Has(field) {
 			continue
 		}
-		outer, _ := Key(ctx)
-		if value := m.Get(field).String(); value != key.value && value != outer.Value {
-			s.warnOnce(ctx, method, "the field "+string(name)+" is not read as the idempotency key, so a retry may run again; "+
-				"set Config.KeyField, to name it if it is a string that holds the key")
+		if value := request.Get(field).String(); value != "" && value != key {
+			return fmt.Errorf(`the request sets %s, which may or may not be its idempotency key; `+
+				`have Config.KeyField return that name if it is, or "" if it is not`, name)
 		}
 	}
+	return nil
 }

@@ -1,37 +1,47 @@
 package rpc
 
 import (
+	"errors"
 	"strings"
 	"testing"
 )
 
-func TestAFieldThatLooksLikeAKeyIsLoggedOnce(t *testing.T) {
-	const secret = "s3cret"
-	for _, c := range []struct {
-		name, field, value string
-		keys               []string
-		keyField           func(string) string
-		lines              int
+func TestWhichFieldIsTheKey(t *testing.T) {
+	const refused = "refused"
+	named := func(name string) Config { return Config{KeyField: func(string) string { return name }} }
+	listed := Config{Methods: []string{"/S/M"}}
+	for name, c := range map[string]struct {
+		cfg                 Config
+		field, value, inKey string
+		want                string
 	}{
-		{name: "the usual name", field: "idempotency_key", value: secret, lines: 1},
-		{name: "another name", field: "client_token", value: secret, lines: 1},
-		{name: "camel case", field: "idempotencyKey", value: secret, lines: 1},
-		{name: "beside another key", field: "idempotency_token", value: secret, keys: []string{"k"}, lines: 1},
-		{name: "in metadata too", field: "idempotency_key", value: secret, keys: []string{secret}},
-		{name: "unset", field: "idempotency_key"},
-		{name: "no key's name", field: "page_token", value: secret},
-		{name: "named", field: "idempotency_key", value: secret, keyField: func(string) string { return "idempotency_key" }},
-		{name: "turned down", field: "client_token", value: secret, keyField: func(string) string { return "" }},
-		{name: "the default, named and missing", field: "idempotency_key", value: secret, keyField: func(string) string { return "request_id" }, lines: 1},
+		"request_id alone":             {field: "request_id 1 STRING", value: `"s3cret"`, want: refused},
+		"request_id beside a key":      {field: "request_id 1 STRING", value: `"s3cret"`, inKey: "k", want: refused},
+		"request_id as in metadata":    {field: "request_id 1 STRING", value: `"k"`, inKey: "k", want: "k"},
+		"request_id empty":             {field: "request_id 1 STRING oneof_index: 0", value: `""`},
+		"request_id as a number":       {field: "request_id 1 INT64", value: "7", want: refused},
+		"a field like it":              {field: "idempotency_key 1 STRING", value: `"s3cret"`, want: refused},
+		"one in camel case":            {field: "clientToken 1 STRING", value: `"s3cret"`, want: refused},
+		"no key's name":                {field: "page_token 1 STRING", value: `"s3cret"`},
+		"listed":                       {cfg: listed, field: "request_id 1 STRING", value: `"k"`, want: "k"},
+		"listed, with a field like it": {cfg: listed, field: "client_token 1 STRING", value: `"s3cret"`, want: refused},
+		"the same beside a key":        {cfg: listed, field: "client_token 1 STRING", value: `"s3cret"`, inKey: "k", want: "k"},
+		"named":                        {cfg: named("client_token"), field: "client_token 1 STRING", value: `"k"`, want: "k"},
+		"turned down":                  {cfg: named(""), field: "request_id 1 STRING", value: `"s3cret"`},
+		"named and missing":            {cfg: named("token"), field: "item 1 STRING", value: `"s3cret"`, want: refused},
+		"the usual name, missing":      {cfg: named("request_id"), field: "item 1 STRING", value: `"s3cret"`},
+		"the usual name, no string":    {cfg: named("request_id"), field: "request_id 1 INT64", value: "7", want: refused},
 	} {
-		s, log := newServer(t)
-		s.cfg.KeyField, s.cfg.SkipKeyless = c.keyField, true
-		request := fromText(t, schema("proto3", c.field+" 1 STRING"), c.field+`: "`+c.value+`"`)
-		for range 2 {
-			s.Skips(t.Context(), Call{Request: request, Keys: c.keys})
+		request := fromText(t, schema("proto3", c.field), strings.Fields(c.field)[0]+": "+c.value)
+		key, err := (&Server{cfg: c.cfg}).findKey(t.Context(), &Call{Keys: strings.Fields(c.inKey)}, request)
+		if refusal, ok := errors.AsType[*Refusal](err); ok {
+			if cause := refusal.cause.Error(); !strings.Contains(cause, "Config.KeyField") || strings.Contains(cause, "s3cret") {
+				t.Errorf("%s: the cause should name the setting and no value: %s", name, cause)
+			}
+			key.value = refused
 		}
-		if got := log.String(); strings.Count(got, "Config.KeyField") != c.lines || strings.Contains(got, secret) {
-			t.Errorf("%s: want %d lines, and no value, in the log:\n%s", c.name, c.lines, got)
+		if key.value != c.want {
+			t.Errorf("%s: got %q, want %q", name, key.value, c.want)
 		}
 	}
 }

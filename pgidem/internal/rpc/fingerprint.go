@@ -8,19 +8,13 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 )
 
-// ExactFingerprint returns the form of request, with no guess at bytes that have no schema.
-func ExactFingerprint(request proto.Message) []byte { return (&form{exact: true}).of(request, nil) }
+// ExactFingerprint returns the form of request.
+func ExactFingerprint(request proto.Message) []byte { return formOf(request, nil) }
 
 // fingerprint returns what tells request from others, apart from key, which may be nil.
-func (s *Server) fingerprint(ctx context.Context, method string, request proto.Message, key protoreflect.FieldDescriptor) ([]byte, error) {
+func (s *Server) fingerprint(ctx context.Context, request proto.Message, key protoreflect.FieldDescriptor) ([]byte, error) {
 	if s.cfg.Fingerprint == nil {
-		var f form
-		value := f.of(request, key)
-		if f.guessed {
-			s.warnOnce(ctx, method, "the fingerprint has guessed at an Any of a type that is not linked in, or at unknown fields, "+
-				"so a different request under the same key may be replayed; link the type in, or set Config.Fingerprint to ExactFingerprint")
-		}
-		return value, nil
+		return formOf(request, key), nil
 	}
 	request = copyOf(request) // the handler still needs all of it
 	if m := request.ProtoReflect(); key != nil && m.Has(key) {

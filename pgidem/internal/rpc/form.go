@@ -14,7 +14,7 @@ import (
 )
 
 // Protobuf's serialization is not canonical, so this file writes one of its own. It is
-// the wire format with every choice fixed. That way most fields come out the same whether
+// the wire format with every choice fixed. That way simple fields come out the same whether
 // or not the server knows them, and a retry survives a deploy that adds one.
 //
 // Stored rows hold hashes of this form: it may never change. docs/rpc.md states it.
@@ -34,17 +34,9 @@ type item struct {
 	value []byte
 }
 
-// A form writes one request.
-type form struct {
-	// exact leaves bytes that have no schema as they are.
-	exact bool
-	// guessed is set once such bytes were read in a way that may make two requests the same.
-	guessed bool
-}
-
-// of returns the value of request without key, which may be nil.
-func (f *form) of(request proto.Message, key protoreflect.FieldDescriptor) []byte {
-	items := f.messageItems(request.ProtoReflect(), 0)
+// formOf returns the value of request without key, which may be nil.
+func formOf(request proto.Message, key protoreflect.FieldDescriptor) []byte {
+	items := messageItems(request.ProtoReflect(), 0)
 	if key != nil {
 		items = slices.DeleteFunc(items, func(it item) bool { return it.number == key.Number() })
 	}
@@ -80,30 +72,30 @@ func (it item) isZero() bool {
 }
 
 // messageItems lists the fields that m has. depth counts the unpacking that led to m.
-func (f *form) messageItems(m protoreflect.Message, depth int) []item {
-	items, _ := f.unknownItems(m.GetUnknown(), depth) // Unmarshal has checked them
+func messageItems(m protoreflect.Message, depth int) []item {
+	items, _ := parse(m.GetUnknown()) // Unmarshal has checked them
 	m.Range(func(field protoreflect.FieldDescriptor, value protoreflect.Value) bool {
 		switch {
 		case field.IsMap():
-			items = append(items, f.mapItems(field, value.Map(), depth)...)
+			items = append(items, mapItems(field, value.Map(), depth)...)
 		case field.IsList():
-			items = append(items, f.listItems(field, value.List(), depth)...)
+			items = append(items, listItems(field, value.List(), depth)...)
 		case field.FullName() == "google.protobuf.Any.value":
 			url := m.Get(m.Descriptor().Fields().ByNumber(1)).String()
-			if payload := f.unpackAny(url, value.Bytes(), depth); len(payload) > 0 {
+			if payload := unpackAny(url, value.Bytes(), depth); len(payload) > 0 {
 				items = append(items, item{field.Number(), protowire.BytesType, payload})
 			}
 		default:
-			items = append(items, f.itemOf(field, value, depth))
+			items = append(items, itemOf(field, value, depth))
 		}
 		return true
 	})
 	return items
 }
 
-func (f *form) mapItems(field protoreflect.FieldDescriptor, entries protoreflect.Map, depth int) (items []item) {
+func mapItems(field protoreflect.FieldDescriptor, entries protoreflect.Map, depth int) (items []item) {
 	entries.Range(func(key protoreflect.MapKey, value protoreflect.Value) bool {
-		entry := []item{f.itemOf(field.MapKey(), key.Value(), depth), f.itemOf(field.MapValue(), value, depth)}
+		entry := []item{itemOf(field.MapKey(), key.Value(), depth), itemOf(field.MapValue(), value, depth)}
 		items = append(items, item{field.Number(), protowire.BytesType, join(slices.DeleteFunc(entry, item.isZero))})
 		return true
 	})
@@ -112,10 +104,10 @@ func (f *form) mapItems(field protoreflect.FieldDescriptor, entries protoreflect
 }
 
 // listItems packs numbers, whatever the schema says.
-func (f *form) listItems(field protoreflect.FieldDescriptor, list protoreflect.List, depth int) (items []item) {
+func listItems(field protoreflect.FieldDescriptor, list protoreflect.List, depth int) (items []item) {
 	var packed []byte
 	for i := range list.Len() {
-		if it := f.itemOf(field, list.Get(i), depth); it.kind == protowire.BytesType {
+		if it := itemOf(field, list.Get(i), depth); it.kind == protowire.BytesType {
 			items = append(items, it)
 		} else {
 			packed = append(packed, it.value...)
@@ -127,7 +119,7 @@ func (f *form) listItems(field protoreflect.FieldDescriptor, list protoreflect.L
 	return items
 }
 
-func (f *form) itemOf(field protoreflect.FieldDescriptor, v protoreflect.Value, depth int) item {
+func itemOf(field protoreflect.FieldDescriptor, v protoreflect.Value, depth int) item {
 	varint := func(n uint64) item { return item{field.Number(), protowire.VarintType, protowire.AppendVarint(nil, n)} }
 	fixed32 := func(n uint32) item {
 		return item{field.Number(), protowire.Fixed32Type, protowire.AppendFixed32(nil, n)}
@@ -169,69 +161,19 @@ func (f *form) itemOf(field protoreflect.FieldDescriptor, v protoreflect.Value, 
 	case protoreflect.BytesKind:
 		return item{field.Number(), protowire.BytesType, v.Bytes()}
 	default: // a message or a group
-		return item{field.Number(), protowire.BytesType, join(f.messageItems(v.Message(), depth))}
+		return item{field.Number(), protowire.BytesType, join(messageItems(v.Message(), depth))}
 	}
 }
 
 // unpackAny returns the form of the message in an Any, which the client has serialized.
-func (f *form) unpackAny(url string, data []byte, depth int) []byte {
+// Bytes of no known type stay as they are.
+func unpackAny(url string, data []byte, depth int) []byte {
 	if kind, err := protoregistry.GlobalTypes.FindMessageByURL(url); err == nil && depth < maxUnpacking {
 		if m := kind.New(); (proto.UnmarshalOptions{AllowPartial: true}).Unmarshal(data, m.Interface()) == nil {
-			return join(f.messageItems(m, depth+1))
+			return join(messageItems(m, depth+1))
 		}
 	}
-	unpacked, parsed := f.unpackUnknown(data, depth)
-	f.guessed = f.guessed || parsed && len(data) > 0
-	return unpacked
-}
-
-// unpackUnknown takes bytes of no known type for a message, if they parse as one.
-func (f *form) unpackUnknown(data []byte, depth int) (unpacked []byte, parsed bool) {
-	if depth < maxUnpacking && !f.exact {
-		if items, ok := f.unknownItems(data, depth+1); ok {
-			return join(items), true
-		}
-	}
-	return data, false
-}
-
-// unknownItems lists fields for which there is no schema. It has to guess, and leans to
-// calling two requests the same: the handler does not know these fields either.
-func (f *form) unknownItems(data []byte, depth int) (items []item, ok bool) {
-	parsed, ok := parse(data)
-	if f.exact {
-		return parsed, ok
-	}
-	slices.SortStableFunc(parsed, byNumber)
-	for len(parsed) > 0 {
-		n := 1
-		for n < len(parsed) && parsed[n].number == parsed[0].number {
-			n++
-		}
-		field := parsed[:n]
-		parsed = parsed[n:]
-		isMap := n > 1 && !slices.ContainsFunc(field, func(it item) bool { return !it.isMapEntry() })
-		for i, it := range field {
-			if it.kind == protowire.BytesType {
-				field[i].value, _ = f.unpackUnknown(it.value, depth)
-				f.guessed = f.guessed || !bytes.Equal(field[i].value, it.value)
-			}
-		}
-		if n == 1 && field[0].isZero() { // some encoders write defaults
-			continue
-		}
-		if isMap && !slices.IsSortedFunc(field, byValue) {
-			f.guessed = true
-			slices.SortFunc(field, byValue)
-		}
-		items = append(items, field...)
-	}
-	return items, ok
-}
-
-func (it item) isMapEntry() bool {
-	fields, ok := parse(it.value)
-	return it.kind == protowire.BytesType && ok && !slices.ContainsFunc(fields, func(f item) bool { return f.number > 2 })
+	return data
 }
 
 // parse splits data into fields, or reports false if it is not in the wire format.

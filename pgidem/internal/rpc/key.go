@@ -1,6 +1,7 @@
 package rpc
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,9 +9,9 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
-	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/internal/keyheader"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // The names in metadata.
@@ -22,66 +23,76 @@ const (
 // A callKey is the key that a call carries, and where it may be.
 type callKey struct {
 	// value is "" if there is none.
-	value     string
-	fieldName string
-	// field is nil unless the request has a string of that name.
+	value string
+	// field is the request's string that may hold the key, or nil. No fingerprint covers it.
 	field protoreflect.FieldDescriptor
-}
-
-// Key returns the key of the call that ctx belongs to.
-func Key(ctx context.Context) (key pgidem.Key, ok bool) {
-	if a := protocol.Served(ctx); a != nil {
-		key = pgidem.Key(a.Key)
-	}
-	return key, key.Value != ""
-}
-
-// Skips reports whether call is to pass through untouched, for having no key.
-func (s *Server) Skips(ctx context.Context, call Call) bool {
-	if !s.cfg.SkipKeyless {
-		return false
-	}
-	key, err := s.findKey(ctx, &call, asProto(call.Request))
-	return err == nil && key.value == ""
 }
 
 // findKey returns the key of call, or a *Refusal. request may be nil.
 func (s *Server) findKey(ctx context.Context, call *Call, request proto.Message) (key callKey, err error) {
-	key.fieldName = s.cfg.keyFieldName(call.Method)
-	var inField string
+	if key.value, err = headerKey(call.Keys); err != nil {
+		return key, invalidKey(err)
+	}
 	if request != nil {
-		m := request.ProtoReflect()
-		// Without Has, a default of proto2's would be the key of every call.
-		if key.field = stringField(m.Descriptor(), key.fieldName); key.field != nil && m.Has(key.field) {
-			inField = m.Get(key.field).String()
+		if key, err = s.withField(ctx, call.Method, request.ProtoReflect(), key.value); err != nil {
+			return key, err
 		}
 	}
-	if key.field == nil && len(call.Keys) == 0 {
-		// The client may have sent a key, in the field that was meant.
-		if err := checkKeyField(call.Method, key.fieldName); err != nil {
-			return key, internalError(err)
-		}
-	}
-
-	switch key.value, err = headerKey(call.Keys); {
-	case err != nil, inField == "":
-	case key.value != "" && key.value != inField:
-		err = errors.New(key.fieldName + " and the " + KeyHeader + " metadata differ")
-	default:
-		key.value, err = inField, protocol.CheckValue(inField)
-	}
-	s.warnOfFields(ctx, call.Method, request, key)
-	switch {
-	case err != nil:
-		return key, badRequest("IDEMPOTENCY_KEY_INVALID", fmt.Sprintf("The idempotency key is invalid: %v.", err))
-	case key.value == "" && s.cfg.RequireKey:
+	if key.value == "" && s.cfg.RequireKey {
 		where := "the " + KeyHeader + " metadata"
-		if key.field != nil {
-			where = key.fieldName + " or " + where
+		if key.field != nil && s.readsField() {
+			where = string(key.field.Name()) + " or " + where
 		}
 		return key, badRequest("IDEMPOTENCY_KEY_MISSING", "An idempotency key is required, in "+where+".")
 	}
 	return key, nil
+}
+
+// readsField reports whether the Config has said that a field is the key.
+func (s *Server) readsField() bool { return s.cfg.KeyField != nil || len(s.cfg.Methods) > 0 }
+
+// withField returns the key of a call, given that of its metadata.
+func (s *Server) withField(ctx context.Context, method string, request protoreflect.Message, inMetadata string) (callKey, error) {
+	name := usualKeyField
+	if s.cfg.KeyField != nil {
+		name = s.cfg.KeyField(method)
+	}
+	key := callKey{inMetadata, stringField(request.Descriptor(), name)}
+	// Without Has, a default of proto2's would be the key of every call.
+	if s.readsField() && key.field != nil && request.Has(key.field) && request.Get(key.field).String() != "" {
+		key.value = request.Get(key.field).String()
+		if inMetadata != "" && inMetadata != key.value {
+			return key, invalidKey(errors.New(name + " and the " + KeyHeader + " metadata differ"))
+		}
+		if err := record.CheckValue(key.value); err != nil {
+			return key, invalidKey(err)
+		}
+	}
+
+	var err error
+	switch {
+	case key.value != "" && s.readsField():
+	case s.cfg.KeyField != nil: // the client may have sent a key, in the field that was meant
+		err = checkKeyField(method, request.Descriptor(), name)
+	default:
+		err = checkLikelyFields(request, cmp.Or(key.value, outerKey(ctx)))
+	}
+	if err != nil {
+		return key, internalError(err)
+	}
+	return key, nil
+}
+
+// outerKey returns the key that an outer middleware or interceptor has found, or "".
+func outerKey(ctx context.Context) string {
+	if outer := serve.In(ctx); outer != nil {
+		return outer.Key.Value
+	}
+	return ""
+}
+
+func invalidKey(err error) *Refusal {
+	return badRequest("IDEMPOTENCY_KEY_INVALID", fmt.Sprintf("The idempotency key is invalid: %v.", err))
 }
 
 // headerKey returns the one key that all values of the metadata spell, or "" if there
@@ -94,5 +105,5 @@ func headerKey(values []string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	return key, protocol.CheckValue(key)
+	return key, record.CheckValue(key)
 }

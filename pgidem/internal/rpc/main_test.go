@@ -75,7 +75,7 @@ func fromWire(t testing.TB, kind protoreflect.MessageDescriptor, wire string) pr
 
 // fingerprint is the default one.
 func fingerprint(request proto.Message) []byte {
-	return new(form).of(request, stringField(request.ProtoReflect().Descriptor(), defaultKeyField))
+	return formOf(request, stringField(request.ProtoReflect().Descriptor(), usualKeyField))
 }
 
 // resent is m as a server with that schema gets it, with fields and maps in any order.

@@ -5,7 +5,8 @@ import (
 	"errors"
 
 	"github.com/pgidem/idempotency/pgidem"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // reservedFingerprint is that of a key whose response is stored by an outer middleware or
@@ -19,8 +20,13 @@ const reservedFingerprint = "\x00pgidem: reserved for an outer key"
 // a scope and operation of its own. So that two tries meet wherever they carry the key, this
 // one reserves its own key too, in the outer transaction. It stores no response there, as the
 // outer one's settings say who may see that, and whether it is encrypted.
-func (s *Server) leaveToOuter(ctx context.Context, method string, found callKey, outer *protocol.Request) (bool, error) {
+func (s *Server) leaveToOuter(ctx context.Context, method string, found callKey, outer *serve.Request) (bool, error) {
+	if err := outer.CheckInnerScope(ctx, s.cfg.Scope); err != nil {
+		return false, internalError(err)
+	}
 	switch {
+	case found.value == "" && s.cfg.KeylessTx:
+		return true, outer.Begin()
 	case found.value == "":
 		return true, nil
 	case found.value != outer.Key.Value:
@@ -28,17 +34,15 @@ func (s *Server) leaveToOuter(ctx context.Context, method string, found callKey,
 	case found.field == nil:
 		return true, nil
 	}
-	scope, err := s.scope(ctx)
+	scope, err := serve.Scope(ctx, true, s.cfg.Scope)
 	if err != nil {
-		s.warnOnce(ctx, method, "Config.Scope has failed for a key that an outer middleware or interceptor has found, so it is not "+
-			"reserved, and a try with the key in "+found.fieldName+" alone may run too; have Scope succeed for such calls")
-		return true, nil //nolint:nilerr // the outer one's settings hold, and it has a scope
+		return false, internalError(err)
 	}
-	key := protocol.Key{Scope: scope, Operation: method, Value: found.value}
+	key := record.Key{Scope: scope, Operation: method, Value: found.value}
 	if key == outer.Key {
 		return true, nil
 	}
-	err = protocol.Reserve(ctx, outer, key, []byte(reservedFingerprint), s.settings)
+	err = outer.Reserve(ctx, key, []byte(reservedFingerprint), s.settings)
 	if errors.Is(err, pgidem.ErrMismatch) { // this one has served an earlier try
 		return false, nil
 	}
@@ -46,10 +50,13 @@ func (s *Server) leaveToOuter(ctx context.Context, method string, found callKey,
 }
 
 // passOn runs the handler in the transaction of the outer middleware or interceptor.
-func (s *Server) passOn(ctx context.Context, call *Call, outer *protocol.Request) (Reply, *Refusal) {
+func (s *Server) passOn(ctx context.Context, call *Call, outer *serve.Request) (Reply, *Refusal) {
 	reply, err := call.Handle(ctx)
-	// An outer interceptor, whose route and operation are the method, has a limit of its own.
-	if err == nil && reply.Err == nil && (outer.Route != call.Method || outer.Key.Operation != call.Method) {
+	if outer.Loan() == nil {
+		return reply, nil
+	}
+	// An outer interceptor, whose route is the method, has a limit of its own.
+	if err == nil && reply.Err == nil && outer.Route != call.Method {
 		err = s.checkMetadataSize(call, reply.Metadata)
 	}
 	if err != nil {

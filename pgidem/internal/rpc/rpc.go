@@ -1,9 +1,6 @@
 // Package rpc is what idemgrpc and idemconnect share: the key, the fingerprint, the stored
 // reply and the statuses. It is a module of its own so that protobuf stays out of the root
 // module, and it knows neither framework.
-//
-// A program may pair an old interceptor with a new version of this module, so what is
-// exported here can only grow.
 package rpc
 
 import (
@@ -11,13 +8,14 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"sync"
 	"time"
 
 	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/pgidem/idempotency/pgidem"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // A Server runs the calls of one interceptor.
@@ -25,34 +23,27 @@ type Server struct {
 	// name is the interceptor's package, for errors and the log.
 	name     string
 	cfg      Config
-	settings protocol.Settings
-	core     *protocol.Server
-	// warned has each warning that was logged.
-	warned sync.Map
+	settings claim.Settings
+	core     *serve.Server
 }
 
-// NewServer returns a Server on db, or an error if cfg is invalid.
-func NewServer(name string, db protocol.Database, cfg Config) (*Server, error) {
-	if db.Check() != nil {
+// NewServer returns a Server on pool, or an error if cfg is invalid.
+func NewServer(name string, pool serve.Pool, cfg Config) (*Server, error) {
+	if pool.Check() != nil {
 		return nil, fmt.Errorf("%s: pool is nil", name)
 	}
 	settings, err := cfg.resolve()
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", name, err)
 	}
-	return &Server{name: name, cfg: cfg, settings: settings, core: protocol.NewServer(db, cfg.WholePool, cfg.Logger)}, nil
+	return &Server{name: name, cfg: cfg, settings: settings, core: serve.NewServer(pool, cfg.WholePool, cfg.Logger)}, nil
 }
 
 // Logger returns the logger of the Config.
 func (s *Server) Logger() *slog.Logger { return cmp.Or(s.cfg.Logger, slog.Default()) }
 
-// warnOnce logs message the first time that it is given for method.
-func (s *Server) warnOnce(ctx context.Context, method, message string) {
-	type warning struct{ method, message string }
-	if _, seen := s.warned.LoadOrStore(warning{method, message}, true); !seen {
-		s.Logger().WarnContext(ctx, s.name+": "+message, "method", method)
-	}
-}
+// InTx reports whether the call that ctx belongs to has a transaction by now.
+func InTx(ctx context.Context) bool { return serve.In(ctx).Loan() != nil }
 
 // A Call is one unary request.
 type Call struct {
@@ -65,10 +56,10 @@ type Call struct {
 	Keys []string
 	// JSON is true if the response will be sent as that.
 	JSON bool
-	// Protocol is ProtocolGRPC, or that of a connect.Peer. An old interceptor leaves it empty.
+	// Protocol is ProtocolGRPC, or that of a connect.Peer.
 	Protocol string
-	// Handle runs the handler, and must let nothing reach the client. It returns an error
-	// only if it cannot record the reply.
+	// Handle runs the handler, and must let nothing reach the client while InTx is true. It returns
+	// an error only if it cannot record the reply.
 	Handle func(context.Context) (Reply, error)
 }
 
@@ -86,9 +77,9 @@ func (s *Server) Serve(ctx context.Context, call Call) (Reply, *Refusal) {
 	found, err := s.findKey(ctx, &call, request)
 	if err != nil {
 		if refusal := s.refusalFor(ctx, err, false); refusal.cause != nil {
-			settings.Report(ctx, start, call.Method, protocol.Error, refusal.cause)
+			settings.Report(ctx, start, call.Method, claim.Error, refusal.cause)
 		} else {
-			settings.Report(ctx, start, call.Method, protocol.Invalid, fmt.Errorf("%w: %w", pgidem.ErrInvalidKey, err))
+			settings.Report(ctx, start, call.Method, claim.Invalid, fmt.Errorf("%w: %w", pgidem.ErrInvalidKey, err))
 		}
 		return Reply{}, s.refuse(ctx, call.Method, err, false)
 	}
@@ -101,31 +92,37 @@ func (s *Server) Serve(ctx context.Context, call Call) (Reply, *Refusal) {
 		}
 	}
 
-	key := protocol.Key{Operation: call.Method, Value: found.value}
+	key := record.Key{Operation: call.Method, Value: found.value}
+	settings.Keyless = key.Value == ""
+	switch {
+	case settings.Keyless && s.cfg.SkipKeyless:
+		reply, _ := call.Handle(ctx) // nothing is recorded
+		return reply, nil
+	case settings.Keyless && !s.cfg.KeylessTx:
+		handle := s.handler(&call, &settings)
+		reply, passed, err := serve.HandleKeyless(ctx, s.core, func() error { return nil }, handle, settings)
+		if err != nil && !passed {
+			return Reply{}, s.refuse(ctx, call.Method, err, true)
+		}
+		return reply, nil
+	}
+
 	var value []byte
-	key.Scope, err = s.scope(ctx)
-	switch settings.Keyless = key.Value == ""; {
+	key.Scope, err = serve.Scope(ctx, !settings.Keyless, s.cfg.Scope)
+	switch {
 	case err != nil, settings.Keyless:
 	case request == nil:
 		err = fmt.Errorf("the request, a %T, is not a protobuf message and has no fingerprint", call.Request)
 	default:
-		value, err = s.fingerprint(ctx, call.Method, request, found.field)
+		value, err = s.fingerprint(ctx, request, found.field)
 	}
 	if err != nil {
-		settings.Report(ctx, start, call.Method, protocol.Error, err)
+		settings.Report(ctx, start, call.Method, claim.Error, err)
 		return Reply{}, s.refuse(ctx, call.Method, internalError(err), false)
 	}
 
-	settings.Replies = s.replies(&call, settings.Keyless)
-	handle := func(a *protocol.Attempt) (Reply, error) {
-		a.Allow(allFates...)
-		return call.Handle(a)
-	}
-	result, err := protocol.Serve(ctx, s.core, key, value, handle,
-		[]pgidem.Option{func(set *protocol.Settings) error {
-			*set = settings
-			return nil
-		}})
+	handle := s.handler(&call, &settings)
+	result, err := serve.Handle(ctx, s.core, key, value, handle, settings)
 	if err != nil {
 		return Reply{}, s.refuse(ctx, call.Method, err, settings.Keyless)
 	}
@@ -136,30 +133,28 @@ func (s *Server) Serve(ctx context.Context, call Call) (Reply, *Refusal) {
 	return reply, nil
 }
 
-func (s *Server) scope(ctx context.Context) (string, error) {
-	scope, err := s.cfg.Scope(ctx)
-	if err == nil {
-		err = protocol.CheckScope(scope)
-	}
-	if err != nil {
-		return "", fmt.Errorf("Config.Scope: %w", err)
-	}
-	return scope, nil
-}
-
-func (s *Server) replies(call *Call, keyless bool) protocol.Replies[Reply] {
-	var message []byte // from Judge, which also runs for a call that stores nothing
-	return protocol.Replies[Reply]{
-		Judge: func(a *protocol.Attempt, reply Reply) (protocol.Fate, error) {
-			fate, err := s.judge(a, reply)
-			if err == nil && reply.Err == nil && fate != protocol.RollBack {
-				message, err = s.marshal(call, reply, keyless || fate != protocol.Commit)
+// handler returns what runs call, and sets how its reply is judged and stored.
+func (s *Server) handler(call *Call, settings *claim.Settings) func(context.Context, *serve.Request) (Reply, error) {
+	var (
+		served  *serve.Request
+		message []byte // from Judge, which also runs for a call that stores nothing
+	)
+	settings.Replies = claim.Replies[Reply]{
+		Judge: func(ctx context.Context, _ claim.Loan, reply Reply) (claim.Fate, error) {
+			fate, err := s.judge(ctx, served, reply)
+			if err == nil && reply.Err == nil && fate != claim.RollBack {
+				message, err = s.marshal(call, reply, settings.Keyless || fate != claim.Commit)
 			}
 			return fate, err
 		},
-		Codec: protocol.Codec[Reply]{
+		Codec: record.Codec[Reply]{
 			Encode: func(reply Reply) ([]byte, error) { return encodeReply(reply, message, call.Schema) },
 			Decode: func(data []byte) (Reply, error) { return decodeReply(data, call.Schema) },
 		},
+	}
+	return func(ctx context.Context, r *serve.Request) (Reply, error) {
+		served = r
+		served.Allow(allFates...)
+		return call.Handle(ctx)
 	}
 }

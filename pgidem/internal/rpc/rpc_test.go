@@ -12,17 +12,17 @@ import (
 	"google.golang.org/genproto/googleapis/rpc/code"
 
 	"github.com/pgidem/idempotency/pgidem"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/onsql"
 )
 
 // The tests that need a database are in examples/rpc/suite. These never reach theirs.
-var unreached = protocol.Database{SQL: new(sql.DB)}
+var unreached = onsql.Pool{DB: new(sql.DB)}
 
-func noScope(context.Context) (string, error) { return "", nil }
+func acme(context.Context) (string, error) { return "acme", nil }
 
 func newServer(t *testing.T) (*Server, *strings.Builder) {
 	log := &strings.Builder{}
-	s, err := NewServer("test", unreached, Config{Scope: noScope, Logger: slog.New(slog.NewTextHandler(log, nil))})
+	s, err := NewServer("test", unreached, Config{Scope: acme, Logger: slog.New(slog.NewTextHandler(log, nil))})
 	must(t, err)
 	return s, log
 }
@@ -31,41 +31,27 @@ func TestABadConfigIsRefused(t *testing.T) {
 	same := func(b []byte) ([]byte, error) { return b, nil }
 	for want, cfg := range map[string]Config{
 		"no Config.Scope":                  {},
-		"negative Config.MaxResponseBytes": {Scope: noScope, MaxResponseBytes: -1},
-		"over 255 MiB":                     {Scope: noScope, MaxResponseBytes: 256 << 20},
-		"negative Config.AcquireTimeout":   {Scope: noScope, AcquireTimeout: -1},
-		"negative Config.RetryAfter":       {Scope: noScope, RetryAfter: -1},
-		`no method "/a.B/C"`:               {Scope: noScope, Methods: []string{"/a.B/C"}},
-		"WithTTL":                          {Scope: noScope, Options: []pgidem.Option{pgidem.WithTTL(0)}},
-		"WithCodec":                        {Scope: noScope, Options: []pgidem.Option{pgidem.WithCodec(same, same)}},
+		"negative Config.MaxResponseBytes": {Scope: acme, MaxResponseBytes: -1},
+		"over 255 MiB":                     {Scope: acme, MaxResponseBytes: 256 << 20},
+		"negative Config.AcquireTimeout":   {Scope: acme, AcquireTimeout: -1},
+		"negative Config.RetryAfter":       {Scope: acme, RetryAfter: -1},
+		`no method "/a.B/C"`:               {Scope: acme, Methods: []string{"/a.B/C"}},
+		"KeylessTx and Config.SkipKeyless": {Scope: acme, KeylessTx: true, SkipKeyless: true},
+		"WithTTL":                          {Scope: acme, Options: []pgidem.Option{pgidem.WithTTL(0)}},
+		"WithCodec":                        {Scope: acme, Options: []pgidem.Option{pgidem.WithCodec(same, same)}},
 	} {
 		if _, err := NewServer("test", unreached, cfg); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("error = %v, want %q", err, want)
 		}
 	}
-	if _, err := NewServer("test", protocol.SQLDatabase(nil), Config{Scope: noScope}); err == nil {
+	if _, err := NewServer("test", onsql.PoolOf(nil), Config{Scope: acme}); err == nil {
 		t.Error("a nil pool passed")
 	}
 }
 
-func TestARequestIDThatIsNoKey(t *testing.T) {
-	for field, warnings := range map[string]int{
-		"request_id 1 INT64":                        1,
-		"request_id 1 STRING label: LABEL_REPEATED": 1,
-		"other 1 STRING":                            0,
-	} {
-		s, log := newServer(t)
-		request := fromWire(t, schema("proto3", field), "\x08\x07\x0a\x01k")
-		for range 2 {
-			if key, err := s.findKey(t.Context(), &Call{}, request); key.value != "" || err != nil {
-				t.Errorf("%s: key = %q, %v", field, key.value, err)
-			}
-		}
-		if n := strings.Count(log.String(), "request_id is not a string"); n != warnings || len(fingerprint(request)) == 0 {
-			t.Errorf("%s: %d warnings, and the fingerprint %x", field, n, fingerprint(request))
-		}
-	}
+func TestADefaultValueIsNoKey(t *testing.T) {
 	s, _ := newServer(t)
+	s.cfg.Methods = []string{"/S/M"}
 	unset := fromText(t, schema("proto2", `request_id 1 STRING default_value: "none"`), "")
 	if key, err := s.findKey(t.Context(), &Call{}, unset); key.value != "" || err != nil {
 		t.Errorf("a default is the key %q, %v", key.value, err)

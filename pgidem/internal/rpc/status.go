@@ -14,7 +14,7 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/pgidem/idempotency/pgidem"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
 )
 
 // A Code is a status code. gRPC and Connect number them alike.
@@ -89,7 +89,7 @@ func (s *Server) refusalFor(ctx context.Context, err error, keyless bool) *Refus
 	case keyless && errors.Is(err, pgidem.ErrOutcomeUnknown):
 		// A retry policy would repeat work that may have committed.
 		return &Refusal{code.Code_UNKNOWN, "The request may have taken effect. It had no idempotency key, so a retry may repeat it.", 0, "OUTCOME_UNKNOWN", err}
-	case protocol.Transient(err):
+	case fault.Transient(err):
 		return &Refusal{code.Code_UNAVAILABLE, "The request could not be completed. Retry it with the same idempotency key.", s.cfg.RetryAfter, "UNAVAILABLE", err}
 	}
 	return internalError(err)

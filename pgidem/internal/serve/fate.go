@@ -3,6 +3,7 @@ package serve
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"slices"
 	"sync"
@@ -13,7 +14,7 @@ import (
 // choice is what a handler has said of its request's fate.
 type choice struct {
 	mu sync.Mutex
-	// allowed is empty unless the transport asks for the choice, and once the handler has returned.
+	// allowed is empty once the handler has returned.
 	allowed []claim.Fate
 	fate    claim.Fate
 	made    bool
@@ -46,38 +47,48 @@ func SetFate(ctx context.Context, fate claim.Fate) error {
 	defer r.choice.mu.Unlock()
 	switch {
 	case len(r.choice.allowed) == 0:
-		return errors.New("the handler has returned, or its interceptor's module is too old to have SetFate")
+		return errors.New("the handler has returned")
 	case !slices.Contains(r.choice.allowed, fate):
 		return errors.New("an interceptor cannot store a reply whose work is rolled back")
+	}
+	if r.demand != nil {
+		// With no transaction the writes stay, which is all that these two fates ask of a request with no key.
+		keeps := fate == claim.Commit || fate == claim.CommitAndForget
+		err := r.demand.begin(false)
+		if _, late := errors.AsType[lateError](err); err != nil && !(late && keeps) {
+			return err
+		}
 	}
 	r.choice.fate, r.choice.made = fate, true
 	return nil
 }
 
-// Refused is for a transport whose handler has turned the request down, and whose work is
-// about to be rolled back for that. On a pool, what it wrote would have stayed.
-func (r *Request) Refused(ctx context.Context) {
-	if !r.usedDB() {
-		return
+// FateOfRefusal is the default fate of a request that its handler has turned down. A handler
+// on DB was written for a pool, where its writes stay. A handler on Tx counts on a rollback.
+// r is nil with a Helper, whose handler always has the transaction.
+func (r *Request) FateOfRefusal(ctx context.Context) claim.Fate {
+	switch {
+	case r == nil || !r.Loan().Used():
+		return claim.RollBack
+	case !r.tookTx.Load():
+		return claim.CommitAndForget
+	case r.Loan().WroteThroughDB():
+		r.server.route(r.Route).undone.Log(ctx, r.server.logger, r.name(), "pgidem: a handler has taken Tx, so what it wrote through DB is rolled back "+
+			"with its refusal; if that must stay, as the count of failed logins must, set Config.Fate to KeepRefusals, or call SetFate with CommitAndForget")
 	}
-	// Asking takes a round trip, so a route that has often written nothing is only sampled.
-	const sample = 100
-	route := r.server.route(r.Route)
-	if n := route.refusals.Add(1); !route.undone.due(r.name()) || n > sample && n%sample != 0 {
-		return
-	}
-	if r.loan.HasWritten(ctx) {
-		route.undone.Log(ctx, r.server.logger, r.name(), "pgidem: a handler that uses DB has sent a write, which is rolled back with its refusal; "+
-			"if it must stay, as the count of failed logins must, set Config.Fate to KeepRefusals, or call SetFate with CommitAndForget")
-	}
+	return claim.RollBack
 }
 
-func (r *Request) usedDB() bool { return r.loan.UsedDB() || r.innerUsedDB.Load() }
+// CutShort is the error for a failure or a refusal that was to be kept or stored, but whose
+// handler's context has ended. The handler may have given up halfway for that.
+func CutShort(ended context.Context) error {
+	return fmt.Errorf("pgidem: the work is rolled back: %w", ended.Err())
+}
 
 // KeepRefusal is the function of that name, with one warning for the route.
 func (r *Request) KeepRefusal(ctx context.Context) (claim.Fate, error) {
 	r.refused = true
-	return KeepRefusal(ctx, r.loan, r.name(), r.server.logger, &r.server.route(r.Route).unkept)
+	return KeepRefusal(ctx, r.Loan(), r.name(), r.server.logger, &r.server.route(r.Route).unkept)
 }
 
 // KeepRefusal returns the fate of a refusal whose writes are to be kept. If they cannot be, the
@@ -88,8 +99,8 @@ func KeepRefusal(ctx context.Context, loan claim.Loan, route string, logger *slo
 		return claim.CommitAndForget, nil
 	}
 	if loss != nil {
-		unkept.Log(ctx, logger, route, "pgidem: the transaction of a refusal cannot commit, so any writes are rolled back in spite of "+
-			"CommitAndForget; put a statement that may fail in a transaction of its own, or use ON CONFLICT", "error", loss)
+		unkept.Log(ctx, logger, route, "pgidem: the transaction of a refusal cannot commit, so any writes are rolled back; "+
+			"put a statement that may fail in a transaction of its own, or use ON CONFLICT", "error", loss)
 	}
 	return claim.RollBack, err
 }

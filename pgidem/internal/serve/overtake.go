@@ -1,7 +1,6 @@
 package serve
 
 import (
-	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -36,9 +35,7 @@ type waiter struct {
 	ctx   context.Context
 	key   record.Key
 	found chan error
-	// instead, if set, goes to found in place of the row.
-	instead error
-	gone    atomic.Bool
+	gone  atomic.Bool
 	// These belong to the reader. led counts the shared reads that have had ctx, and since is the
 	// time of the last of those, or of its arrival.
 	due, since time.Time
@@ -48,7 +45,7 @@ type waiter struct {
 
 func (w *waiter) answer(row *claim.Finished) {
 	if row != nil && !w.gone.Swap(true) {
-		w.found <- cmp.Or[error](w.instead, row)
+		w.found <- row
 	}
 }
 
@@ -58,11 +55,11 @@ var queues = struct {
 	of map[Pool][]*waiter
 }{of: map[Pool][]*waiter{}}
 
-// watch has the wait for a place in pool end if key is finished: with instead, or else with its *claim.Finished.
-func watch(pool Pool, key record.Key, instead error) admit.Watch {
+// watch has the wait for a place in pool end if key is finished, with its *claim.Finished.
+func watch(pool Pool, key record.Key) admit.Watch {
 	return func(ctx context.Context) (<-chan error, func()) {
 		now := time.Now()
-		w := &waiter{ctx: ctx, key: key, found: make(chan error, 1), instead: instead, due: now.Add(pause), since: now}
+		w := &waiter{ctx: ctx, key: key, found: make(chan error, 1), due: now.Add(pause), since: now}
 		queues.Lock()
 		defer queues.Unlock()
 		queue, hasReader := queues.of[pool]

@@ -18,15 +18,18 @@ type Request struct {
 	// Path tells apart the routes of a router that names none.
 	Path string
 
-	loan *lend.Loan
+	// loan is nil if the request has no key, and its transaction begins on demand.
+	loan   *lend.Loan
+	demand *onDemand
 	// server is nil for a test's transaction.
 	server *Server
 	outer  *Request
 	choice choice
 	// refused is true if the handler has turned the request down, and its writes are to be kept.
 	refused bool
-	// innerUsedDB is true if a request that lies in this one has used a DB.
-	innerUsedDB atomic.Bool
+	tookTx  atomic.Bool
+	// failure, if set, takes the place of what the handler returns.
+	failure error
 }
 
 type requestKey struct{}
@@ -46,12 +49,43 @@ func In(ctx context.Context) *Request {
 	return r
 }
 
-// Loan returns the request's transaction, or nil if r is.
+// Loan returns the request's transaction, or nil if it has none yet. r may be nil.
 func (r *Request) Loan() *lend.Loan {
-	if r == nil {
+	switch {
+	case r == nil:
 		return nil
+	case r.demand != nil:
+		return r.demand.Loan()
 	}
 	return r.loan
+}
+
+// Passes reports whether the request has no key, and its handler has not asked for a transaction.
+func (r *Request) Passes() bool { return r.demand != nil && r.Loan() == nil && r.demand.Err() == nil }
+
+// Fail is for an adapter that runs as the handler. It has the request rolled back, and answered with a server's error.
+func (r *Request) Fail(err error) { r.failure = err }
+
+// Begin begins the request's transaction, unless it has one. An error fails the request.
+func (r *Request) Begin() error {
+	if r.demand == nil {
+		return nil
+	}
+	return r.demand.begin(true)
+}
+
+// TakeTx returns the transaction for a handler that asks for it, or nil unless its request is on a P.
+func TakeTx[P Pool](ctx context.Context) (*lend.Loan, error) {
+	r := In(ctx)
+	if r == nil || r.isTest() {
+		return r.Loan(), nil
+	}
+	if _, ok := r.server.pool.(P); !ok {
+		return nil, nil
+	}
+	r.tookTx.Store(true)
+	err := r.Begin()
+	return r.Loan(), err
 }
 
 // Detach returns ctx without anything that the library has put there.

@@ -52,11 +52,6 @@ func NewServer(pool Pool, wholePool bool, logger *slog.Logger) *Server {
 	return s
 }
 
-// Unless returns s for one request, which stops waiting for a place with err if key is finished.
-func (s *Server) Unless(key record.Key, err error) *Server {
-	return &Server{pool: s.pool, gate: s.gate.Watched(watch(s.pool, key, err)), logger: s.logger}
-}
-
 // Outer returns the request that an outer middleware or interceptor has begun for ctx, or
 // nil. It is an error if that is on another pool.
 func (s *Server) Outer(ctx context.Context) (*Request, error) {
@@ -140,7 +135,7 @@ func Lookup[T any](ctx context.Context, pool Pool, key record.Key, opts claim.Op
 // Handle runs one request: in a transaction of its own, or in a savepoint of Outer's.
 // If handler fails after the database has, the error is claim.Loan.Interrupted.
 func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint []byte,
-	handler func(context.Context, *Request) (T, error), opts claim.Options,
+	handler func(context.Context, *Request) (T, error), settings claim.Settings,
 ) (claim.Result[T], error) {
 	outer, err := s.Outer(ctx)
 	if err != nil {
@@ -148,46 +143,55 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 	}
 	var session claim.Session
 	switch {
-	case outer != nil:
-		session = s.pool.Savepoint(outer.loan)
+	case outer.Loan() != nil:
+		session = s.pool.Savepoint(outer.Loan())
 	case key.Value == "":
 		session = s.session(ctx, s.gate)
 	default:
-		session = s.session(ctx, s.gate.Watched(watch(s.pool, key, nil)))
+		session = s.session(ctx, s.gate.Watched(watch(s.pool, key)))
 	}
-	r := &Request{Key: key, server: s}
+	settings.Served, settings.Work = true, workOf(settings.Route, key)
+	r := &Request{Key: key, Route: settings.Route, server: s}
 	result, err := claim.One(ctx, session, lend.In, key, fingerprint, func(ctx context.Context, loan *lend.Loan) (T, error) {
-		defer r.Allow()
-		return handler(r.enter(ctx, loan), r)
-	}, func(set *claim.Settings) error {
-		err := opts(set)
-		set.RunOnly, set.Served, set.Work, r.Route = "", true, workOf(set.Route, key), set.Route
-		return err
-	})
-	if outer != nil && r.usedDB() {
-		outer.innerUsedDB.Store(true)
+		return run(r.enter(ctx, loan), r, handler)
+	}, given(settings))
+	r.warnIfUnused(ctx)
+	return result, err
+}
+
+func run[T any](ctx context.Context, r *Request, handler func(context.Context, *Request) (T, error)) (T, error) {
+	defer r.Allow()
+	value, err := handler(ctx, r)
+	return value, cmp.Or(r.failure, err)
+}
+
+// given returns a transport's settings as options.
+func given(settings claim.Settings) claim.Options {
+	return func(set *claim.Settings) error {
+		*set = settings
+		set.RunOnly = "" // a savepoint in place of the transaction passes over such options
+		return nil
 	}
-	if r.loan.KeptUnused() && !r.refused {
-		s.route(r.Route).unused.Log(ctx, s.logger, r.name(), "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
+}
+
+func (r *Request) warnIfUnused(ctx context.Context) {
+	if r.Loan().KeptUnused() && !r.refused {
+		r.server.route(r.Route).unused.Log(ctx, r.server.logger, r.name(), "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
 			"whatever it wrote; give its repository a DB from NewDB in place of the pool, and pass it the request's context")
 	}
-	return result, err
 }
 
 // Reserve stores key with an empty result in r's transaction, in place of any row with that
 // fingerprint. It is for a transport inside r's, before the handler runs. No observer is told.
 func (r *Request) Reserve(ctx context.Context, key record.Key, fingerprint []byte, settings claim.Settings) (err error) {
-	settings.RunOnly, settings.Observer = "", nil
+	settings.Observer = nil
 	settings.Replies = claim.Replies[struct{}]{Codec: record.Codec[struct{}]{
 		Encode: func(struct{}) ([]byte, error) { return []byte{}, nil },
 		Decode: func([]byte) (struct{}, error) { return struct{}{}, nil },
 	}}
 	nothing := func(context.Context, *lend.Loan) (struct{}, error) { return struct{}{}, nil }
 	reserve := func() (claim.Result[struct{}], error) {
-		return claim.One(ctx, r.server.pool.Savepoint(r.loan), lend.In, key, fingerprint, nothing, func(set *claim.Settings) error {
-			*set = settings
-			return nil
-		})
+		return claim.One(ctx, r.server.pool.Savepoint(r.loan), lend.In, key, fingerprint, nothing, given(settings))
 	}
 	r.loan.Aside(func() {
 		var result claim.Result[struct{}]

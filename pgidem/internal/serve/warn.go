@@ -6,14 +6,10 @@ import (
 	"log/slog"
 	"strings"
 	"sync"
-	"sync/atomic"
 )
 
 // A route remembers what has been logged of it.
-type route struct {
-	unused, undone, unkept Warning
-	refusals               atomic.Int64
-}
+type route struct{ unused, undone, unkept Warning }
 
 func (s *Server) route(name string) *route {
 	r, _ := s.routes.LoadOrStore(name, &route{})
@@ -41,18 +37,10 @@ type Warning struct {
 	logged map[string]bool
 }
 
-func (w *Warning) due(name string) bool {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	return w.dueLocked(name)
-}
-
-func (w *Warning) dueLocked(name string) bool { return !w.logged[name] && len(w.logged) < maxNames }
-
-// Log logs message if it is due. A nil logger is slog.Default.
+// Log logs message, unless it has for that name. A nil logger is slog.Default.
 func (w *Warning) Log(ctx context.Context, logger *slog.Logger, name, message string, args ...any) {
 	w.mu.Lock()
-	due := w.dueLocked(name)
+	due := !w.logged[name] && len(w.logged) < maxNames
 	if due {
 		if w.logged == nil {
 			w.logged = map[string]bool{}
