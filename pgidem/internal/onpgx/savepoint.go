@@ -16,7 +16,7 @@ import (
 
 // undoSavepoint is one simple query. In a batch, pgx would try to prepare the
 // RELEASE first, which fails in an aborted transaction.
-const undoSavepoint = db.RollBackTo + ";" + db.Release
+var undoSavepoint = db.RollBackTo + ";" + db.Release
 
 // Savepoint returns the session of a savepoint in tx.
 func Savepoint(tx pgx.Tx) claim.Session { return &savepoint{lent: lent{tx: tx}} }

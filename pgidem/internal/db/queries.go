@@ -1,0 +1,67 @@
+package db
+
+import (
+	_ "embed"
+	"strings"
+)
+
+// all has the queries in the form that sqlc checks against the schema.
+//
+//go:embed queries.sql
+var all string
+
+// query returns a query with its name in front, which the server's log and a tracer show, and with no other comment.
+func query(name string) string {
+	text, _, _ := strings.Cut(all[strings.Index(all, "-- name: "+name+" "):], ";\n")
+	first, rest, _ := strings.Cut(text, "\n")
+	for strings.HasPrefix(rest, "--") {
+		_, rest, _ = strings.Cut(rest, "\n")
+	}
+	return first + "\n" + rest + "\n"
+}
+
+// Each is the query of its name.
+var (
+	InsertClaim      = query("InsertClaim")
+	PrepareRead      = query("PrepareRead")
+	Read             = query("Read")
+	BeginReading     = query("BeginReading")
+	PlanAfresh       = query("PlanAfresh")
+	ReadFinished     = query("ReadFinished")
+	Claim            = query("Claim")
+	ClaimWithin      = query("ClaimWithin")
+	Complete         = query("Complete")
+	CompleteAt       = query("CompleteAt")
+	ForbidScans      = query("ForbidScans")
+	Forget           = query("Forget")
+	Unreserve        = query("Unreserve")
+	RestoreScans     = query("RestoreScans")
+	ClaimBatch       = query("ClaimBatch")
+	CompleteBatch    = query("CompleteBatch")
+	LimitIdle        = query("LimitIdle")
+	PlainPays        = query("PlainPays")
+	BeginCall        = query("BeginCall")
+	Release          = query("Release")
+	RollBackTo       = query("RollBackTo")
+	MarkWork         = query("MarkWork")
+	RollBackWork     = query("RollBackWork")
+	Commit           = query("Commit")
+	RollBack         = query("RollBack")
+	RollBackAndChain = query("RollBackAndChain")
+
+	Isolation       = query("Isolation")
+	CanCountWriters = query("CanCountWriters")
+	CountWriters    = query("CountWriters")
+	MoveMark        = query("MoveMark")
+	ListHook        = query("ListHook")
+	ListedHooks     = query("ListedHooks")
+	BeginNest       = query("BeginNest")
+	ReleaseNest     = query("ReleaseNest")
+	RollBackNest    = query("RollBackNest")
+	ReadOnly        = query("ReadOnly")
+	Ping            = query("Ping")
+
+	PurgeBatch = query("PurgeBatch")
+
+	SchemaVersion = query("SchemaVersion")
+)
