@@ -27,14 +27,14 @@ type rpcShop struct {
 func (r rpcShop) CreateOrder(ctx context.Context, request *shoppb.CreateOrderRequest) (*shoppb.Order, error) {
 	id, err := r.shop.order(ctx, request.GetItem())
 	if err != nil {
-		return nil, status.Error(codes.FailedPrecondition, err.Error())
+		return nil, status.Error(codes.Internal, err.Error())
 	}
 	return &shoppb.Order{Id: id, Item: request.GetItem()}, nil
 }
 
 // throughEndpoint puts mux before a gRPC server that has the interceptor.
 func (s *shop) throughEndpoint(mux *runtime.ServeMux) poster {
-	idempotent, err := idemgrpc.Interceptor(s.pool, idemgrpc.Config{Scope: idemgrpc.SingleTenant})
+	idempotent, err := idemgrpc.Interceptor(s.pool, idemgrpc.Config{Scope: idemgrpc.SingleTenant, Methods: []string{shoppb.Shop_CreateOrder_FullMethodName}})
 	testdb.Must(s, err)
 	server := grpc.NewServer(grpc.ChainUnaryInterceptor(idempotent))
 	shoppb.RegisterShopServer(server, rpcShop{shop: s})
@@ -84,7 +84,7 @@ func TestGateway(t *testing.T) {
 			send := func() reply { return post(tea, key("k")...) }
 
 			s.next <- sellOut
-			s.is("a failure", send(), reply{Status: 400, Body: "sold out"})
+			s.is("a failure", send(), reply{Status: 500, Body: "sold out"})
 			testdb.Rows(t, s.pool, 0, 0)
 
 			finish := s.hold(send)

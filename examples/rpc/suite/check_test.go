@@ -5,6 +5,7 @@ import (
 	"context"
 	"encoding/binary"
 	"fmt"
+	"io"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
@@ -85,7 +86,8 @@ func TestCheckPassesTheExample(t *testing.T) {
 	testdb.Must(t, idemtest.Check(t.Context(), idemtest.Endpoint{
 		Handler: handler, Effects: orders, SingleTenant: true,
 		Request: func(key string) *http.Request {
-			r := httptest.NewRequest(http.MethodPost, shoppb.Shop_CreateOrder_FullMethodName, bytes.NewReader(fmt.Appendf(nil, `{"requestId":%q,"item":"tea"}`, key)))
+			r := httptest.NewRequest(http.MethodPost, shoppb.Shop_CreateOrder_FullMethodName, bytes.NewReader([]byte(`{"item":"tea"}`)))
+			r.Header.Set("Idempotency-Key", key)
 			r.Header.Set("Content-Type", "application/json")
 			r.Header.Set("Tenant", "acme")
 			return r
@@ -159,7 +161,14 @@ func TestCheckPadsAValidMessage(t *testing.T) {
 		r.Header.Set("Content-Type", "application/proto")
 		return r
 	}
-	for _, e := range []idemtest.Endpoint{{Handler: server, Request: createOrder("", "tea")}, {Handler: handler, Request: unframed}} {
+	framed := func(key string) *http.Request {
+		r := unframed(key)
+		message, _ := io.ReadAll(r.Body)
+		r.Body = io.NopCloser(bytes.NewReader(append(binary.BigEndian.AppendUint32([]byte{0}, uint32(len(message))), message...)))
+		r.Header.Set("Content-Type", "application/grpc")
+		return r
+	}
+	for _, e := range []idemtest.Endpoint{{Handler: server, Request: framed}, {Handler: handler, Request: unframed}} {
 		e.Effects, e.SingleTenant = rowsOf(pool, "orders"), true
 		testdb.Says(t, idemtest.Check(t.Context(), e), "The body belongs in the fingerprint")
 	}

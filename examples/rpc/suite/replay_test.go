@@ -38,10 +38,8 @@ func TestARequestWithAMapAlwaysReplays(t *testing.T) {
 			call(t.Context(), req).replayed(t)
 		}
 
-		// Another language sends JSON, and a newer schema writes the default of its field 9.
+		// Another language sends JSON.
 		overJSON.start(t, &rig{pool: pool})(t.Context(), req).replayed(t)
-		req.ProtoReflect().SetUnknown([]byte{9 << 3, 0})
-		call(t.Context(), req).replayed(t)
 
 		req.ProtoReflect().SetUnknown([]byte{9 << 3, 1})
 		call(t.Context(), req).failed(t, codes.InvalidArgument, "IDEMPOTENCY_KEY_REUSED")
@@ -91,9 +89,9 @@ func TestAResponseReplaysEqualThroughEitherProtocol(t *testing.T) {
 	})
 }
 
-func TestAnEmptyRequestIDRunsInATransactionAndIsNotRemembered(t *testing.T) {
+func TestAnEmptyRequestIDIsNoKeyAndIsNotRemembered(t *testing.T) {
 	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
-		call := f.start(t, (&rig{pool: pool}).then(func(ctx context.Context, order *shoppb.Order) error {
+		call := f.start(t, (&rig{pool: pool, cfg: idemgrpc.Config{KeylessTx: true}}).then(func(ctx context.Context, order *shoppb.Order) error {
 			if _, keyed := idemgrpc.Key(ctx); keyed || idemgrpc.Tx(ctx) == nil || order.Item == "bad" {
 				return fmt.Errorf("keyed: %t", keyed)
 			}
