@@ -1,9 +1,7 @@
 package idemgin
 
 import (
-	"cmp"
 	"errors"
-	"log/slog"
 	"net/http"
 
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
@@ -28,7 +26,7 @@ func (m *middleware) fail(x *exchange, w *handlerWriter, r *http.Request) {
 		if m.fate != nil && m.fate(http.StatusInternalServerError) != idemhttp.RollBack {
 			_ = idemhttp.SetFate(r.Context(), idemhttp.RollBack) // fails only where the request does
 		}
-		m.warn(r, unrendered)
+		w.served.Warn(r.Context(), unrendered)
 	}
 }
 
@@ -42,12 +40,3 @@ const (
 	bypassed = "idemgin: a response was sent before the commit, so its replay has no body; write it to c.Writer, " +
 		"not through Engine.HandleContext or a writer that outer middleware has kept"
 )
-
-// warn logs message once for each route.
-func (m *middleware) warn(r *http.Request, message string) {
-	type warning struct{ route, message string }
-	route := r.Method + " " + r.Pattern
-	if _, logged := m.warned.LoadOrStore(warning{route, message}, true); !logged {
-		cmp.Or(m.logger, slog.Default()).WarnContext(r.Context(), message, "route", route)
-	}
-}

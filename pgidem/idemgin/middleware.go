@@ -3,9 +3,7 @@ package idemgin
 import (
 	"context"
 	"database/sql"
-	"log/slog"
 	"net/http"
-	"sync"
 
 	"github.com/gin-gonic/gin"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -41,9 +39,6 @@ type middleware struct {
 	// idempotent is idemhttp's middleware around resume.
 	idempotent http.Handler
 	fate       func(status int) idemhttp.Fate
-	logger     *slog.Logger
-	// warned has each warning that has been logged.
-	warned sync.Map
 }
 
 func newMiddleware[Pool any](build func(Pool, idemhttp.Config) (func(http.Handler) http.Handler, error),
@@ -55,7 +50,7 @@ func newMiddleware[Pool any](build func(Pool, idemhttp.Config) (func(http.Handle
 	if err != nil {
 		return nil, err
 	}
-	m := &middleware{fate: cfg.Fate, logger: cfg.Logger}
+	m := &middleware{fate: cfg.Fate}
 	m.idempotent = wrap(http.HandlerFunc(m.resume))
 	return m.handle, nil
 }
@@ -143,7 +138,7 @@ func (m *middleware) attempt(x *exchange, recorder http.ResponseWriter, r *http.
 	switch {
 	case served.Passes():
 	case x.client.Written() && !sentBefore && !w.passed:
-		m.warn(r, bypassed)
+		served.Warn(r.Context(), bypassed)
 		w.WriteHeader(x.client.Status())
 	case reset:
 		served.Fail(errHandleContext)

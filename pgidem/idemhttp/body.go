@@ -59,7 +59,7 @@ func (h *Helper) readRest(r *http.Request, body *spool.Spool, asked bool) error 
 		if state == spool.Consumed {
 			return spool.ErrConsumed
 		}
-		h.warnedOfBody.Log(r.Context(), h.cfg.Logger, logName(r), "idemhttp: a request body is empty or short, and may have been read before "+
+		h.warnings.Log(r.Context(), route(r), unroutedPath(r), "idemhttp: a request body is empty or short, and may have been read before "+
 			"the middleware; if so, the key or the fingerprint misses what it held, so "+spool.Remedy+". idemtest.Check can tell")
 	}
 	r.Body = body.Copy()

@@ -100,7 +100,7 @@ func (q *Request) judge(ctx context.Context, loan claim.Loan, response Response)
 	case keepsRefusal && q.served != nil:
 		return q.served.KeepRefusal(ctx)
 	case keepsRefusal:
-		return serve.KeepRefusal(ctx, loan, logName(q.r), q.helper.cfg.Logger, &q.helper.warnedUnkept)
+		return serve.KeepRefusal(ctx, loan, q.warn)
 	case fate == claim.RollBackAndStore && !q.settings.MayRewind:
 		q.storeApart = true
 		return claim.RollBack, nil

@@ -30,8 +30,7 @@ type Helper struct {
 	// These say what the Config had before its defaults were filled in.
 	hasOperation bool
 	keylessLimit int64
-
-	warnedOfBody, warnedUnkept serve.Warning
+	warnings     serve.Warnings
 }
 
 // NewHelper returns a Helper, or an error if cfg is invalid.
@@ -41,7 +40,7 @@ func NewHelper(cfg Config) (*Helper, error) {
 	if err != nil {
 		return nil, err
 	}
-	h.cfg, h.settings, h.keySource = cfg, settings, "The "+cfg.KeyHeader+" header"
+	h.cfg, h.settings, h.keySource, h.warnings.Logger = cfg, settings, "The "+cfg.KeyHeader+" header", cfg.Logger
 	return h, nil
 }
 
@@ -232,8 +231,9 @@ func route(r *http.Request) string {
 	return strings.TrimSpace(r.Method + " " + r.Pattern)
 }
 
-// logName names r's endpoint in a warning.
-func logName(r *http.Request) string { return serve.Name(route(r), unroutedPath(r)) }
+func (q *Request) warn(ctx context.Context, message string, args ...any) {
+	q.helper.warnings.Log(ctx, route(q.r), unroutedPath(q.r), message, args...)
+}
 
 // unroutedPath is r's path, if the router has set no pattern.
 func unroutedPath(r *http.Request) string {

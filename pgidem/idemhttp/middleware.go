@@ -147,7 +147,6 @@ func (m *middleware) serveInTx(q *Request) {
 // record runs the handler with w, which leads to rec, and returns the response that it would have sent.
 func (m *middleware) record(q *Request, served *serve.Request, rec *recorder, w http.ResponseWriter, r *http.Request) (Response, error) {
 	q.served = served
-	served.Allow(allFates...)
 	defer removeForm(r, r.MultipartForm)
 	defer copyPattern(q.r, r)
 	response, err := rec.serve(r.Context(), func() { m.next.ServeHTTP(w, r) })

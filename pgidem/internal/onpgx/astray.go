@@ -58,26 +58,3 @@ func (w witnessed) CopyFrom(ctx context.Context, table pgx.Identifier, columns [
 	w.witness("INSERT INTO "+table.Sanitize()+" DEFAULT VALUES", nil) // Postgres does not analyse a COPY before it runs
 	return w.to.CopyFrom(ctx, table, columns, source)
 }
-
-type witnessedTx struct {
-	witnessed
-	restOfTx
-}
-
-// restOfTx puts the methods of a pgx.Tx one level below those of witnessed, which then win.
-type restOfTx struct{ pgx.Tx }
-
-func witnessTx(tx pgx.Tx, witness lend.Witness) pgx.Tx {
-	if witness == nil {
-		return tx
-	}
-	return witnessedTx{witnessed{tx, witness}, restOfTx{tx}}
-}
-
-func (w witnessedTx) Begin(ctx context.Context) (pgx.Tx, error) {
-	savepoint, err := w.Tx.Begin(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return witnessTx(savepoint, w.witness), nil
-}

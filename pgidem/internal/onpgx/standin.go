@@ -96,14 +96,11 @@ func (s *StandIn) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, e
 		g.handle, err = s.joiner.Begin(ctx, g.lent.loan, nested)
 		return g, err
 	})
-	if !joined {
-		tx, err = s.Pool.Pgx.BeginTx(ctx, options)
-	}
-	if err != nil {
+	switch {
+	case !joined:
+		return s.beginOnPool(ctx, options)
+	case err != nil:
 		return nil, err
-	}
-	if !joined {
-		tx = &watchedTx{witnessTx(tx, lend.Astray(ctx, s.Pool)), s.Pool, lend.BegunOnPool(ctx, s.Pool)}
 	}
 	return tx, nil
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pgidem/idempotency/pgidem/internal/lend"
 )
@@ -12,9 +11,26 @@ import (
 // A watchedTx was begun on a stand-in outside any attempt. It tells a Do inside it which pool
 // it is on, what becomes of it, and whether it has savepoints.
 type watchedTx struct {
-	pgx.Tx
+	witnessed
+	restOfTx
 	pool    Pool
 	outcome *lend.Outcome
+}
+
+// restOfTx puts the methods of a pgx.Tx one level below those of witnessed, which then win.
+type restOfTx struct{ pgx.Tx }
+
+func (s *StandIn) beginOnPool(ctx context.Context, options pgx.TxOptions) (pgx.Tx, error) {
+	tx, err := s.Pool.Pgx.BeginTx(ctx, options)
+	if err != nil {
+		return nil, err
+	}
+	other, outcome := lend.Astray(ctx, s.Pool), lend.BegunOnPool(ctx, s.Pool)
+	witness := func(sql string, args []any) {
+		outcome.Watch(sql)
+		other.Saw(sql, args)
+	}
+	return &watchedTx{witnessed{tx, witness}, restOfTx{tx}, s.Pool, outcome}, nil
 }
 
 func (w *watchedTx) Begin(ctx context.Context) (pgx.Tx, error) {
@@ -23,7 +39,7 @@ func (w *watchedTx) Begin(ctx context.Context) (pgx.Tx, error) {
 		return nil, err
 	}
 	w.outcome.Hide()
-	return &watchedTx{savepoint, w.pool, w.outcome.Inner()}, nil
+	return &watchedTx{witnessed{savepoint, w.witness}, restOfTx{savepoint}, w.pool, w.outcome.Inner()}, nil
 }
 
 func (w *watchedTx) Commit(ctx context.Context) error {
@@ -40,27 +56,9 @@ func (w *watchedTx) Rollback(ctx context.Context) error {
 	return w.Tx.Rollback(ctx)
 }
 
-func (w *watchedTx) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
-	w.outcome.Watch(sql)
-	return w.Tx.Exec(ctx, sql, args...)
-}
-
-func (w *watchedTx) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	w.outcome.Watch(sql)
-	return w.Tx.Query(ctx, sql, args...)
-}
-
-func (w *watchedTx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
-	w.outcome.Watch(sql)
-	return w.Tx.QueryRow(ctx, sql, args...)
-}
-
 func (w *watchedTx) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
 	if asker := askerIn(ctx); asker != nil {
 		asker.pool, asker.host = w.pool, w.outcome.Host()
 	}
-	for _, queued := range b.QueuedQueries {
-		w.outcome.Watch(queued.SQL)
-	}
-	return w.Tx.SendBatch(ctx, b)
+	return w.witnessed.SendBatch(ctx, b)
 }

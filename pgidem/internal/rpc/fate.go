@@ -26,8 +26,6 @@ var inCore = map[idemhttp.Fate]claim.Fate{
 	idemhttp.Commit: claim.Commit, idemhttp.RollBack: claim.RollBack, idemhttp.CommitAndForget: claim.CommitAndForget,
 }
 
-var allFates = []claim.Fate{claim.Commit, claim.RollBack, claim.CommitAndForget}
-
 // judge picks the fate of a reply. ctx ends with the handler's.
 func (s *Server) judge(ctx context.Context, served *serve.Request, reply Reply) (claim.Fate, error) {
 	c := code.Code_OK

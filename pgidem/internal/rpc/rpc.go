@@ -153,8 +153,7 @@ func (s *Server) handler(call *Call, settings *claim.Settings) func(context.Cont
 		},
 	}
 	return func(ctx context.Context, r *serve.Request) (Reply, error) {
-		served = r
-		served.Allow(allFates...)
+		served, r.CannotStoreFailures = r, true
 		return call.Handle(ctx)
 	}
 }

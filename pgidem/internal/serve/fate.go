@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
-	"slices"
 	"sync"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
@@ -13,18 +11,16 @@ import (
 
 // choice is what a handler has said of its request's fate.
 type choice struct {
-	mu sync.Mutex
-	// allowed is empty once the handler has returned.
-	allowed []claim.Fate
-	fate    claim.Fate
-	made    bool
+	mu           sync.Mutex
+	fate         claim.Fate
+	made, closed bool
 }
 
-// Allow is for a transport that will ask for Chosen. It says which fates the handler may choose.
-func (r *Request) Allow(fates ...claim.Fate) {
-	r.choice.mu.Lock()
-	defer r.choice.mu.Unlock()
-	r.choice.allowed = fates
+// close is called when the handler has returned.
+func (c *choice) close() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.closed = true
 }
 
 // Chosen returns the fate that the handler has chosen last, if any. r may be nil.
@@ -46,16 +42,15 @@ func SetFate(ctx context.Context, fate claim.Fate) error {
 	r.choice.mu.Lock()
 	defer r.choice.mu.Unlock()
 	switch {
-	case len(r.choice.allowed) == 0:
+	case r.choice.closed:
 		return errors.New("the handler has returned")
-	case !slices.Contains(r.choice.allowed, fate):
+	case fate == claim.RollBackAndStore && r.CannotStoreFailures:
 		return errors.New("an interceptor cannot store a reply whose work is rolled back")
 	}
 	if r.demand != nil {
 		// With no transaction the writes stay, which is all that these two fates ask of a request with no key.
 		keeps := fate == claim.Commit || fate == claim.CommitAndForget
-		err := r.demand.begin(false)
-		if _, late := errors.AsType[lateError](err); err != nil && !(late && keeps) {
+		if err := r.demand.begin(false); err != nil && (!keeps || !r.Passes()) {
 			return err
 		}
 	}
@@ -73,7 +68,7 @@ func (r *Request) FateOfRefusal(ctx context.Context) claim.Fate {
 	case !r.tookTx.Load():
 		return claim.CommitAndForget
 	case r.Loan().WroteThroughDB():
-		r.server.route(r.Route).undone.Log(ctx, r.server.logger, r.name(), "pgidem: a handler has taken Tx, so what it wrote through DB is rolled back "+
+		r.Warn(ctx, "pgidem: a handler has taken Tx, so what it wrote through DB is rolled back "+
 			"with its refusal; if that must stay, as the count of failed logins must, set Config.Fate to KeepRefusals, or call SetFate with CommitAndForget")
 	}
 	return claim.RollBack
@@ -88,18 +83,18 @@ func CutShort(ended context.Context) error {
 // KeepRefusal is the function of that name, with one warning for the route.
 func (r *Request) KeepRefusal(ctx context.Context) (claim.Fate, error) {
 	r.refused = true
-	return KeepRefusal(ctx, r.Loan(), r.name(), r.server.logger, &r.server.route(r.Route).unkept)
+	return KeepRefusal(ctx, r.Loan(), r.Warn)
 }
 
 // KeepRefusal returns the fate of a refusal whose writes are to be kept. If they cannot be, the
-// refusal is still the right answer, unless a retry would keep them. A nil logger is slog.Default.
-func KeepRefusal(ctx context.Context, loan claim.Loan, route string, logger *slog.Logger, unkept *Warning) (claim.Fate, error) {
+// refusal is still the right answer, unless a retry would keep them.
+func KeepRefusal(ctx context.Context, loan claim.Loan, warn func(context.Context, string, ...any)) (claim.Fate, error) {
 	keep, loss, err := loan.KeepRefusal(ctx)
 	if keep {
 		return claim.CommitAndForget, nil
 	}
 	if loss != nil {
-		unkept.Log(ctx, logger, route, "pgidem: the transaction of a refusal cannot commit, so any writes are rolled back; "+
+		warn(ctx, "pgidem: the transaction of a refusal cannot commit, so any writes are rolled back; "+
 			"put a statement that may fail in a transaction of its own, or use ON CONFLICT", "error", loss)
 	}
 	return claim.RollBack, err

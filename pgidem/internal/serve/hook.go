@@ -23,7 +23,7 @@ func AfterCommit(ctx context.Context, fn func(context.Context)) error {
 			after = context.WithValue(lend.With(after, r.loan), requestKey{}, r)
 			break
 		}
-		logger = cmp.Or(logger, r.server.logger)
+		logger = cmp.Or(logger, r.server.warnings.Logger)
 	}
 	return lend.AfterCommit(ctx, func() {
 		defer func() {

@@ -27,14 +27,6 @@ type onDemand struct {
 	returned bool
 }
 
-// A lateError says that the handler has asked for its transaction too late.
-type lateError struct{ cause error }
-
-func (e lateError) Error() string {
-	return fmt.Sprintf("pgidem: the request has no key, and it is too late to begin its transaction: %v; "+
-		"call Tx or SetFate before that, or set Config.KeylessTx", e.cause)
-}
-
 // begin begins the transaction, unless that has been done. Any failure fails the request, except
 // that a handler which can do without the transaction is only told that it is too late.
 func (d *onDemand) begin(needed bool) error {
@@ -52,7 +44,9 @@ func (d *onDemand) begin(needed bool) error {
 		err = d.prepare()
 	}
 	if errors.Is(err, ErrAnswered) || late != nil {
-		if err = (lateError{cmp.Or(late, err)}); !needed {
+		err = fmt.Errorf("pgidem: the request has no key, and it is too late to begin its transaction: %w; "+
+			"call Tx or SetFate before that, or set Config.KeylessTx", cmp.Or(late, err))
+		if !needed {
 			return err
 		}
 	}

@@ -17,6 +17,8 @@ type Request struct {
 	Route string
 	// Path tells apart the routes of a router that names none.
 	Path string
+	// CannotStoreFailures is set by a transport whose handler may not choose RollBackAndStore.
+	CannotStoreFailures bool
 
 	// loan is nil if the request has no key, and its transaction begins on demand.
 	loan   *lend.Loan
@@ -39,7 +41,10 @@ func (r *Request) enter(ctx context.Context, loan *lend.Loan) context.Context {
 	return context.WithValue(ctx, requestKey{}, r)
 }
 
-func (r *Request) name() string { return Name(r.Route, r.Path) }
+// Warn logs message once for r's route.
+func (r *Request) Warn(ctx context.Context, message string, args ...any) {
+	r.server.warnings.Log(ctx, r.Route, r.Path, message, args...)
+}
 
 func (r *Request) isTest() bool { return r.server == nil }
 

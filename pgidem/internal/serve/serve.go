@@ -8,7 +8,6 @@ import (
 	"errors"
 	"log/slog"
 	"strings"
-	"sync"
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
@@ -35,17 +34,15 @@ type Pool interface {
 
 // A Server runs the requests of one middleware or interceptor.
 type Server struct {
-	pool   Pool
-	gate   admit.Gate
-	logger *slog.Logger
-	// routes has a *route for each name.
-	routes sync.Map
+	pool     Pool
+	gate     admit.Gate
+	warnings Warnings
 }
 
 // NewServer returns a Server on pool. Unless wholePool is set, all Servers on pool together
 // leave one of its connections free. A nil logger stands for slog.Default.
 func NewServer(pool Pool, wholePool bool, logger *slog.Logger) *Server {
-	s := &Server{pool: pool, logger: logger}
+	s := &Server{pool: pool, warnings: Warnings{Logger: logger}}
 	if !wholePool {
 		s.gate = pool.Gate()
 	}
@@ -72,7 +69,7 @@ func (s *Server) session(ctx context.Context, gate admit.Gate) claim.Session {
 		return session
 	}
 	if inTest {
-		cmp.Or(s.logger, slog.Default()).WarnContext(ctx, "pgidem: the test's transaction is on another pool, so this call "+
+		cmp.Or(s.warnings.Logger, slog.Default()).WarnContext(ctx, "pgidem: the test's transaction is on another pool, so this call "+
 			"commits for real; begin the transaction that idemtest is given on the service's own pool")
 	}
 	return s.pool.Transaction(gate)
@@ -160,7 +157,7 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 }
 
 func run[T any](ctx context.Context, r *Request, handler func(context.Context, *Request) (T, error)) (T, error) {
-	defer r.Allow()
+	defer r.choice.close()
 	value, err := handler(ctx, r)
 	return value, cmp.Or(r.failure, err)
 }
@@ -176,7 +173,7 @@ func given(settings claim.Settings) claim.Options {
 
 func (r *Request) warnIfUnused(ctx context.Context) {
 	if r.Loan().KeptUnused() && !r.refused {
-		r.server.route(r.Route).unused.Log(ctx, r.server.logger, r.name(), "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
+		r.Warn(ctx, "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
 			"whatever it wrote; give its repository a DB from NewDB in place of the pool, and pass it the request's context")
 	}
 }

@@ -8,14 +8,6 @@ import (
 	"sync"
 )
 
-// A route remembers what has been logged of it.
-type route struct{ unused, undone, unkept Warning }
-
-func (s *Server) route(name string) *route {
-	r, _ := s.routes.LoadOrStore(name, &route{})
-	return r.(*route)
-}
-
 // Name is how the log calls a route. The path has a star for what looks like an id.
 func Name(route, path string) string {
 	const longest = 200
@@ -28,27 +20,36 @@ func Name(route, path string) string {
 	return strings.TrimSpace(route + " " + strings.Join(parts, "/"))
 }
 
-// maxNames bounds a Warning, since a name may hold what a client has chosen.
-const maxNames = 32
+// maxPaths bounds the warnings of one route, since a client chooses the path.
+const maxPaths = 32
 
-// A Warning is logged once for each name that a route goes by.
-type Warning struct {
+// Warnings logs each message once for a route, or for each of its paths if the router names none.
+type Warnings struct {
+	// Logger is slog.Default if it is nil.
+	Logger *slog.Logger
+
 	mu     sync.Mutex
-	logged map[string]bool
+	logged map[warning]map[string]bool
 }
 
-// Log logs message, unless it has for that name. A nil logger is slog.Default.
-func (w *Warning) Log(ctx context.Context, logger *slog.Logger, name, message string, args ...any) {
+type warning struct{ route, message string }
+
+// Log logs message, unless it has done so.
+func (w *Warnings) Log(ctx context.Context, route, path, message string, args ...any) {
+	key, name := warning{route, message}, Name(route, path)
 	w.mu.Lock()
-	due := !w.logged[name] && len(w.logged) < maxNames
+	if w.logged == nil {
+		w.logged = map[warning]map[string]bool{}
+	}
+	if w.logged[key] == nil {
+		w.logged[key] = map[string]bool{}
+	}
+	due := !w.logged[key][name] && len(w.logged[key]) < maxPaths
 	if due {
-		if w.logged == nil {
-			w.logged = map[string]bool{}
-		}
-		w.logged[name] = true
+		w.logged[key][name] = true
 	}
 	w.mu.Unlock()
 	if due {
-		cmp.Or(logger, slog.Default()).WarnContext(ctx, message, append([]any{"route", name}, args...)...)
+		cmp.Or(w.Logger, slog.Default()).WarnContext(ctx, message, append([]any{"route", name}, args...)...)
 	}
 }
