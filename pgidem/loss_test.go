@@ -79,7 +79,7 @@ func TestReplayIntoAChangedType(t *testing.T) {
 	)
 	_, err := replayAs[renamed](t, order{7})
 	testdb.Is(t, err, pgidem.ErrUnreadableResult)
-	testdb.Says(t, err, `"OrderID"`)
+	testdb.Says(t, err, "the field OrderID")
 	_, err = replayAs[[1]int](t, []int{1, 2})
 	testdb.Is(t, err, pgidem.ErrUnreadableResult)
 

@@ -59,7 +59,7 @@ func replays[T any](t *testing.T, data, want, wantStrict string) {
 	t.Helper()
 	for strict, want := range map[bool]string{false: want, true: wantStrict} {
 		_, err := Decode[T]([]byte(data), strict)
-		if text(err) != want {
+		if _, got, _ := strings.Cut(text(err), ": "); got != want {
 			t.Errorf("%s, strict %v:\n got %q\nwant %q", data, strict, text(err), want)
 		}
 	}
@@ -67,7 +67,7 @@ func replays[T any](t *testing.T, data, want, wantStrict string) {
 
 func renamed[T any](t *testing.T, data, unset string) {
 	t.Helper()
-	want := fmt.Sprintf("nothing is stored for the field %q, and no field reads one of the stored members", unset)
+	want := fmt.Sprintf("nothing is stored for the field %s, and no field reads one of the stored members", unset)
 	replays[T](t, data, want, want)
 }
 
@@ -86,6 +86,7 @@ func TestChangedTypes(t *testing.T) {
 			Lines   map[string][]*left `json:",omitempty"`
 			At      time.Time          `json:",omitempty"`
 			Pair    [2]int             `json:",omitzero"`
+			UUID    [16]byte           `json:",omitempty"`
 			Extra   any                `json:"<,omitempty"`
 			Dropped int                `json:"-"`
 		}

@@ -27,8 +27,8 @@ func Check[T any](value, decoded T) error {
 
 // A place is where in the result a value stands.
 type place struct {
-	path        []string
-	inInterface bool
+	path                        []string
+	inInterface, belowMarshaler bool
 }
 
 func (at place) step(step string) place {
@@ -47,7 +47,18 @@ func (at place) refuseIf(lost bool, reason string) error {
 func (at place) check(a, b reflect.Value) (err error) {
 	info := infoOf(a.Type())
 	if info.marshals || info.pointerMarshals && a.CanAddr() {
-		return at.checkMarshaled(a, b)
+		switch {
+		case info.hasLock: // only its own methods may read it
+			return nil
+		case info.unmarshals:
+			return at.checkTrusted(a, b)
+		case at.inInterface: // where it is never read back into its type
+			return nil
+		}
+		at.belowMarshaler = true // what that writes must find its way back into the fields
+	}
+	if at.belowMarshaler && isBlank(a) { // a marshaler may fill in a field, as from the clock
+		return nil
 	}
 	switch a.Kind() {
 	case reflect.Struct:
@@ -102,41 +113,22 @@ func (at place) checkAlone(a reflect.Value) error {
 	return at.check(a, b)
 }
 
-// checkMarshaled trusts a marshaler to store a in any form. It reads nothing that a refers to or
-// that a lock may guard, and refuses only what has not come back at all.
-func (at place) checkMarshaled(a, b reflect.Value) (err error) {
+// checkTrusted is for a type with a marshaler and an unmarshaler, which may store it in any form.
+// It reads nothing that a refers to, and refuses only what is certain to be lost.
+func (at place) checkTrusted(a, b reflect.Value) (err error) {
 	info := infoOf(a.Type())
-	// With no unmarshaler, what it writes must find its way back into its fields.
-	isOneWay := !info.unmarshals && !at.inInterface
-	switch {
-	case info.hasLock || at.inInterface && !info.unmarshals:
-		return nil
-	case isOneWay && a.Kind() != reflect.Struct && a.Comparable():
-		return at.refuseIf(!a.Equal(b), changed)
-	}
-	embedded := embeddedWriter(a)
 	for _, f := range info.fields {
 		x, y, atField := a.FieldByIndex(f.Index), b.FieldByIndex(f.Index), at.step("."+f.Name)
 		switch {
-		case f.Name == embedded:
+		case f.Name == info.writer:
 			err = cmp.Or(err, atField.check(x, y))
-		case isOneWay || embedded != "":
+		case info.writer != "":
 			err = cmp.Or(err, atField.refuseIf(isMissing(x, y), changed))
 		case x.Kind() == reflect.String && !utf8.ValidString(x.String()):
 			err = cmp.Or(err, atField.refuseIf(!x.Equal(y) && strings.Contains(y.String(), "\ufffd"), invalidText))
 		}
 	}
 	return cmp.Or(err, at.refuseIf(isMissing(a, b) && written(a) != written(b), changed))
-}
-
-// embeddedWriter names the embedded field whose marshaler has written all of v, if there is one.
-func embeddedWriter(v reflect.Value) string {
-	for _, f := range infoOf(v.Type()).fields {
-		if f.Anonymous && f.IsExported() && written(v.FieldByIndex(f.Index)) == written(v) {
-			return f.Name
-		}
-	}
-	return ""
 }
 
 func isMissing(a, b reflect.Value) bool { return isBlank(b) && !isBlank(a) }

@@ -244,15 +244,14 @@ func TestLostFields(t *testing.T) {
 	loses[any](t, struct {
 		*time.Time
 		Name string
-	}{&now, "secret"}, ".Time", changed)
+	}{&now, "secret"}, "", changed)
 	type endpoint struct {
 		netip.Addr
 		Port int
 	}
 	losesAnywhere(t, endpoint{netip.IPv6Loopback(), 80}, ".Port", changed)
-	type Stamp = stamp
-	type nested struct{ Stamp }
-	losesAnywhere(t, nested{stamp{now, "secret"}}, ".Stamp.Name", changed)
+	type nested struct{ stamp }
+	losesAnywhere(t, nested{stamp{now, "secret"}}, ".stamp.Name", changed)
 }
 
 func TestLostText(t *testing.T) {

@@ -250,3 +250,61 @@ func TestEmbeddedMarshalerThatEclipsesNothing(t *testing.T) {
 	keeps(t, event{time.Now(), "launch", "derived from the name"})
 	keeps(t, note{pgtype.Text{String: "cleared", Valid: false}})
 }
+
+// These have a marshaler and no unmarshaler.
+type (
+	invoice struct{ Lines []money }
+	moneys  []money
+	whole   struct{ Cents int }
+	booking struct {
+		ID   int
+		Open bool `json:"-"`
+	}
+)
+
+func (i invoice) MarshalJSON() ([]byte, error) {
+	return json.Marshal(map[string]any{"Lines": i.Lines, "count": len(i.Lines)})
+}
+
+func (m moneys) MarshalJSON() ([]byte, error) { return json.Marshal(append([]money{}, m...)) }
+func (w whole) MarshalJSON() ([]byte, error) {
+	return fmt.Appendf(nil, `{"Cents":%d}`, w.Cents/100), nil
+}
+
+func (b booking) MarshalJSON() ([]byte, error) {
+	if b.Open {
+		return json.Marshal(map[string]any{"ID": b.ID, "actions": []string{"view", "cancel"}, "due_in": 1})
+	}
+	return json.Marshal(map[string]any{"ID": b.ID, "actions": []string{"view"}, "overdue_by": 1})
+}
+
+func TestLostBelowAMarshaler(t *testing.T) {
+	t.Parallel()
+	loses(t, invoice{[]money{{500}}}, ".Lines[].cents", unexported)
+	loses(t, moneys{{5}}, "[].cents", unexported)
+	loses(t, whole{120000}, ".Cents", changed)
+	type beside struct {
+		seconds
+		Secret string
+	}
+	losesAnywhere(t, beside{seconds{time.Now()}, "secret"}, ".Secret", changed)
+}
+
+func TestComputedMembersAreNoLoss(t *testing.T) {
+	t.Parallel()
+	data, _ := Encode(booking{ID: 7, Open: true})
+	removed[booking](t, string(data))
+}
+
+// checked has the usual unmarshaler, which reads it as a type with no methods.
+type checked struct{ Total int }
+
+func (c *checked) UnmarshalJSON(data []byte) error {
+	type plain checked
+	return json.Unmarshal(data, (*plain)(c))
+}
+
+func TestARenameBelowAnUnmarshaler(t *testing.T) {
+	t.Parallel()
+	renamed[[]checked](t, `[{"Sum":500}]`, "Total")
+}

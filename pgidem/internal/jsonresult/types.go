@@ -13,6 +13,8 @@ type typeInfo struct {
 	// encoding/json calls a pointer's marshaler only on a value that has an address.
 	marshals, pointerMarshals, unmarshals bool
 	hasLock                               bool
+	// writer names the embedded field whose marshaler writes the whole struct, if there is one.
+	writer string
 }
 
 var infos sync.Map // reflect.Type to *typeInfo
@@ -27,6 +29,10 @@ func infoOf(t reflect.Type) *typeInfo {
 	for i := 0; t.Kind() == reflect.Struct && i < t.NumField(); i++ {
 		f := t.Field(i)
 		isProtoState := hasMethod(pointer, "ProtoMessage") && slices.Contains([]string{"state", "sizeCache", "unknownFields"}, f.Name)
+		// reflect cannot tell a promoted method from a declared one, but an empty struct then writes just what its field does.
+		if f.Anonymous && info.pointerMarshals && written(reflect.New(t)) == written(reflect.New(f.Type)) {
+			info.writer = f.Name
+		}
 		if isLock(f.Type) {
 			info.hasLock = true
 		} else if f.Tag.Get("json") != "-" && f.Name != "_" && !isProtoState {

@@ -4,35 +4,31 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"reflect"
 	"strings"
 )
 
 // checkRead refuses value if it has lost part of the data that it was decoded from. It writes
-// value again: what is missing then was not read, and what is new is a field that was not set.
+// value again: what is missing then was not read, and what is new was not stored.
 func checkRead(data []byte, value reflect.Value, strict bool) error {
-	again := written(value)
-	if again == string(data) {
+	again := []byte(written(value))
+	if bytes.Equal(again, data) {
 		return nil
 	}
-	d := difference{optional: map[string]bool{}}
-	d.noteOptional(value.Type(), map[reflect.Type]bool{})
+	d := difference{required: map[string]string{}, arrays: map[int]bool{}}
+	d.learn(value.Type(), map[reflect.Type]bool{})
 	var stored, now any
-	if json.Unmarshal(data, &stored) == nil && json.Unmarshal([]byte(again), &now) == nil {
+	if json.Unmarshal(data, &stored) == nil && json.Unmarshal(again, &now) == nil {
 		d.find(stored, now)
 	}
-	// A marshaler may vary its members, so the decoder has to agree that one was not read.
-	decoder := json.NewDecoder(bytes.NewReader(data))
-	decoder.DisallowUnknownFields()
-	switch unread := d.unread && decoder.Decode(reflect.New(value.Type()).Interface()) != nil; {
+	switch {
 	case d.overflows:
-		return errors.New("more elements are stored than an array holds")
-	case unread && d.unset != "":
-		return fmt.Errorf("nothing is stored for the field %q, and no field reads one of the stored members", d.unset)
-	case unread && strict:
-		return errors.New("no field reads one of the stored members")
+		return fmt.Errorf("%v: more elements are stored than an array holds", value.Type())
+	case d.unread && d.unset != "":
+		return fmt.Errorf("%v: nothing is stored for the field %s, and no field reads one of the stored members", value.Type(), d.unset)
+	case d.unread && strict:
+		return fmt.Errorf("%v: no field reads one of the stored members", value.Type())
 	}
 	return nil
 }
@@ -41,14 +37,17 @@ func checkRead(data []byte, value reflect.Value, strict bool) error {
 type difference struct {
 	unread, overflows bool
 	unset             string
-	// optional has the names that are tagged omitempty, in lower case. JSON writes an empty struct in spite of that tag.
-	optional map[string]bool
+
+	// A marshaler may write members and lists that vary, so only these count: the fields that
+	// are always written, by their names in JSON, and the lengths of arrays.
+	required map[string]string
+	arrays   map[int]bool
 }
 
 func (d *difference) find(stored, now any) {
 	storedList, _ := stored.([]any)
-	list, _ := now.([]any)
-	d.overflows = d.overflows || len(list) > 0 && len(storedList) > len(list)
+	list, isList := now.([]any)
+	d.overflows = d.overflows || isList && d.arrays[len(list)] && len(storedList) > len(list)
 	for i := range min(len(storedList), len(list)) {
 		d.find(storedList[i], list[i])
 	}
@@ -57,39 +56,46 @@ func (d *difference) find(stored, now any) {
 	if !wasObject || !isObject {
 		return
 	}
-	unmatched := map[string]any{}
-	for name, member := range storedObject {
-		if _, same := object[name]; !same {
-			unmatched[strings.ToLower(name)] = member
+	for name, was := range storedObject {
+		is, read := member(object, name)
+		d.unread = d.unread || !read && was != nil && !isBlank(reflect.ValueOf(was))
+		d.find(was, is)
+	}
+	for name := range object {
+		if _, isStored := member(storedObject, name); !isStored {
+			d.unset = max(d.unset, d.required[name])
 		}
 	}
-	for name, member := range object {
-		before, found := storedObject[name]
-		if folded := strings.ToLower(name); !found { // JSON ignores case if it has to
-			before, found = unmatched[folded]
-			delete(unmatched, folded)
-		}
-		if found {
-			d.find(before, member)
-		} else if !d.optional[strings.ToLower(name)] {
-			d.unset = max(d.unset, name)
-		}
-	}
-	d.unread = d.unread || len(unmatched) > 0
 }
 
-func (d *difference) noteOptional(t reflect.Type, seen map[reflect.Type]bool) {
+// member finds a name as encoding/json does: exactly, or else in any case.
+func member(object map[string]any, name string) (any, bool) {
+	if value, ok := object[name]; ok {
+		return value, true
+	}
+	for other, value := range object {
+		if strings.EqualFold(other, name) {
+			return value, true
+		}
+	}
+	return nil, false
+}
+
+func (d *difference) learn(t reflect.Type, seen map[reflect.Type]bool) {
 	if seen[t] {
 		return
 	}
 	seen[t] = true
+	if t.Kind() == reflect.Array && !infoOf(t).unmarshals {
+		d.arrays[t.Len()] = true
+	}
 	if kind := t.Kind(); kind == reflect.Pointer || kind == reflect.Slice || kind == reflect.Array || kind == reflect.Map {
-		d.noteOptional(t.Elem(), seen)
+		d.learn(t.Elem(), seen)
 	}
 	for _, f := range infoOf(t).fields {
-		if name, options, _ := strings.Cut(f.Tag.Get("json"), ","); strings.Contains(options, "omitempty") && f.Type.Kind() == reflect.Struct {
-			d.optional[strings.ToLower(cmp.Or(name, f.Name))] = true
+		if name, options, _ := strings.Cut(f.Tag.Get("json"), ","); f.IsExported() && !strings.Contains(options, "omit") {
+			d.required[cmp.Or(name, f.Name)] = f.Name
 		}
-		d.noteOptional(f.Type, seen)
+		d.learn(f.Type, seen)
 	}
 }
