@@ -27,7 +27,7 @@ func forEchoV5(idempotent func(http.Handler) http.Handler) echo.MiddlewareFunc {
 					c.SetRequest(r)
 					defer c.SetRequest(request)
 				}
-				if w == writer { // passed through, with no transaction
+				if w == writer { // this middleware will begin no transaction
 					err = next(c)
 					return
 				}

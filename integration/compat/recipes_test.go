@@ -19,7 +19,7 @@ func forEcho(idempotent func(http.Handler) http.Handler) echo.MiddlewareFunc {
 					c.SetRequest(r)
 					defer c.SetRequest(request)
 				}
-				if w == client { // passed through, with no transaction
+				if w == client { // this middleware will begin no transaction
 					err = next(c)
 					return
 				}

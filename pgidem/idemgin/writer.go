@@ -2,8 +2,10 @@ package idemgin
 
 import (
 	"bufio"
+	"context"
 	"net"
 	"net/http"
+	"sync/atomic"
 
 	"github.com/gin-gonic/gin"
 
@@ -15,6 +17,8 @@ type clientWriter struct {
 	gin.ResponseWriter
 	// mute drops the body, which is left to outer middleware that renders c.Errors.
 	mute bool
+	// hasBody is true once a body has been handed on. It is then for that writer to send the status.
+	hasBody bool
 }
 
 func (w *clientWriter) Write(p []byte) (int, error) {
@@ -22,6 +26,7 @@ func (w *clientWriter) Write(p []byte) (int, error) {
 		w.Header().Del("Content-Type")
 		return len(p), nil
 	}
+	w.hasBody = true
 	return w.ResponseWriter.Write(p)
 }
 
@@ -37,14 +42,17 @@ type handlerWriter struct {
 	gin.ResponseWriter
 	recorder http.ResponseWriter
 	served   *serve.Request
+	ctx      context.Context
 
 	status, size int
 	// chosen is true if status is the handler's, and not the one that it began with.
 	chosen bool
 	// failedLate is true if a worse status came after the response had begun, as from an inner gin.Recovery.
 	failedLate bool
-	// passed is true if the response began while the request had no transaction, and so has gone to the client.
-	passed bool
+	// sent is true if the response began while the request had no transaction, and so has gone to the client.
+	sent bool
+	// mayStop is true if the handler has asked to be told when to stop, as c.Stream does.
+	mayStop atomic.Bool
 }
 
 func (w *handlerWriter) Status() int   { return w.status }
@@ -61,19 +69,22 @@ func (w *handlerWriter) WriteHeader(status int) {
 	}
 }
 
-func (w *handlerWriter) WriteHeaderNow() {
-	if w.Written() {
-		return
+// begin fixes the status. An outer writer, such as one that compresses, may still hold it back.
+func (w *handlerWriter) begin() {
+	if !w.Written() {
+		w.recorder.WriteHeader(w.status)
+		w.size, w.sent = 0, w.served.Passes()
 	}
-	w.size = 0
-	w.recorder.WriteHeader(w.status)
-	if w.passed = w.served.Passes(); w.passed {
+}
+
+func (w *handlerWriter) WriteHeaderNow() {
+	if w.begin(); w.sent {
 		w.ResponseWriter.WriteHeaderNow()
 	}
 }
 
 func (w *handlerWriter) Write(p []byte) (int, error) {
-	w.WriteHeaderNow()
+	w.begin()
 	n, err := w.recorder.Write(p)
 	w.size += n
 	return n, err
@@ -83,7 +94,7 @@ func (w *handlerWriter) WriteString(s string) (int, error) { return w.Write([]by
 
 // Flush sends nothing before a commit.
 func (w *handlerWriter) Flush() {
-	w.WriteHeaderNow()
+	w.begin()
 	_ = http.NewResponseController(w.recorder).Flush()
 }
 
@@ -91,9 +102,20 @@ func (w *handlerWriter) Flush() {
 func (w *handlerWriter) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	conn, buffered, err := http.NewResponseController(w.recorder).Hijack()
 	if err == nil {
-		w.size, w.passed = max(w.size, 0), true
+		w.size, w.sent = max(w.size, 0), true
 	}
 	return conn, buffered, err
+}
+
+// CloseNotify follows the handler's context in a transaction, since that may outlast the client.
+func (w *handlerWriter) CloseNotify() <-chan bool {
+	w.mayStop.Store(true)
+	if w.served.Passes() {
+		return w.ResponseWriter.CloseNotify()
+	}
+	closed := make(chan bool, 1)
+	context.AfterFunc(w.ctx, func() { closed <- true })
+	return closed
 }
 
 // Pusher returns nil in a transaction, since a push would reach the client before the commit.

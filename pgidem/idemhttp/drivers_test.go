@@ -70,7 +70,7 @@ type driver struct {
 	// nestings each run a statement in a transaction within the request's.
 	nestings map[string]func(ctx context.Context, sql string) error
 	// begin begins a transaction on the stand-in.
-	begin func(context.Context) (rollBack func())
+	begin func(context.Context) (commit func() error, rollBack func())
 }
 
 func newDriver(t *testing.T, pool *pgxpool.Pool) driver {
@@ -89,10 +89,10 @@ func newDriver(t *testing.T, pool *pgxpool.Pool) driver {
 			return idemhttp.Middleware(pool, cfg)
 		},
 		onPool: scanning(pool.QueryRow), onDB: scanning(db.QueryRow),
-		begin: func(ctx context.Context) func() {
+		begin: func(ctx context.Context) (func() error, func()) {
 			tx, err := db.Begin(ctx)
 			testdb.Must(t, err)
-			return func() { _ = tx.Rollback(ctx) }
+			return func() error { return tx.Commit(ctx) }, func() { _ = tx.Rollback(ctx) }
 		},
 		nestings: map[string]func(context.Context, string) error{
 			"Tx": func(ctx context.Context, sql string) error {
@@ -114,10 +114,10 @@ func sqlDriver(t *testing.T, pool *pgxpool.Pool) driver {
 			return idemhttp.MiddlewareSQL(sqlPool, cfg)
 		},
 		onPool: scanning(sqlPool.QueryRowContext), onDB: scanning(db.QueryRowContext),
-		begin: func(ctx context.Context) func() {
+		begin: func(ctx context.Context) (func() error, func()) {
 			tx, err := db.BeginTx(ctx, nil)
 			testdb.Must(t, err)
-			return func() { _ = tx.Rollback() }
+			return tx.Commit, func() { _ = tx.Rollback() }
 		},
 		nestings: map[string]func(context.Context, string) error{
 			"Tx": func(ctx context.Context, sql string) error {

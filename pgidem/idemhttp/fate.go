@@ -10,9 +10,9 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
-// A Fate is what becomes of a handler's writes and of its response. The response is sent in
-// every case, but that a failure becomes a 503 if the database was the cause and it is a 5xx or
-// was to be stored. So does a refusal whose writes were to be kept, if only a retry can keep them.
+// A Fate is what becomes of a handler's writes and of its response. The client gets that response,
+// with one exception. After a passing fault of the database, such as a deadlock, it gets a 503 in
+// place of a 5xx, of a failure that was to be stored, or of a refusal whose writes were to be kept.
 type Fate int
 
 const (

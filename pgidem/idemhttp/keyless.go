@@ -96,7 +96,7 @@ func (w passWriter) Unwrap() http.ResponseWriter {
 }
 
 func (w passWriter) Hijack() (net.Conn, *bufio.ReadWriter, error) {
-	if w.passes() {
+	if w.begin() {
 		return http.NewResponseController(w.real).Hijack()
 	}
 	return w.recorder.Hijack()
@@ -106,7 +106,7 @@ func (w passWriter) EnableFullDuplex() error {
 	return http.NewResponseController(w.Unwrap()).EnableFullDuplex()
 }
 
-// CloseNotify is for routers that take it for granted when they stream, as Gin does.
+// CloseNotify is for a router behind the middleware that takes it for granted, as Gin does in c.Stream.
 func (w passWriter) CloseNotify() <-chan bool {
 	closed := make(chan bool, 1)
 	context.AfterFunc(w.ctx, func() { closed <- true })

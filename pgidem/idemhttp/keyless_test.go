@@ -216,8 +216,12 @@ func TestWithNoKeyTxCanComeTooLate(t *testing.T) {
 				_ = s.nestings["DB"](ctx, insertOrder)
 			}, "DB has sent a write", 500, 1},
 			"an open transaction": {func(ctx context.Context, s *service, _ http.ResponseWriter) {
-				s.Cleanup(s.begin(ctx))
+				_, rollBack := s.begin(ctx)
+				s.Cleanup(rollBack)
 			}, "DB has a transaction open", 500, 0},
+			"a hook": {func(ctx context.Context, _ *service, _ http.ResponseWriter) {
+				_ = pgidem.AfterCommit(ctx, func(context.Context) {})
+			}, "AfterCommit has run", 500, 0},
 			"an answer": {func(_ context.Context, _ *service, w http.ResponseWriter) {
 				w.WriteHeader(http.StatusAccepted)
 			}, "the answer has begun", 202, 0},
@@ -237,6 +241,29 @@ func TestWithNoKeyTxCanComeTooLate(t *testing.T) {
 			testdb.Rows(t, s.pool, c.orders, 0)
 			s.logged("KeylessTx")
 		}
+	})
+}
+
+func TestWithNoKeyAHookWaitsForTheHandlersTransaction(t *testing.T) {
+	onBoth(t, func(t *testing.T) {
+		s, ran := newService(t, testdb.New(t)), make(chan string, 3)
+		s.listen(s.wrap(idemhttp.Config{}, http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+			give := func(name string) {
+				testdb.Is(t, pgidem.AfterCommit(r.Context(), func(context.Context) { ran <- name }), nil)
+			}
+			_, rollBack := s.begin(r.Context())
+			give("rolled back")
+			behaviour.Together(1, func(int) { give("of another goroutine") })
+			rollBack()
+
+			commit, _ := s.begin(r.Context())
+			give("committed")
+			testdb.Equal(t, "hooks before the commit", len(ran), 1)
+			testdb.Is(t, commit(), nil)
+		})))
+		s.send(request{noKey: true})
+		close(ran)
+		testdb.Equal(t, "hooks", []string{<-ran, <-ran, <-ran}, []string{"of another goroutine", "committed", ""})
 	})
 }
 

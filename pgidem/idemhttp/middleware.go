@@ -53,8 +53,8 @@ func newMiddleware(pool serve.Pool, cfg Config) (func(http.Handler) http.Handler
 // a 4xx rolls back by default.
 //
 // If the request has no key, the first call reads the rest of the body and begins the
-// transaction. That fails the request, and each statement, if the response has begun, or
-// if a DB has sent a write or has a transaction open. See Config.KeylessTx.
+// transaction. That fails the request, and each statement, if the response has begun, a DB has
+// sent a write or has a transaction open, or AfterCommit has run a function. See Config.KeylessTx.
 func Tx(ctx context.Context) pgx.Tx {
 	loan, err := serve.TakeTx[onpgx.Pool](ctx)
 	if err != nil {
@@ -104,12 +104,12 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		if m.cfg.KeylessTx {
 			_ = outer.Begin() // if that fails, the outer one answers
 		}
-		m.pass(q)
+		m.handOn(q)
 	case keyless && m.cfg.SkipKeyless && !q.body.Touched():
 		q.r = r
 		m.next.ServeHTTP(w, r)
 	case keyless && m.cfg.SkipKeyless:
-		m.pass(q)
+		m.handOn(q)
 	case keyless && !m.cfg.KeylessTx:
 		m.serveKeyless(q)
 	default:
@@ -117,8 +117,8 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// pass runs the handler with no attempt of this middleware's.
-func (m *middleware) pass(q *Request) {
+// handOn runs the handler with no attempt of this middleware's.
+func (m *middleware) handOn(q *Request) {
 	defer removeForm(q.r, q.r.MultipartForm)
 	m.next.ServeHTTP(q.w, q.r)
 }

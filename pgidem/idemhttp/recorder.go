@@ -57,8 +57,8 @@ func (rec *recorder) hold() bool {
 
 func (rec *recorder) isHeld() bool { return rec.state.Load() == holding }
 
-// passes is for a call that begins the response. It reports whether that goes to the client.
-func (rec *recorder) passes() bool {
+// begin is for a call that begins the response, after which it is too late to hold that back.
+func (rec *recorder) begin() (toClient bool) {
 	rec.state.CompareAndSwap(undecided, passing)
 	return !rec.isHeld()
 }
@@ -77,7 +77,7 @@ func (rec *recorder) serve(ctx context.Context, handle func()) (Response, error)
 	}()
 	handle()
 	returned = true
-	if rec.passes() {
+	if rec.begin() {
 		return Response{}, nil
 	}
 	if rec.implicitOK && rec.response.Status == 0 && !rec.hijacked && rec.err == nil {
@@ -94,7 +94,7 @@ func (rec *recorder) WriteHeader(status int) {
 	isInterim := status/100 == 1 && status != http.StatusSwitchingProtocols
 	switch first := rec.response.Status; {
 	case isInterim && rec.isHeld():
-	case isInterim || rec.passes():
+	case isInterim || rec.begin():
 		rec.real.WriteHeader(status)
 	case first != 0 && status >= http.StatusBadRequest && status/100 > first/100:
 		rec.err = fmt.Errorf("idemhttp: the handler began a response with status %d and then failed with %d, so its work is rolled back", first, status)
@@ -110,7 +110,7 @@ func (rec *recorder) WriteHeader(status int) {
 }
 
 func (rec *recorder) Write(p []byte) (int, error) {
-	if rec.passes() {
+	if rec.begin() {
 		return rec.real.Write(p)
 	}
 	if rec.err != nil {
@@ -132,7 +132,7 @@ func (rec *recorder) Flush() { _ = rec.FlushError() }
 
 // FlushError fixes the status and the headers of a response that is held, as net/http does, but sends nothing.
 func (rec *recorder) FlushError() error {
-	if rec.passes() {
+	if rec.begin() {
 		return http.NewResponseController(rec.real).Flush()
 	}
 	rec.WriteHeader(http.StatusOK)

@@ -18,6 +18,7 @@ import (
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemgrpc"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
 	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
 
@@ -158,6 +159,26 @@ func TestAHandlerGoesOnPastItsClientsDeadline(t *testing.T) {
 		call(t.Context(), tea("k")).replayed(t)
 		testdb.Equal(t, "runs", runs.Load(), 1)
 		testdb.Rows(t, d.pool, 1, 1)
+	})
+}
+
+func TestAHandlerGoesOnPastItsClientsDeadlineBehindTheMiddleware(t *testing.T) {
+	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
+		calls := make(chan context.Context, 2)
+		r := &rig{pool: pool, outer: func(ctx context.Context) { calls <- ctx }}
+		r.middleware = newMiddleware(t, pool, idemhttp.Config{Options: []pgidem.Option{pgidem.WithWait(time.Minute)}})
+		var ended atomic.Bool
+		call := f.start(t, r.then(func(ctx context.Context, _ *shoppb.Order) error {
+			if given := <-calls; ended.CompareAndSwap(false, true) {
+				<-given.Done()
+				testdb.Is(t, ctx.Err(), nil)
+			}
+			return nil
+		}))
+		impatient, cancel := context.WithTimeout(t.Context(), time.Second)
+		defer cancel()
+		testdb.Equal(t, "code", call(impatient, tea(""), "k").code, codes.DeadlineExceeded)
+		call(t.Context(), tea(""), "k").replayed(t)
 	})
 }
 

@@ -12,7 +12,8 @@ var all string
 
 // query returns a query with its name in front, which the server's log and a tracer show, and with no other comment.
 func query(name string) string {
-	text, _, _ := strings.Cut(all[strings.Index(all, "-- name: "+name+" "):], ";\n")
+	text := strings.ReplaceAll(all[strings.Index(all, "-- name: "+name+" "):], "\r", "") // as a checkout may have added
+	text, _, _ = strings.Cut(text, ";\n")
 	first, rest, _ := strings.Cut(text, "\n")
 	for strings.HasPrefix(rest, "--") {
 		_, rest, _ = strings.Cut(rest, "\n")

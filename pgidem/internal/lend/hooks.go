@@ -49,6 +49,10 @@ var errNoCommit = errors.New("pgidem: AfterCommit cannot see the commit of the t
 // AfterCommit has run called after the commit of ctx's attempt. If there is none, or its
 // commit is past, that is now. run must not panic.
 func AfterCommit(ctx context.Context, run func()) error {
+	if p, _ := Value(ctx, pendingKey{}).(*Pending); p != nil && !Decided(ctx) {
+		p.afterCommit(run)
+		return nil
+	}
 	for l := In(ctx); l != nil && !l.inTest; l = cmp.Or(l.host.handle.loan, l.outer) {
 		if l.top == nil {
 			return errNoCommit

@@ -18,14 +18,23 @@ type Pending struct {
 	loan    atomic.Pointer[Loan]
 	failure atomic.Pointer[error]
 
-	mu    sync.Mutex
-	wrote bool
+	mu sync.Mutex
+	// late is what has been done that no rollback could undo.
+	late error
 	// transactions are those that a DB has begun on the pool, and that may still be open.
-	transactions []*Outcome
+	transactions []poolTx
 }
+
+type poolTx struct {
+	*Outcome
+	goroutine string
+}
+
+func (tx poolTx) isOpen() bool { return !isDone(tx.done) }
 
 var (
 	errWroteBefore = errors.New("DB has sent a write, which no later transaction can undo")
+	errHookBefore  = errors.New("a function given to AfterCommit has run")
 	errOpenBefore  = errors.New("DB has a transaction open")
 )
 
@@ -72,21 +81,21 @@ func (p *Pending) Err() error {
 	return *p.failure.Load()
 }
 
-// Fail records why the transaction could not begin. A DB then gives that error, since a write
-// on the pool would stay although the request fails.
-func (p *Pending) Fail(err error) { p.failure.Store(&err) }
+// Fail records why the transaction could not begin, and returns that. A DB then gives that error,
+// since a write on the pool would stay although the request fails.
+func (p *Pending) Fail(err error) error {
+	p.failure.Store(&err)
+	return err
+}
 
 // TooLate says why a transaction that began now would not hold all of the request's writes, or is nil.
 func (p *Pending) TooLate() error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	switch {
-	case p.wrote:
-		return errWroteBefore
-	case slices.ContainsFunc(p.transactions, func(o *Outcome) bool { return !isDone(o.done) }):
+	if p.late == nil && slices.ContainsFunc(p.transactions, poolTx.isOpen) {
 		return errOpenBefore
 	}
-	return nil
+	return p.late
 }
 
 // Begin makes loan the transaction.
@@ -99,14 +108,32 @@ func (p *Pending) Begin(loan *Loan) {
 
 // saw is told of each statement that a DB sends to the pool.
 func (p *Pending) saw(sql string) {
-	if !mayWrite(sql) {
-		return
+	if mayWrite(sql) {
+		p.makeLate(errWroteBefore)
 	}
+}
+
+func (p *Pending) makeLate(reason error) {
 	p.mu.Lock()
-	p.wrote = true
+	p.late = reason
 	p.mu.Unlock()
-	if loan := p.Loan(); loan != nil { // which has begun since the call chose the pool
-		_ = loan.Fail(errWroteBefore)
+	if loan := p.Loan(); loan != nil { // which has begun since the caller looked
+		_ = loan.Fail(reason)
+	}
+}
+
+// afterCommit calls run when the first transaction that this goroutine has open commits, or now if it has none.
+func (p *Pending) afterCommit(run func()) {
+	caller := Goroutine()
+	p.mu.Lock()
+	i := slices.IndexFunc(p.transactions, func(tx poolTx) bool { return tx.isOpen() && tx.goroutine == caller })
+	if i >= 0 {
+		p.transactions[i].hooks.add(&hook{run: run})
+	}
+	p.mu.Unlock()
+	if i < 0 {
+		p.makeLate(errHookBefore)
+		run()
 	}
 }
 
@@ -114,9 +141,10 @@ func (p *Pending) saw(sql string) {
 func BegunOnPool[P Pool](ctx context.Context, pool P) *Outcome {
 	outcome := NewOutcome()
 	if p := pendingOn(ctx, pool); p != nil {
+		begun := poolTx{outcome, Goroutine()}
 		p.mu.Lock()
 		defer p.mu.Unlock()
-		p.transactions = append(slices.DeleteFunc(p.transactions, func(o *Outcome) bool { return isDone(o.done) }), outcome)
+		p.transactions = append(slices.DeleteFunc(p.transactions, func(tx poolTx) bool { return !tx.isOpen() }), begun)
 	}
 	return outcome
 }

@@ -12,6 +12,7 @@ func TestMayWrite(t *testing.T) {
 		"WITH old AS (SELECT 1) UPDATE t SET n = 1":                   true,
 		"SELECT 1; TRUNCATE t":                                        true,
 		"":                                                            false,
+		"SELECT 1 FROM t WHERE path = 'orders/delete'":                false,
 		"SELECT * FROM t FOR UPDATE":                                  false,
 		"-- name: UpdateCheck :one\nSELECT\n  updated_at, max(delete_after)\nFROM t": false,
 	} {

@@ -69,12 +69,13 @@ func (s *Server) withField(ctx context.Context, method string, request protorefl
 		}
 	}
 
+	if key.value != "" && s.readsField() {
+		return key, nil
+	}
 	var err error
-	switch {
-	case key.value != "" && s.readsField():
-	case s.cfg.KeyField != nil: // the client may have sent a key, in the field that was meant
+	if s.cfg.KeyField != nil { // the client may have sent a key, in the field that was meant
 		err = checkKeyField(method, request.Descriptor(), name)
-	default:
+	} else {
 		err = checkLikelyFields(request, cmp.Or(key.value, outerKey(ctx)))
 	}
 	if err != nil {

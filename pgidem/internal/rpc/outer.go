@@ -51,12 +51,16 @@ func (s *Server) leaveToOuter(ctx context.Context, method string, found callKey,
 
 // passOn runs the handler in the transaction of the outer middleware or interceptor.
 func (s *Server) passOn(ctx context.Context, call *Call, outer *serve.Request) (Reply, *Refusal) {
+	behindHTTP := outer.Route != call.Method // an outer interceptor's route is the method
+	if behindHTTP && outer.Key.Value != "" {
+		ctx = outer.Lasting(ctx) // past the client's deadline, which the framework has added since
+	}
 	reply, err := call.Handle(ctx)
 	if outer.Loan() == nil {
 		return reply, nil
 	}
-	// An outer interceptor, whose route is the method, has a limit of its own.
-	if err == nil && reply.Err == nil && outer.Route != call.Method {
+	// An outer interceptor has a limit of its own.
+	if err == nil && reply.Err == nil && behindHTTP {
 		err = s.checkMetadataSize(call, reply.Metadata)
 	}
 	if err != nil {

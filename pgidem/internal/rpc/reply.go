@@ -76,7 +76,7 @@ func asProto(message any) proto.Message {
 
 // marshal returns the bytes of reply's message. It runs before the commit, and fails
 // where sending would fail after it.
-func (s *Server) marshal(call *Call, reply Reply, keyless bool) ([]byte, error) {
+func (s *Server) marshal(call *Call, reply Reply, unstored bool) ([]byte, error) {
 	for _, field := range reply.Metadata {
 		if field.isStored() {
 			if err := field.check(); err != nil {
@@ -91,7 +91,7 @@ func (s *Server) marshal(call *Call, reply Reply, keyless bool) ([]byte, error) 
 	switch {
 	case reply.Message == nil:
 		return nil, errors.New("the handler returned neither a response nor an error")
-	case message == nil && keyless:
+	case message == nil && unstored:
 		return nil, nil
 	case message == nil:
 		return nil, fmt.Errorf("the response, a %T, is not a protobuf message and cannot be stored", reply.Message)

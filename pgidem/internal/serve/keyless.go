@@ -39,27 +39,30 @@ func (d *onDemand) begin(needed bool) error {
 		return fault.ErrTxClosed
 	}
 	late := d.TooLate()
-	var err error
-	if late == nil || needed {
-		err = d.prepare()
+	if late != nil && !needed {
+		return tooLate(late)
 	}
-	if errors.Is(err, ErrAnswered) || late != nil {
-		err = fmt.Errorf("pgidem: the request has no key, and it is too late to begin its transaction: %w; "+
-			"call Tx or SetFate before that, or set Config.KeylessTx", cmp.Or(late, err))
-		if !needed {
-			return err
-		}
+	err := d.prepare() // even if it is too late, so that the client hears of the failure
+	answered := errors.Is(err, ErrAnswered)
+	switch {
+	case answered && !needed:
+		return tooLate(err)
+	case answered, late != nil:
+		return d.Fail(tooLate(cmp.Or(late, err)))
+	case err != nil:
+		return d.Fail(err)
 	}
-	var loan *lend.Loan
-	if err == nil {
-		loan, err = d.open()
-	}
+	loan, err := d.open()
 	if err != nil {
-		d.Fail(err)
-		return err
+		return d.Fail(err)
 	}
 	d.Begin(loan)
 	return nil
+}
+
+func tooLate(reason error) error {
+	return fmt.Errorf("pgidem: the request has no key, and it is too late to begin its transaction: %w; "+
+		"call Tx or SetFate before that, or set Config.KeylessTx", reason)
 }
 
 // end refuses any later begin, and returns the transaction or nil.

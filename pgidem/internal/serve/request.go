@@ -20,6 +20,8 @@ type Request struct {
 	// CannotStoreFailures is set by a transport whose handler may not choose RollBackAndStore.
 	CannotStoreFailures bool
 
+	// ctx is the handler's.
+	ctx context.Context
 	// loan is nil if the request has no key, and its transaction begins on demand.
 	loan   *lend.Loan
 	demand *onDemand
@@ -37,9 +39,21 @@ type Request struct {
 type requestKey struct{}
 
 func (r *Request) enter(ctx context.Context, loan *lend.Loan) context.Context {
-	r.loan, r.outer = loan, In(ctx)
+	r.ctx, r.loan, r.outer = ctx, loan, In(ctx)
 	return context.WithValue(ctx, requestKey{}, r)
 }
+
+// Lasting returns a context with the values of ctx, which ends only when that of r's handler does.
+func (r *Request) Lasting(ctx context.Context) context.Context {
+	return lasting{r.ctx, context.WithoutCancel(ctx)}
+}
+
+type lasting struct {
+	context.Context
+	values context.Context
+}
+
+func (c lasting) Value(key any) any { return c.values.Value(key) }
 
 // Warn logs message once for r's route.
 func (r *Request) Warn(ctx context.Context, message string, args ...any) {
