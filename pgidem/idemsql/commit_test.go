@@ -96,7 +96,7 @@ func TestPanicInTheLibrarysQueryComesOut(t *testing.T) {
 		}
 		behaviour.Bounded(t, func() {
 			defer func() { testdb.Equal(t, "panic", recover(), "boom") }()
-			idempotent(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			idempotent(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
 				_, err := db.ExecContext(r.Context(), "INSERT INTO orders (item) VALUES ('tea')")
 				testdb.Is(t, err, nil)
 				_, _ = db.BeginTx(r.Context(), &sql.TxOptions{Isolation: sql.LevelSerializable})

@@ -12,8 +12,12 @@ var all string
 
 // query returns a query with its name in front, which the server's log and a tracer show, and with no other comment.
 func query(name string) string {
-	text := strings.ReplaceAll(all[strings.Index(all, "-- name: "+name+" "):], "\r", "") // as a checkout may have added
-	text, _, _ = strings.Cut(text, ";\n")
+	start := "-- name: " + name + " "
+	_, text, found := strings.Cut(strings.ReplaceAll(all, "\r", ""), start) // a checkout may have CRLF
+	if !found {
+		panic("queries.sql has no query " + name)
+	}
+	text, _, _ = strings.Cut(start+text, ";\n")
 	first, rest, _ := strings.Cut(text, "\n")
 	for strings.HasPrefix(rest, "--") {
 		_, rest, _ = strings.Cut(rest, "\n")

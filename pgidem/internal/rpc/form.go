@@ -73,7 +73,7 @@ func (it item) isZero() bool {
 
 // messageItems lists the fields that m has. depth counts the unpacking that led to m.
 func messageItems(m protoreflect.Message, depth int) []item {
-	items, _ := parse(m.GetUnknown()) // Unmarshal has checked them
+	items := parse(m.GetUnknown()) // Unmarshal has checked them
 	m.Range(func(field protoreflect.FieldDescriptor, value protoreflect.Value) bool {
 		switch {
 		case field.IsMap():
@@ -176,17 +176,17 @@ func unpackAny(url string, data []byte, depth int) []byte {
 	return data
 }
 
-// parse splits data into fields, or reports false if it is not in the wire format.
-func parse(data []byte) (items []item, ok bool) {
+// parse splits data into fields, or returns nil if it is not in the wire format.
+func parse(data []byte) (items []item) {
 	for len(data) > 0 {
 		number, kind, tagSize := protowire.ConsumeTag(data)
 		if tagSize < 0 {
-			return nil, false
+			return nil
 		}
 		data = data[tagSize:]
 		size := protowire.ConsumeFieldValue(number, kind, data)
 		if size < 0 {
-			return nil, false
+			return nil
 		}
 		it := item{number, kind, data[:size]}
 		switch kind {
@@ -202,5 +202,5 @@ func parse(data []byte) (items []item, ok bool) {
 		}
 		items, data = append(items, it), data[size:]
 	}
-	return items, true
+	return items
 }

@@ -66,7 +66,7 @@ func decodeReply(data []byte, schema protoreflect.MethodDescriptor) (reply Reply
 	if !ok {
 		return reply, errors.New("it is not an RPC response in a known format")
 	}
-	items, _ := parse(data)
+	items := parse(data)
 	if len(items) < 2 || items[0].number != 1 || items[1].number != 2 {
 		return reply, errDamaged
 	}
@@ -92,7 +92,7 @@ func decodeReply(data []byte, schema protoreflect.MethodDescriptor) (reply Reply
 }
 
 func decodeField(data []byte) (field Field, ok bool) {
-	items, _ := parse(data)
+	items := parse(data)
 	for _, it := range items {
 		switch it.number {
 		case 1:
