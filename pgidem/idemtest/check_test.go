@@ -260,11 +260,10 @@ func TestFaultyEndpointsFail(t *testing.T) {
 
 func TestCheckNeverHangs(t *testing.T) {
 	onBoth(t, func(t *testing.T, connect func(*testing.T, int) stack) {
-		noGrace := idemhttp.Config{Options: []pgidem.Option{pgidem.WithGracePeriod(0)}} // or the test's end would wait for that
 		for _, heedsContext := range []bool{true, false} {
 			s := connect(t, 1)
 			ctx, giveUp := context.WithCancel(t.Context())
-			err := idemtest.Check(ctx, s.endpoint(s.wrap(noGrace, creating(func(ctx context.Context) (int, error) {
+			err := idemtest.Check(ctx, s.endpoint(s.wrap(idemhttp.Config{}, creating(func(ctx context.Context) (int, error) {
 				if giveUp(); !heedsContext {
 					ctx = t.Context()
 				}

@@ -236,7 +236,7 @@ func (c *checker) serve(r *request, f mishap) (got answer) {
 	t := &trace{checker: c, beforeCommit: f.beforeCommit}
 	var noBody atomic.Bool
 	ctx = claim.WithProbe(ctx, &claim.Probe{
-		NoWait: f.noWait, Run: c.watch, BeforeKeep: t.beforeKeep, Denied: t.denied, NoBody: func() { noBody.Store(true) },
+		NoWait: f.noWait, Run: c.run, BeforeKeep: t.beforeKeep, Denied: t.denied, NoBody: func() { noBody.Store(true) },
 	})
 	defer func() {
 		got = w.answer()
@@ -252,6 +252,13 @@ func (c *checker) serve(r *request, f mishap) (got answer) {
 	c.Handler.ServeHTTP(w, r.copy(ctx))
 	w.WriteHeader(http.StatusOK)
 	return got
+}
+
+// run is claim.Probe.Run. Work that outlasts its client must still end with the check.
+func (c *checker) run(lent context.Context, work func(context.Context) error) error {
+	ctx, cancel := context.WithCancel(lent)
+	context.AfterFunc(c.ctx, cancel)
+	return c.watch(ctx, work)
 }
 
 // A trace is what pgidem has done for one request, until its handler returned.
