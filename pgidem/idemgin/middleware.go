@@ -121,7 +121,7 @@ func (x *exchange) pass(r *http.Request) {
 func (m *middleware) attempt(x *exchange, recorder http.ResponseWriter, r *http.Request) {
 	c, served := x.c, serve.In(r.Context())
 	outerContext, errorsBefore, sentBefore := c.Request.Context(), len(c.Errors), x.client.Written()
-	w := &handlerWriter{ResponseWriter: c.Writer, recorder: recorder, served: served, ctx: r.Context(), status: c.Writer.Status(), size: unwritten}
+	w := &handlerWriter{ResponseWriter: c.Writer, recorder: recorder, served: served, status: c.Writer.Status(), size: unwritten}
 	defer w.close()
 	defer func() {
 		// Outer middleware still gets the form that the handler has parsed.
@@ -142,8 +142,8 @@ func (m *middleware) attempt(x *exchange, recorder http.ResponseWriter, r *http.
 		w.WriteHeader(x.client.Status())
 	case reset:
 		served.Fail(errHandleContext)
-	case w.mayStop.Load() && w.ctx.Err() != nil && w.status < http.StatusBadRequest: // a stream that may be cut short
-		served.Fail(w.ctx.Err())
+	case w.mayStop.Load() && r.Context().Err() != nil && w.status < http.StatusBadRequest: // a stream that may be cut short
+		served.Fail(r.Context().Err())
 	case len(c.Errors) > errorsBefore || w.failedLate:
 		m.fail(x, w, r)
 	}

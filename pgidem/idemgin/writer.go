@@ -2,7 +2,6 @@ package idemgin
 
 import (
 	"bufio"
-	"context"
 	"net"
 	"net/http"
 	"sync/atomic"
@@ -42,7 +41,6 @@ type handlerWriter struct {
 	gin.ResponseWriter
 	recorder http.ResponseWriter
 	served   *serve.Request
-	ctx      context.Context
 
 	status, size int
 	// chosen is true if status is the handler's, and not the one that it began with.
@@ -113,9 +111,7 @@ func (w *handlerWriter) CloseNotify() <-chan bool {
 	if w.served.Passes() {
 		return w.ResponseWriter.CloseNotify()
 	}
-	closed := make(chan bool, 1)
-	context.AfterFunc(w.ctx, func() { closed <- true })
-	return closed
+	return w.served.CloseNotify()
 }
 
 // Pusher returns nil in a transaction, since a push would reach the client before the commit.

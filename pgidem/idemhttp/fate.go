@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
@@ -89,7 +90,7 @@ func (q *Request) judge(ctx context.Context, loan claim.Loan, response Response)
 
 	failed := status >= http.StatusBadRequest
 	if failed && ctx.Err() != nil {
-		return 0, serve.CutShort(ctx)
+		return 0, fault.CutShort(ctx.Err())
 	}
 	// A retry may get past what the database did to this attempt, so it must not get this answer.
 	storesFailure := fate == claim.RollBackAndStore || fate == claim.Commit && failed

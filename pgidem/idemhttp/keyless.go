@@ -41,7 +41,7 @@ func (m *middleware) serveKeyless(q *Request) {
 		if mustSpool {
 			r.Body = body
 		}
-		return m.record(q, served, rec, passWriter{rec, ctx}, r)
+		return m.record(q, served, rec, passWriter{rec, served}, r)
 	}
 	offerReadableFrames(q.r)
 	q.setReplies(false)
@@ -85,7 +85,7 @@ func (b *passedBody) spoolRest(rest *spool.Spool) error {
 // A passWriter is a recorder that lets the handler reach the connection, until the response is held.
 type passWriter struct {
 	*recorder
-	ctx context.Context
+	served *serve.Request
 }
 
 func (w passWriter) Unwrap() http.ResponseWriter {
@@ -107,8 +107,4 @@ func (w passWriter) EnableFullDuplex() error {
 }
 
 // CloseNotify is for a router behind the middleware that takes it for granted, as Gin does in c.Stream.
-func (w passWriter) CloseNotify() <-chan bool {
-	closed := make(chan bool, 1)
-	context.AfterFunc(w.ctx, func() { closed <- true })
-	return closed
-}
+func (w passWriter) CloseNotify() <-chan bool { return w.served.CloseNotify() }

@@ -100,7 +100,7 @@ func (c *call[T]) check(ctx context.Context, ended error) error {
 		}
 	}
 	if ended != nil && c.judge == nil {
-		return fmt.Errorf("pgidem: the work is rolled back: %w", ended)
+		return fault.CutShort(ended)
 	}
 	return nil
 }

@@ -168,3 +168,6 @@ func Transient(err error) bool {
 	return hasClass(SQLState(err), "08", "40", "53", "57", ReadOnly, IdleTimedOut, txTimedOut, LockTimedOut) ||
 		errors.As(err, &network) || errors.As(err, &connect)
 }
+
+// CutShort is the error of work whose context has ended with cause. It may have given up halfway for that.
+func CutShort(cause error) error { return fmt.Errorf("pgidem: the work is rolled back: %w", cause) }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
@@ -61,7 +62,7 @@ func (s *Server) judge(ctx context.Context, served *serve.Request, reply Reply) 
 	case fate == claim.Commit:
 		return 0, fmt.Errorf("the fate of %v is Commit, but an error cannot be stored; use CommitAndForget", c)
 	case ctx.Err() != nil:
-		return 0, serve.CutShort(ctx)
+		return 0, fault.CutShort(ctx.Err())
 	}
 	return served.KeepRefusal(ctx)
 }

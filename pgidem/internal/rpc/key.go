@@ -9,9 +9,9 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
 	"github.com/pgidem/idempotency/pgidem/internal/keyheader"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
-	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // The names in metadata.
@@ -76,20 +76,13 @@ func (s *Server) withField(ctx context.Context, method string, request protorefl
 	if s.cfg.KeyField != nil { // the client may have sent a key, in the field that was meant
 		err = checkKeyField(method, request.Descriptor(), name)
 	} else {
-		err = checkLikelyFields(request, cmp.Or(key.value, outerKey(ctx)))
+		outer, _ := idemhttp.Key(ctx)
+		err = checkLikelyFields(request, cmp.Or(key.value, outer.Value))
 	}
 	if err != nil {
 		return key, internalError(err)
 	}
 	return key, nil
-}
-
-// outerKey returns the key that an outer middleware or interceptor has found, or "".
-func outerKey(ctx context.Context) string {
-	if outer := serve.In(ctx); outer != nil {
-		return outer.Key.Value
-	}
-	return ""
 }
 
 func invalidKey(err error) *Refusal {

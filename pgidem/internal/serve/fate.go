@@ -3,7 +3,6 @@ package serve
 import (
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
@@ -72,12 +71,6 @@ func (r *Request) FateOfRefusal(ctx context.Context) claim.Fate {
 			"with its refusal; if that must stay, as the count of failed logins must, set Config.Fate to KeepRefusals, or call SetFate with CommitAndForget")
 	}
 	return claim.RollBack
-}
-
-// CutShort is the error for a failure or a refusal that was to be kept or stored, but whose
-// handler's context has ended. The handler may have given up halfway for that.
-func CutShort(ended context.Context) error {
-	return fmt.Errorf("pgidem: the work is rolled back: %w", ended.Err())
 }
 
 // KeepRefusal is the function of that name, with one warning for the route.

@@ -55,6 +55,13 @@ type lasting struct {
 
 func (c lasting) Value(key any) any { return c.values.Value(key) }
 
+// CloseNotify is that of an http.ResponseWriter, but follows the context of r's handler.
+func (r *Request) CloseNotify() <-chan bool {
+	closed := make(chan bool, 1)
+	context.AfterFunc(r.ctx, func() { closed <- true })
+	return closed
+}
+
 // Warn logs message once for r's route.
 func (r *Request) Warn(ctx context.Context, message string, args ...any) {
 	r.server.warnings.Log(ctx, r.Route, r.Path, message, args...)
