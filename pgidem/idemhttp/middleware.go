@@ -94,7 +94,7 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		q.reject(err)
 		return
 	}
-	if err := outer.CheckInnerScope(r.Context(), q.askScope); err != nil {
+	if _, err := outer.CheckInnerScope(r.Context(), q.askScope); err != nil {
 		q.reject(scopeProblem(err))
 		return
 	}

@@ -21,7 +21,8 @@ const reservedFingerprint = "\x00pgidem: reserved for an outer key"
 // one reserves its own key too, in the outer transaction. It stores no response there, as the
 // outer one's settings say who may see that, and whether it is encrypted.
 func (s *Server) leaveToOuter(ctx context.Context, method string, found callKey, outer *serve.Request) (bool, error) {
-	if err := outer.CheckInnerScope(ctx, s.cfg.Scope); err != nil {
+	scope, err := outer.CheckInnerScope(ctx, s.cfg.Scope)
+	if err != nil {
 		return false, internalError(err)
 	}
 	switch {
@@ -33,10 +34,6 @@ func (s *Server) leaveToOuter(ctx context.Context, method string, found callKey,
 		return false, nil
 	case found.field == nil:
 		return true, nil
-	}
-	scope, err := serve.Scope(ctx, true, s.cfg.Scope)
-	if err != nil {
-		return false, internalError(err)
 	}
 	key := record.Key{Scope: scope, Operation: method, Value: found.value}
 	if key == outer.Key {

@@ -39,17 +39,18 @@ func Scope(ctx context.Context, hasKey bool, ask func(context.Context) (string, 
 
 // CheckInnerScope is for a middleware or an interceptor inside r's. A replay of r's key skips
 // the inner one, so its scope must not tell apart callers whom r's does not. r may be nil.
-func (r *Request) CheckInnerScope(ctx context.Context, ask func(context.Context) (string, error)) error {
+// It returns the inner scope, which it asks for only if an outer one has found a key.
+func (r *Request) CheckInnerScope(ctx context.Context, ask func(context.Context) (string, error)) (string, error) {
 	for r != nil && r.Key.Value == "" {
 		r = r.outer
 	}
 	if r == nil {
-		return nil
+		return "", nil
 	}
 	scope, err := Scope(ctx, true, ask)
 	if err == nil && scope != "" && scope != r.Key.Scope {
-		return errors.New("Config.Scope differs from that of an outer middleware or interceptor, which would replay the response " +
+		return "", errors.New("Config.Scope differs from that of an outer middleware or interceptor, which would replay the response " +
 			"to all callers in its own scope; give both the same Scope, or leave this route out of the outer one")
 	}
-	return err
+	return scope, err
 }
