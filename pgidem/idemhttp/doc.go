@@ -1,7 +1,8 @@
 // Package idemhttp serves the Idempotency-Key header with net/http.
 //
 // For a request with a key, [Middleware] opens a transaction and hands it to the handler
-// through a pgidem.DB or [Tx]. It holds the response back, stores it in that transaction, commits, and only then sends it.
+// through a pgidem.DB or [Tx]. It holds the response back, stores it in that transaction,
+// commits, and only then sends it.
 // So a client never sees a success that is not committed, and its retry gets the same
 // response without the handler running again. It takes no more round trips than the
 // handler's one transaction would alone. [MiddlewareSQL] is the same on database/sql.

@@ -79,7 +79,7 @@ func (h *Helper) Read(w http.ResponseWriter, r *http.Request) (req *Request, ok 
 	}()
 	err := req.readKey()
 	if err == nil {
-		err = req.readRest()
+		err = req.prepareAttempt()
 	}
 	if err != nil {
 		req.reject(err)
@@ -122,8 +122,8 @@ func scopeProblem(err error) error {
 	return &problemError{internalError(fmt.Errorf("idemhttp: %w", err))}
 }
 
-// readRest reads all that an attempt needs but for the key.
-func (q *Request) readRest() (err error) {
+// prepareAttempt reads all that an attempt needs but for the key.
+func (q *Request) prepareAttempt() (err error) {
 	cfg, r, settings := &q.helper.cfg, q.r, &q.settings
 	if !settings.Keyless || cfg.KeylessTx {
 		if q.Key.Scope, err = serve.Scope(r.Context(), !settings.Keyless, q.askScope); err != nil {

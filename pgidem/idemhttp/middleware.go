@@ -124,7 +124,7 @@ func (m *middleware) handOn(q *Request) {
 }
 
 func (m *middleware) serveInTx(q *Request) {
-	if err := q.readRest(); err != nil {
+	if err := q.prepareAttempt(); err != nil {
 		q.reject(err)
 		return
 	}
