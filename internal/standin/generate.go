@@ -10,14 +10,16 @@ type generator struct {
 	Driver
 	program
 	lastLane int
+	// usesSettings says that the program sets and reads a setting, and usesHooks that it calls AfterCommit.
+	usesSettings, usesHooks bool
 }
 
 // A thread is what the generator knows of one goroutine. Its lanes are no other's, which
 // makes the program deterministic.
 type thread struct {
 	*generator
-	mayUseOwn bool
-	lanes     []int
+	isMain bool
+	lanes  []int
 	// holder is the transaction that has written to a lane. Others keep out: on a pool they
 	// would block or miss the write, and in an attempt they would see it.
 	holder map[int]session
@@ -49,21 +51,23 @@ func (g *generator) newThread(lanes ...int) *thread {
 func generate(seed uint64, d Driver) program {
 	g := &generator{Rand: rand.New(rand.NewPCG(seed, 0)), Driver: d}
 	g.way, g.usesOwn = pick(g, byRun, byMiddleware, byDo), g.chance(30)
-	if g.usesOwn && d.ownIsRaw {
-		g.way = byMiddleware
-	}
+	g.fails, g.repeatable = g.chance(8), g.way != byDo && g.chance(30)
+	g.usesSettings, g.usesHooks = g.chance(12), g.chance(25)
 	t, concurrent, waits := g.newThread(), g.chance(30), false
-	t.mayUseOwn = g.usesOwn
+	t.isMain = true
 	for range 2 + g.IntN(9) {
-		if concurrent && g.chance(25) {
+		switch {
+		case concurrent && g.chance(2):
+			g.steps, waits = append(g.steps, g.newStep(handOver, db), g.newStep(handOver, db)), true
+		case concurrent && g.chance(25):
 			s := g.newThread().goroutine(pick(g, spawn, spawn, race))
 			g.steps, waits = append(g.steps, s), waits || s.verb == spawn
-		} else {
+		default:
 			g.steps = append(g.steps, t.step(0))
 		}
 	}
-	// This is rare because the attempt waits for what is unfinished. So would a goroutine.
-	switch unfinished := !waits && g.IntN(200) == 0; {
+	// A goroutine would wait for what is unfinished.
+	switch unfinished := !waits && g.chance(5); {
 	case unfinished && len(t.open) > 0 && t.innermost(own) < 0:
 		g.unfinished = t.open
 	case unfinished:
@@ -91,7 +95,7 @@ func (t *thread) goroutine(v verb) step {
 
 func (t *thread) step(depth int) step {
 	free := []session{db}
-	if t.mayUseOwn && !t.busy[own] {
+	if t.isMain && t.usesOwn && !t.busy[own] {
 		free = append(free, own)
 	}
 	for _, s := range t.open {
@@ -106,7 +110,15 @@ func (t *thread) step(depth int) step {
 	}
 	inOrder := len(t.open) > 0 && t.open[len(t.open)-1].on == on
 	switch {
-	case t.innermost(on) >= 0 && (t.failed[on] && t.chance(70) || inOrder && t.chance(20) || t.chance(3)):
+	case t.isMain && t.usesHooks && t.chance(25):
+		s := t.newStep(afterCommit, db)
+		s.within = slices.Clone(t.open)
+		return s
+	case on == db && t.chance(2), on == db && !t.isMain && t.chance(15):
+		return t.newStep(credit, db)
+	case on == db && t.chance(1), on == db && t.repeatable && t.chance(5):
+		return t.newStep(isolated, db)
+	case t.innermost(on) >= 0 && (t.failed[on] && t.chance(60) || inOrder && t.chance(20) || t.chance(3)):
 		return t.end(on)
 	case on == db && len(t.open) < 3 && t.chance(35):
 		t.lastSession = max(t.lastSession, own) + 1
@@ -132,9 +144,9 @@ func (t *thread) innermost(on session) int {
 
 func (t *thread) end(on session) step {
 	i := t.innermost(on)
-	began, v := t.open[i].verb, commit
+	began, beganAt, v := t.open[i].verb, t.open[i].id, commit
 	t.open = slices.Delete(t.open, i, i+1)
-	if t.chance(35) || t.failed[on] && t.chance(70) {
+	if t.chance(35) || t.failed[on] && t.chance(50) {
 		v, t.failed[on] = rollback, false
 	}
 	switch {
@@ -150,7 +162,9 @@ func (t *thread) end(on session) step {
 			}
 		}
 	}
-	return t.newStep(v, on)
+	s := t.newStep(v, on)
+	s.ends = beganAt
+	return s
 }
 
 func (t *thread) endAll() (steps []step) {
@@ -223,7 +237,13 @@ func (t *thread) statement(s step) statement {
 		return pick(t.generator, violation, lateError)
 	case fails:
 		return pick(t.generator, failures...)
-	case t.chance(35), inReadOnly && t.chance(70):
+	case t.usesSettings && s.on != own && t.chance(25): // what fn's transaction sets is for the whole attempt
+		return setLocal
+	case t.usesSettings && t.chance(50):
+		return showLocal
+	case t.chance(8):
+		return notification
+	case t.chance(35), inReadOnly && t.chance(60):
 		return pick(t.generator, reads...)
 	}
 	return pick(t.generator, writes...)

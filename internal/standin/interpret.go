@@ -9,6 +9,8 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+
+	"github.com/pgidem/idempotency/pgidem"
 )
 
 // A handle is a pool, a stand-in or a transaction. A driver's has only the methods that its
@@ -52,6 +54,8 @@ type run struct {
 
 	mu    sync.Mutex
 	trace []result
+	// ran are the steps whose function for AfterCommit has run.
+	ran []int
 }
 
 func newRun(p program, firstLane int64, on handle) *run {
@@ -89,6 +93,14 @@ func (r *run) steps(ctx context.Context, steps []step) {
 		switch s.verb {
 		case spawn:
 			r.spawned.Go(func() { r.steps(ctx, s.body) })
+		case handOver:
+			tx, err := r.db.begin(ctx, begin)
+			r.spawned.Go(func() {
+				if err == nil {
+					err = r.credit(ctx, tx, s)
+				}
+				r.record(s, nil, err)
+			})
 		case race, afterwards:
 			r.late.Go(func() {
 				if s.verb == afterwards {
@@ -129,10 +141,10 @@ func (r *run) record(s step, values []int64, err error) {
 	r.trace[s.id] = got
 }
 
-func (r *run) results() []result {
+func (r *run) results() (trace []result, ran []int) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return slices.Clone(r.trace)
+	return slices.Clone(r.trace), slices.Clone(r.ran)
 }
 
 func one(n int64, err error) ([]int64, error) {
@@ -165,6 +177,25 @@ func (r *run) step(ctx context.Context, s step, between func()) (_ []int64, err 
 	switch s.verb {
 	case begin, readOnly, nest:
 		begun, err = h.begin(ctx, s.verb)
+	case afterCommit:
+		err = pgidem.AfterCommit(ctx, func(context.Context) {
+			r.mu.Lock()
+			defer r.mu.Unlock()
+			r.ran = append(r.ran, s.id)
+		})
+	case credit:
+		tx, err := h.begin(ctx, begin)
+		if err != nil {
+			return nil, err
+		}
+		return nil, r.credit(ctx, tx, s)
+	case isolated:
+		tx, err := h.begin(ctx, isolated)
+		if err != nil {
+			return nil, err
+		}
+		n, err := tx.queryRow(ctx, "SELECT length(current_setting('transaction_isolation'))"+others)
+		return one(n, errors.Join(err, tx.end(ctx, commit)))
 	case savepoint:
 		name := fmt.Sprint("sp", s.id)
 		if _, err = h.exec(ctx, "SAVEPOINT "+name); err == nil {
@@ -190,6 +221,16 @@ func (r *run) step(ctx context.Context, s step, between func()) (_ []int64, err 
 	return nil, err
 }
 
+// credit loses an update unless its row lock keeps other transactions out.
+func (r *run) credit(ctx context.Context, tx handle, s step) error {
+	lane := r.firstLane + sharedLane
+	n, err := tx.queryRow(ctx, "SELECT n"+others+" FROM cells WHERE lane = $1 FOR UPDATE", lane)
+	if err == nil {
+		_, err = tx.exec(ctx, "UPDATE cells SET n = $2 WHERE lane = $1", lane, n+int64(s.id))
+	}
+	return errors.Join(err, tx.end(ctx, commit))
+}
+
 func readRows(ctx context.Context, h handle, s step, between func(), args []any) (values []int64, err error) {
 	rows, err := h.query(ctx, s.statements[0].sql, args...)
 	if err != nil {
@@ -198,7 +239,7 @@ func readRows(ctx context.Context, h handle, s step, between func(), args []any)
 	for err == nil && (s.verb == loop || values == nil) && rows.Next() {
 		var n int64
 		between()
-		err = rows.Scan(&n)
+		n, err = scanRow(rows.Scan)
 		values = append(values, n)
 		between()
 	}

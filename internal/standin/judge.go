@@ -22,7 +22,8 @@ const (
 
 type judge struct {
 	Driver
-	admin testdb.DB
+	admin    testdb.DB
+	listener *listener
 	// runs numbers the runs, and successes counts the attempts that must have left a key.
 	runs, successes atomic.Int64
 }
@@ -30,20 +31,44 @@ type judge struct {
 // An outcome is all that can be seen of a run.
 type outcome struct {
 	trace []result
-	rows  string
-	err   error
+	// kept has the rows and the notifications, and ran the steps whose function for AfterCommit has run.
+	kept string
+	ran  []int
+	err  error
 	// fault is what is wrong with it whatever other runs give.
 	fault string
 }
 
 // takeRows also keeps the table small, and blocks on a row lock that was left.
 const takeRows = `WITH gone AS (DELETE FROM cells WHERE lane BETWEEN $1 AND $2 RETURNING lane - $1 AS lane, n)
-	SELECT coalesce(string_agg(lane || ':' || n, ' ' ORDER BY lane, n), '') FROM gone`
+	SELECT coalesce(string_agg(lane || ':' || n, ' ' ORDER BY lane, n), '') FROM gone WHERE n > 0`
+
+// prepare gives a run its shared row, if it needs that.
+func (j *judge) prepare(ctx context.Context, p program, r *run) (err error) {
+	if p.has(func(s step) bool { return s.verb == credit || s.verb == handOver }) {
+		_, err = j.admin.Exec(ctx, "INSERT INTO cells VALUES ($1, 0)", r.firstLane+sharedLane)
+	}
+	return err
+}
+
+// kept returns what a run has committed.
+func (j *judge) kept(ctx context.Context, p program, r *run) (kept string, err error) {
+	err = j.admin.QueryRow(ctx, takeRows, r.firstLane, r.firstLane+lanesPerRun-1).Scan(&kept)
+	if err != nil || !p.has(func(s step) bool { return slices.Contains(s.statements, notification) }) {
+		return kept, err
+	}
+	heard, err := j.listener.take(ctx, j.admin, r.firstLane)
+	return kept + heard, err
+}
 
 func (j *judge) observe(s *service, p program, on handle, enter func(context.Context, program, *run) error) outcome {
 	// The context has no deadline, because drivers watch one with a goroutine for each statement.
 	ctx, r, done := context.Background(), newRun(p, j.runs.Add(1)*lanesPerRun, on), make(chan outcome, 1)
 	go func() {
+		if err := j.prepare(ctx, p, r); err != nil {
+			done <- outcome{fault: err.Error()}
+			return
+		}
 		start := time.Now()
 		o := outcome{err: enter(ctx, p, r)}
 		r.tidy(ctx, p)
@@ -52,7 +77,8 @@ func (j *judge) observe(s *service, p program, on handle, enter func(context.Con
 		if time.Since(start) >= longWait {
 			o.fault = waitedLong
 		}
-		if err := j.admin.QueryRow(ctx, takeRows, r.firstLane, r.firstLane+lanesPerRun-1).Scan(&o.rows); err != nil {
+		var err error
+		if o.kept, err = j.kept(ctx, p, r); err != nil {
 			o.fault = err.Error()
 		}
 		// Drivers give some connections back from a goroutine.
@@ -71,7 +97,7 @@ func (j *judge) observe(s *service, p program, on handle, enter func(context.Con
 	if err := r.panicked.Load(); err != nil {
 		o.fault, o.err = "panicked", *err
 	}
-	o.trace = r.results()
+	o.trace, o.ran = r.results()
 	return o
 }
 
@@ -82,9 +108,9 @@ func (o outcome) differs(pool outcome) string {
 		return o.fault
 	case o.err != nil:
 		return "failed"
-	case slices.EqualFunc(o.trace, pool.trace, result.same) && o.rows == pool.rows:
+	case slices.EqualFunc(o.trace, pool.trace, result.same) && o.kept == pool.kept:
 		return ""
-	case o.rows != pool.rows:
+	case o.kept != pool.kept:
 		return "succeeded with other rows"
 	}
 	return "succeeded with other results"
@@ -99,6 +125,23 @@ func unforeseen(p program, pool outcome) (found bool) {
 		found = found || !meant && !slices.Contains([]string{"", "no rows", "25006", "25P02"}, failure)
 	})
 	return found
+}
+
+// dueToRun returns the steps whose function for AfterCommit an attempt must run. Those
+// are the ones around which the pool has rolled back nothing.
+func dueToRun(p program, pool outcome) (due []int) {
+	undone := map[int]bool{}
+	walk(p.steps, 0, func(s step, _ int) {
+		if s.ends != 0 {
+			undone[s.ends] = s.verb == rollback || s.verb == cancel || pool.trace[s.id].gave != "[]"
+		}
+	})
+	walk(p.steps, 0, func(s step, _ int) {
+		if s.verb == afterCommit && !slices.ContainsFunc(s.within, func(open step) bool { return undone[open.id] }) {
+			due = append(due, s.id)
+		}
+	})
+	return due
 }
 
 // A verdict has a listing if it is a fault.
@@ -136,14 +179,22 @@ func (j *judge) try(s *service, p program) verdict {
 		j.successes.Add(1)
 	}
 	switch how := inside.differs(pool); {
+	case how == "" && p.fails:
+		return fault("in an attempt: succeeded, though fn failed", inside)
+	case how == "" && len(p.unfinished) > 0:
+		return fault("in an attempt: succeeded with a transaction open", inside)
+	case how == "" && !slices.Equal(inside.ran, dueToRun(p, pool)):
+		return fault("in an attempt: ran other functions after the commit", inside)
 	case how == "" && len(touched) == 0:
 		return verdict{kind: "agreed, touching no limit", limitFree: true}
 	case how == "":
 		return verdict{kind: "agreed, though it might have touched a limit"}
 	case how != "failed":
 		return fault("in an attempt: "+how, inside)
-	case inside.rows != "":
-		return fault("in an attempt: failed, but kept rows", inside)
+	case inside.kept != "" || len(inside.ran) > 0:
+		return fault("in an attempt: failed, but kept something", inside)
+	case p.fails:
+		return verdict{kind: "kept nothing, since fn failed"}
 	}
 	excuse := "no stated limit"
 	for _, l := range limits {

@@ -19,12 +19,13 @@ const (
 	txLeftOpen   limit = "neither committed nor rolled back"
 	rowsLeftOpen limit = "still open"
 	duringCopy   limit = "during a copy or a scan"
+	weakerLevel  limit = "give the attempt that level"
 	// No program reads this much, or runs above READ COMMITTED.
 	tooLarge    limit = "over the limit of 64 MiB"
 	oldSnapshot limit = "needs a new snapshot"
 )
 
-var limits = []limit{aborted, undidWrite, outOfOrder, besideFailed, txLeftOpen, rowsLeftOpen, duringCopy, tooLarge, oldSnapshot}
+var limits = []limit{aborted, undidWrite, outOfOrder, besideFailed, txLeftOpen, rowsLeftOpen, duringCopy, weakerLevel, tooLarge, oldSnapshot}
 
 // TestDocs checks that the docs state every limit.
 func TestDocs(t *testing.T) {
@@ -39,7 +40,8 @@ func TestDocs(t *testing.T) {
 // An analysis finds the limits that a program may touch, from its text alone.
 type analysis struct {
 	Driver
-	touched map[limit]bool
+	repeatable bool
+	touched    map[limit]bool
 	// fn's transaction does not wait for the transactions of other goroutines, so any of
 	// its steps may fall between any two of theirs.
 	byOwn, byOthers deeds
@@ -68,7 +70,7 @@ type frame struct {
 }
 
 func touches(p program, d Driver) map[limit]bool {
-	a := &analysis{Driver: d, touched: map[limit]bool{}}
+	a := &analysis{Driver: d, repeatable: p.repeatable, touched: map[limit]bool{}}
 	a.goroutine(p.steps, true)
 	mine, theirs := a.byOwn, a.byOthers
 	a.touch(undidWrite, mine.writes && theirs.undoes || theirs.writes && mine.undoes)
@@ -121,6 +123,18 @@ func (t *timeline) follow(steps []step) {
 		case afterwards: // it has the pool
 		case spawn, race:
 			t.goroutine(s.body, false)
+		case afterCommit:
+		case credit, isolated:
+			t.touch(weakerLevel, s.verb == isolated && !t.repeatable)
+			t.speak(db)
+			t.deedsOf(db).begins = true
+			if s.verb == credit {
+				t.send(step{on: db, statements: writes[:1]})
+			}
+		case handOver: // its transaction may lie around any later step
+			for _, l := range []limit{aborted, undidWrite, outOfOrder, besideFailed} {
+				t.touch(l, true)
+			}
 		case abandon:
 			t.touch(rowsLeftOpen, true)
 			t.speak(db)
@@ -170,7 +184,13 @@ func (t *timeline) send(s step) {
 				t.frames[i].dirty = true
 			}
 		}
-		if statement.writes && (s.on != db || !statement.fails) {
+		if statement.notifies {
+			did.writes = true
+			for i := range t.frames {
+				t.frames[i].dirty = true
+			}
+		}
+		if statement.notifies || statement.writes && (s.on != db || !statement.fails) {
 			for i := range t.frames {
 				t.frames[i].writers = append(t.frames[i].writers, s.on)
 			}

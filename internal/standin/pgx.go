@@ -34,13 +34,13 @@ func openPgx(connString string) (*service, error) {
 	}
 	standIn := pgidem.NewDB(pool)
 	adapt := func(fn work) func(context.Context, pgx.Tx) (bool, error) {
-		return func(ctx context.Context, tx pgx.Tx) (bool, error) { fn(ctx, pgxHandle{tx}); return true, nil }
+		return func(ctx context.Context, tx pgx.Tx) (bool, error) { return true, fn(ctx, pgxHandle{tx}) }
 	}
 	return &service{
 		pool: pgxHandle{pool}, standIn: pgxHandle{standIn}, close: pool.Close,
 		inUse: func() int { return int(pool.Stat().AcquiredConns()) },
-		run: func(ctx context.Context, key pgidem.Key, fn work) error {
-			_, err := pgidem.Run(ctx, pool, key, nil, adapt(fn))
+		run: func(ctx context.Context, key pgidem.Key, fn work, opts ...pgidem.Option) error {
+			_, err := pgidem.Run(ctx, pool, key, nil, adapt(fn), opts...)
 			return err
 		},
 		do: func(ctx context.Context, tx handle, key pgidem.Key, fn work) error {
@@ -72,9 +72,8 @@ func (h pgxHandle) exec(ctx context.Context, query string, args ...any) (int64, 
 	return tag.RowsAffected(), err
 }
 
-func (h pgxHandle) queryRow(ctx context.Context, query string, args ...any) (n int64, err error) {
-	err = h.QueryRow(ctx, query, args...).Scan(&n)
-	return n, err
+func (h pgxHandle) queryRow(ctx context.Context, query string, args ...any) (int64, error) {
+	return scanRow(h.QueryRow(ctx, query, args...).Scan)
 }
 
 func (h pgxHandle) prepared(ctx context.Context, _ bool, query string, args ...any) (int64, error) {
@@ -98,11 +97,11 @@ func (h pgxHandle) query(ctx context.Context, query string, args ...any) (rows, 
 
 func (h pgxHandle) batch(ctx context.Context, s step, between func(), args ...any) (values []int64, err error) {
 	read := func(rows pgx.Rows) error {
-		var n int64
-		_, err := pgx.ForEachRow(rows, []any{&n}, func() error {
+		_, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (int64, error) {
 			between()
+			n, err := scanRow(row.Scan)
 			values = append(values, n)
-			return nil
+			return n, err
 		})
 		between()
 		return err
@@ -128,10 +127,11 @@ func (h pgxHandle) copy(ctx context.Context, next func() []any) (int64, error) {
 
 func (h pgxHandle) begin(ctx context.Context, v verb) (_ handle, err error) {
 	var tx pgx.Tx
-	if v == readOnly {
+	options := map[verb]pgx.TxOptions{readOnly: {AccessMode: pgx.ReadOnly}, isolated: {IsoLevel: pgx.RepeatableRead}}
+	if v == readOnly || v == isolated {
 		tx, err = h.pgxQuerier.(interface {
 			BeginTx(context.Context, pgx.TxOptions) (pgx.Tx, error)
-		}).BeginTx(ctx, pgx.TxOptions{AccessMode: pgx.ReadOnly})
+		}).BeginTx(ctx, options[v])
 	} else {
 		tx, err = h.Begin(ctx)
 	}

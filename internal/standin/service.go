@@ -1,12 +1,15 @@
 package standin
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
+
+	"github.com/jackc/pgx/v5"
 
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
@@ -21,19 +24,19 @@ type Driver struct {
 	cancels bool
 	// copyHasSource says that the driver calls for a copy's rows.
 	copyHasSource bool
-	// ownIsRaw says that the library cannot see the transaction that Run and Do give to fn.
-	ownIsRaw bool
 }
 
 // poolSize is more than any program holds at once.
 const poolSize = 48
 
-type work func(ctx context.Context, tx handle)
+type work func(ctx context.Context, tx handle) error
+
+var errMeant = errors.New("the program is meant to fail")
 
 // A service is a pool, its stand-in, and the ways into an attempt.
 type service struct {
 	pool, standIn handle
-	run           func(context.Context, pgidem.Key, work) error
+	run           func(context.Context, pgidem.Key, work, ...pgidem.Option) error
 	do            func(context.Context, handle, pgidem.Key, work) error
 	middleware    func(idemhttp.Config) (func(http.Handler) http.Handler, error)
 	requestTx     func(context.Context) handle
@@ -59,10 +62,20 @@ func plainly(ctx context.Context, p program, r *run) (err error) {
 // attempt runs p in an attempt, and returns why that failed.
 func (s *service) attempt(ctx context.Context, p program, r *run) error {
 	key := pgidem.Key{Value: fmt.Sprint(r.firstLane)}
-	fn := func(ctx context.Context, tx handle) { r.fn(ctx, p, tx) }
+	fn := func(ctx context.Context, tx handle) error {
+		r.fn(ctx, p, tx)
+		if p.fails {
+			return errMeant
+		}
+		return nil
+	}
+	var opts []pgidem.Option
+	if p.repeatable {
+		opts = append(opts, pgidem.WithIsolation(pgx.RepeatableRead))
+	}
 	switch p.way {
 	case byRun:
-		return s.run(ctx, key, fn)
+		return s.run(ctx, key, fn, opts...)
 	case byDo:
 		tx, err := s.standIn.begin(ctx, begin)
 		if err != nil {
@@ -71,15 +84,15 @@ func (s *service) attempt(ctx context.Context, p program, r *run) error {
 		// It commits after a failure too, since Do must have undone the work by itself.
 		return errors.Join(s.do(ctx, tx, key, fn), tx.end(ctx, commit))
 	default:
-		return s.request(ctx, key, fn)
+		return s.request(ctx, key, fn, opts)
 	}
 }
 
-func (s *service) request(ctx context.Context, key pgidem.Key, fn work) error {
-	var failure error
+func (s *service) request(ctx context.Context, key pgidem.Key, fn work, opts []pgidem.Option) error {
+	var failure, meant error
 	middleware, err := s.middleware(idemhttp.Config{
 		Scope: idemhttp.SingleTenant, Logger: slog.New(slog.DiscardHandler),
-		Options: []pgidem.Option{pgidem.WithObserver(func(_ context.Context, e pgidem.Event) { failure = e.Err })},
+		Options: append(opts, pgidem.WithObserver(func(_ context.Context, e pgidem.Event) { failure = cmp.Or(e.Err, meant) })),
 	})
 	if err != nil {
 		return err
@@ -87,7 +100,10 @@ func (s *service) request(ctx context.Context, key pgidem.Key, fn work) error {
 	request, response := httptest.NewRequestWithContext(ctx, http.MethodPost, "/", nil), httptest.NewRecorder()
 	request.Header.Set("Idempotency-Key", key.Value)
 	middleware(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		fn(r.Context(), s.requestTx(r.Context()))
+		if meant = fn(r.Context(), s.requestTx(r.Context())); meant != nil {
+			w.WriteHeader(http.StatusInternalServerError)
+			return
+		}
 		w.WriteHeader(http.StatusCreated)
 	})).ServeHTTP(response, request)
 	if (response.Code == http.StatusCreated) != (failure == nil) {

@@ -17,7 +17,7 @@ func SQL(name string) Driver {
 	sends := []verb{exec, exec, queryRow, prepared, loop, loop, peek}
 	d := Driver{
 		open:      func(connString string) (*service, error) { return openSQL(name, connString) },
-		sendsOnDB: sends, sendsInTx: sends, nestings: []verb{savepoint}, cancels: true, ownIsRaw: true,
+		sendsOnDB: sends, sendsInTx: sends, nestings: []verb{savepoint}, cancels: true,
 	}
 	if name == "postgres" {
 		d.sendsInTx = append([]verb{copyIn, copyRows}, sends...)
@@ -34,13 +34,15 @@ func openSQL(name, connString string) (*service, error) {
 	pool.SetMaxIdleConns(poolSize)
 	standIn := idemsql.NewDB(pool)
 	adapt := func(fn work) func(context.Context, *sql.Tx) (bool, error) {
-		return func(ctx context.Context, _ *sql.Tx) (bool, error) { fn(ctx, nil); return true, nil }
+		return func(ctx context.Context, tx *sql.Tx) (bool, error) {
+			return true, fn(ctx, sqlHandle{db: standIn, tx: tx})
+		}
 	}
 	return &service{
 		pool: sqlHandle{db: pool}, standIn: sqlHandle{db: standIn}, close: func() { _ = standIn.Close() },
 		inUse: func() int { return pool.Stats().InUse + standIn.Stats().InUse },
-		run: func(ctx context.Context, key pgidem.Key, fn work) error {
-			_, err := idemsql.Run(ctx, pool, key, nil, adapt(fn))
+		run: func(ctx context.Context, key pgidem.Key, fn work, opts ...pgidem.Option) error {
+			_, err := idemsql.Run(ctx, pool, key, nil, adapt(fn), opts...)
 			return err
 		},
 		do: func(ctx context.Context, tx handle, key pgidem.Key, fn work) error {
@@ -86,9 +88,8 @@ func (h sqlHandle) exec(ctx context.Context, query string, args ...any) (int64, 
 	return affected(h.querier().ExecContext(ctx, query, args...))
 }
 
-func (h sqlHandle) queryRow(ctx context.Context, query string, args ...any) (n int64, err error) {
-	err = h.querier().QueryRowContext(ctx, query, args...).Scan(&n)
-	return n, err
+func (h sqlHandle) queryRow(ctx context.Context, query string, args ...any) (int64, error) {
+	return scanRow(h.querier().QueryRowContext(ctx, query, args...).Scan)
 }
 
 func (h sqlHandle) prepared(ctx context.Context, onDB bool, query string, args ...any) (int64, error) {
@@ -136,7 +137,8 @@ func (h sqlHandle) copy(ctx context.Context, next func() []any) (int64, error) {
 
 func (h sqlHandle) begin(ctx context.Context, v verb) (handle, error) {
 	ctx, cancel := context.WithCancel(ctx)
-	tx, err := h.db.BeginTx(ctx, &sql.TxOptions{ReadOnly: v == readOnly})
+	options := map[verb]*sql.TxOptions{readOnly: {ReadOnly: true}, isolated: {Isolation: sql.LevelRepeatableRead}}
+	tx, err := h.db.BeginTx(ctx, options[v])
 	if err != nil {
 		cancel()
 		return nil, err

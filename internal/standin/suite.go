@@ -35,7 +35,7 @@ func Test(t *testing.T, d Driver) {
 	programs, first := setting(t, "PGIDEM_PROGRAMS", programs), setting(t, "PGIDEM_SEED", 1)
 	// The table has few live rows and many dead ones, which would mislead the planner.
 	connString := testdb.WithParam(testdb.WithParam(testdb.URL(t), "enable_seqscan", "off"), "jit", "off")
-	j := &judge{Driver: d, admin: testdb.Connect(t, connString)}
+	j := &judge{Driver: d, admin: testdb.Connect(t, connString), listener: listen(t, connString)}
 	testdb.Exec(t, j.admin, schema)
 
 	var taken atomic.Uint64
@@ -54,7 +54,7 @@ func Test(t *testing.T, d Driver) {
 			if v.mayBeAStall() {
 				v = j.try(s, p)
 			}
-			if isNew := counts.add(p, v); v.listing != "" {
+			if isNew := counts.add(first+i, p, v); v.listing != "" {
 				if isNew {
 					t.Errorf("%s\nPGIDEM_SEED=%d PGIDEM_PROGRAMS=1, %s", v.kind, first+i, v.listing)
 				}
@@ -74,6 +74,9 @@ func Test(t *testing.T, d Driver) {
 	}
 	workers.Wait()
 	t.Logf("verdicts:\n%slimit-free programs with:\n%s", table(counts.verdicts), table(counts.covered))
+	if file := os.Getenv("PGIDEM_RECORD"); file != "" {
+		testdb.Must(t, os.WriteFile(file, counts.record, 0o644))
+	}
 	if t.Failed() {
 		return
 	}
@@ -94,6 +97,8 @@ type tally struct {
 	// covered counts the limit-free programs that have each feature. Only they must agree.
 	covered   map[string]int
 	limitFree int
+	// record has a line for each program.
+	record []byte
 }
 
 const (
@@ -102,7 +107,7 @@ const (
 )
 
 // add reports whether v is the first of its kind.
-func (c *tally) add(p program, v verdict) bool {
+func (c *tally) add(seed uint64, p program, v verdict) bool {
 	features := map[string]bool{string(p.way): true}
 	open := 0
 	walk(p.steps, 0, func(s step, _ int) {
@@ -132,6 +137,7 @@ func (c *tally) add(p program, v verdict) bool {
 			c.covered[feature]++
 		}
 	}
+	c.record = fmt.Appendln(c.record, seed, v.kind)
 	c.verdicts[v.kind]++
 	return c.verdicts[v.kind] == 1
 }
@@ -142,14 +148,14 @@ func (c *tally) checkCoverage(t *testing.T, d Driver, programs int) {
 		t.Errorf("only %d of %d programs touch no limit", c.limitFree, programs)
 	}
 	wanted := []string{string(byRun), string(byMiddleware), string(byDo), inLoop, beside, own.String()}
-	verbs := slices.Concat(d.sendsInTx, d.nestings, []verb{begin, readOnly, commit, rollback, forget, spawn, race, afterwards})
+	verbs := slices.Concat(d.sendsInTx, d.nestings, []verb{begin, readOnly, commit, rollback, forget, spawn, race, afterwards, afterCommit, credit, isolated})
 	if d.cancels {
 		verbs = append(verbs, cancel)
 	}
 	for _, v := range verbs {
 		wanted = append(wanted, string(v))
 	}
-	for _, s := range slices.Concat(reads, writes, failures) {
+	for _, s := range slices.Concat(reads, writes, failures, []statement{notification, setLocal, showLocal}) {
 		wanted = append(wanted, s.name)
 	}
 	for _, feature := range wanted {
