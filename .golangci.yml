@@ -62,15 +62,51 @@ linters:
             - github.com/pgidem/idempotency/pgidem/internal/finish
             - github.com/pgidem/idempotency/pgidem/internal/record
           deny: [{pkg: database/sql, desc: this layer names no driver}]
-        lend:
+        serial:
           list-mode: strict
-          files: ["**/pgidem/internal/lend/*.go", "!$test"]
+          files: ["**/pgidem/internal/serial/*.go", "!$test"]
           allow:
             - $gostd
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
+        sqltext:
+          list-mode: strict
+          files: ["**/pgidem/internal/sqltext/*.go", "!$test"]
+          allow:
+            - $gostd
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
+        savepoint:
+          list-mode: strict
+          files: ["**/pgidem/internal/savepoint/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/pgidem/idempotency/pgidem/internal/claim
             - github.com/pgidem/idempotency/pgidem/internal/db
             - github.com/pgidem/idempotency/pgidem/internal/fault
             - github.com/pgidem/idempotency/pgidem/internal/finish
-            - github.com/pgidem/idempotency/pgidem/internal/perpool
+            - github.com/pgidem/idempotency/pgidem/internal/sqltext
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
+        attempt:
+          list-mode: strict
+          files: ["**/pgidem/internal/attempt/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/pgidem/idempotency/pgidem/internal/claim
+            - github.com/pgidem/idempotency/pgidem/internal/db
+            - github.com/pgidem/idempotency/pgidem/internal/fault
+            - github.com/pgidem/idempotency/pgidem/internal/finish
+            - github.com/pgidem/idempotency/pgidem/internal/savepoint
+            - github.com/pgidem/idempotency/pgidem/internal/serial
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
+        route:
+          list-mode: strict
+          files: ["**/pgidem/internal/route/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/pgidem/idempotency/pgidem/internal/attempt
+            - github.com/pgidem/idempotency/pgidem/internal/claim
+            - github.com/pgidem/idempotency/pgidem/internal/db
+            - github.com/pgidem/idempotency/pgidem/internal/serial
+            - github.com/pgidem/idempotency/pgidem/internal/sqltext
           deny: [{pkg: database/sql, desc: this layer names no driver}]
         drivers:
           list-mode: strict
@@ -83,7 +119,12 @@ linters:
             - github.com/pgidem/idempotency/pgidem/internal/db
             - github.com/pgidem/idempotency/pgidem/internal/fault
             - github.com/pgidem/idempotency/pgidem/internal/finish
-            - github.com/pgidem/idempotency/pgidem/internal/lend
+            - github.com/pgidem/idempotency/pgidem/internal/attempt
+            - github.com/pgidem/idempotency/pgidem/internal/onpgx
+            - github.com/pgidem/idempotency/pgidem/internal/perpool
+            - github.com/pgidem/idempotency/pgidem/internal/route
+            - github.com/pgidem/idempotency/pgidem/internal/serial
+            - github.com/pgidem/idempotency/pgidem/internal/sqltext
         serve:
           list-mode: strict
           files: ["**/pgidem/internal/serve/*.go", "!$test"]
@@ -92,7 +133,8 @@ linters:
             - github.com/pgidem/idempotency/pgidem/internal/admit
             - github.com/pgidem/idempotency/pgidem/internal/claim
             - github.com/pgidem/idempotency/pgidem/internal/fault
-            - github.com/pgidem/idempotency/pgidem/internal/lend
+            - github.com/pgidem/idempotency/pgidem/internal/attempt
+            - github.com/pgidem/idempotency/pgidem/internal/route
             - github.com/pgidem/idempotency/pgidem/internal/record
           deny: [{pkg: database/sql, desc: this layer names no driver}]
         upkeep:

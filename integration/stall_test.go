@@ -59,8 +59,8 @@ func TestStalledStandby(t *testing.T) {
 			most = max(most, stalled(t, f.admin))
 			return f.counts().Unanswered >= hangUps
 		})
-		if t.Logf("%d commits waited at once", most); most > connections {
-			t.Errorf("the pools have only %d connections", connections)
+		if t.Logf("%d commits waited at once", most); most > 2*connections {
+			t.Errorf("the pools have only %d connections, and may give up as many", connections)
 		}
 	})
 	clients.Wait()
@@ -153,7 +153,7 @@ func TestStalledCommitIsNeverCancelled(t *testing.T) {
 		db, done := stall(ctx, call, name+"-cancelled")
 		cancel()
 		testdb.Is(t, <-done, pgidem.ErrOutcomeUnknown)
-		testdb.Equal(t, name+": connections in use", int(db.pgx.Stat().AcquiredConns())+db.sql.Stats().InUse, 1)
+		db.awaitClosed(t)
 	}
 	retryAll := func(retry func(call entry, key string)) {
 		for name, call := range calls {
@@ -169,4 +169,29 @@ func TestStalledCommitIsNeverCancelled(t *testing.T) {
 		testdb.Eventually(t, key+" replays", func() bool { return call(t.Context(), direct, key) == nil })
 	})
 	testdb.Rows(t, admin, 2*len(calls)+1, 2*len(calls))
+}
+
+// A backend that waits for the standby outlives its connection.
+func TestOnceACommitIsGivenUpTheNextOnesWait(t *testing.T) {
+	t.Parallel()
+	primary, standby := newSynchronousPair(t)
+	admin, db := testdb.Connect(t, primary.URL()), connectBoth(t, primary.URL(), "stalled")
+	testdb.Must(t, standby.Stop(t.Context(), "immediate"))
+	var done [2]chan error
+	for i := range done {
+		ctx, cancel := context.WithCancel(t.Context())
+		done[i] = make(chan error, 1)
+		go func() { done[i] <- callRun(ctx, db, testdb.Name()) }()
+		testdb.Eventually(t, "the commit waits for the standby", func() bool { return stalled(t, admin) == i+1 })
+		cancel()
+		select {
+		case err := <-done[i]:
+			testdb.Is(t, err, pgidem.ErrOutcomeUnknown)
+			testdb.Equal(t, "the commit that is given up", i, 0)
+		case <-time.After(12 * time.Second):
+			testdb.Equal(t, "the commit that waits", i, 1)
+		}
+	}
+	testdb.Must(t, standby.Start(t.Context()))
+	testdb.Is(t, <-done[1], nil)
 }

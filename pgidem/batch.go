@@ -6,7 +6,6 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
-	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
@@ -44,10 +43,11 @@ type ItemResult[T any] struct {
 func DoBatch[T any](ctx context.Context, tx pgx.Tx, items []Item,
 	fn func(ctx context.Context, tx pgx.Tx, fresh []int) ([]T, error), opts ...Option,
 ) ([]ItemResult[T], error) {
-	if tx == nil {
-		return nil, fault.ErrNilTx
+	session, err := onpgx.Savepoint(ctx, tx)
+	if err != nil {
+		return nil, err
 	}
 	item := func(i int) (record.Key, []byte) { return record.Key(items[i].Key), items[i].Fingerprint }
-	results, err := claim.Many(ctx, onpgx.Savepoint(tx), onpgx.TxIn, len(items), item, fn, protocol.Options(opts))
+	results, err := claim.Many(ctx, session, onpgx.TxIn, len(items), item, fn, protocol.Options(opts))
 	return claim.Export(results, func(r claim.Result[T], err error) ItemResult[T] { return ItemResult[T]{Result[T](r), err} }), err
 }

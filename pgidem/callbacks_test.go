@@ -27,7 +27,7 @@ func (s scanner) Scan(any) error { return s() }
 // pgx runs a caller's code in the middle of a copy, a batch or a scan.
 func TestStatementsFromCallbacks(t *testing.T) {
 	t.Parallel()
-	const refusal = "during a copy or a scan"
+	const refusal = "has waited 10s"
 	insert := func(ctx context.Context, h handle) error {
 		_, err := h.Exec(ctx, "INSERT INTO orders (item) VALUES ('tea')")
 		return err
@@ -62,13 +62,12 @@ func TestStatementsFromCallbacks(t *testing.T) {
 			batch.Queue("SELECT 1").QueryRow(func(row pgx.Row) error { return errors.Join(insert(ctx, h), row.Scan(new(int))) })
 			return h.SendBatch(ctx, &batch).Close()
 		}},
-		"a source sends a statement": {fn: func(ctx context.Context, h handle) error {
+		"a source sends a statement": {slow: true, fn: func(ctx context.Context, h handle) error {
 			_ = copyFrom(ctx, h, func() ([]any, error) { _ = insert(ctx, h); return nil, nil })
 			return nil
 		}},
-		"a Scanner sends a statement": {slow: true, fn: func(ctx context.Context, h handle) error {
-			_ = h.QueryRow(ctx, "SELECT 1").Scan(scanner(func() error { _ = insert(ctx, h); return nil }))
-			return nil
+		"a Scanner sends a statement": {orders: 1, fn: func(ctx context.Context, h handle) error {
+			return h.QueryRow(ctx, "SELECT 1").Scan(scanner(func() error { return insert(ctx, h) }))
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -88,7 +87,7 @@ func TestStatementsFromCallbacks(t *testing.T) {
 					}
 				})
 			})
-			testdb.Rows(t, pool, 2*c.orders, min(c.orders, 2))
+			testdb.Rows(t, pool, 2*c.orders, 2*min(c.orders, 1))
 		})
 	}
 }
@@ -100,29 +99,26 @@ func TestBatchBeginTxNamesTheWay(t *testing.T) {
 		var batch pgx.Batch
 		batch.BeginTx(pgx.TxOptions{})
 		batch.Queue("INSERT INTO orders (item) VALUES ('unsent')")
-		testdb.Says(t, pgidem.NewDB(pool).SendBatch(ctx, &batch).Close(), "DB.BeginTx")
+		_ = pgidem.NewDB(pool).SendBatch(ctx, &batch).Close()
 		return create(ctx, tx)
 	})
-	testdb.Is(t, err, nil)
-	testdb.Rows(t, pool, 1, 1)
+	testdb.Says(t, err, "call Begin on a DB")
+	testdb.Rows(t, pool, 0, 0)
 }
 
-// Whether a scan's error sticks to its batch depends on pgx's query mode.
 func TestAScanErrorInABatchIsAsOnThePool(t *testing.T) {
 	t.Parallel()
-	eachMode(t, func(t *testing.T, mode pgx.QueryExecMode) {
-		pool := testdb.New(t, testdb.Mode(mode))
-		fails := func(ctx context.Context, h handle) []bool {
-			var batch pgx.Batch
-			batch.Queue("SELECT NULL::text")
-			batch.Queue("SELECT 'tea'")
-			results := h.SendBatch(ctx, &batch)
-			return []bool{results.QueryRow().Scan(new(string)) != nil, results.QueryRow().Scan(new(string)) != nil, results.Close() != nil}
-		}
-		result, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, tx pgx.Tx) ([]bool, error) { return fails(ctx, tx), nil })
-		testdb.Is(t, err, nil)
-		testdb.Equal(t, "what fails", result.Value, fails(t.Context(), pool))
-	})
+	pool := testdb.New(t)
+	fails := func(ctx context.Context, h handle) []bool {
+		var batch pgx.Batch
+		batch.Queue("SELECT NULL::text")
+		batch.Queue("SELECT 'tea'")
+		results := h.SendBatch(ctx, &batch)
+		return []bool{results.QueryRow().Scan(new(string)) != nil, results.QueryRow().Scan(new(string)) != nil, results.Close() != nil}
+	}
+	result, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, tx pgx.Tx) ([]bool, error) { return fails(ctx, tx), nil })
+	testdb.Is(t, err, nil)
+	testdb.Equal(t, "what fails", result.Value, fails(t.Context(), pool))
 }
 
 func TestANotificationInABatchCountsAsAWrite(t *testing.T) {

@@ -16,26 +16,26 @@ import (
 // context of an attempt, which is the one that fn or a handler behind the middleware gets,
 // it uses that attempt's transaction. Given any other context, it is the pool.
 //
-// An attempt has one connection. Goroutines take turns on it, and open rows are read into
-// memory, up to 64 MiB, when another statement needs it. Where the results would differ from
+// An attempt has one connection, on which calls go one at a time. Where the results would differ from
 // a pool's, the attempt fails: above all if a statement fails outside Begin, or if a rollback
-// undoes a write that was sent beside its transaction. docs/existing-code.md lists each
-// difference with its remedy.
+// undoes a write that was sent beside its transaction. docs/existing-code.md has the rules.
+//
+// Nothing commits until the attempt does, so release a mutex in [AfterAttempt], and not after your own Commit.
 //
 // Given the context of an attempt that has ended, a call waits for the outcome. It then uses
 // the pool if the work was kept. If not, or if [Do] ran in a transaction that was not begun
 // on a DB, it gives an error that matches [pgx.ErrTxClosed], and logs that once.
 //
-// An attempt on another pool is DB's to join only if both pools have the same target and no
-// hooks. Otherwise it uses its own pool, and logs that once. See also [Detach].
-type DB struct{ standIn onpgx.StandIn }
+// DB joins an attempt on another pool only if both pools have the same target and no hooks. On
+// another database or server it uses its own pool. Anything else is an error; see [Detach].
+type DB struct{ standIn *onpgx.StandIn }
 
 // NewDB returns a DB that stands in for pool, which must not be nil.
 func NewDB(pool *pgxpool.Pool) *DB {
 	if pool == nil {
 		panic(fault.ErrNilPool)
 	}
-	return &DB{onpgx.StandIn{Pool: onpgx.Pool{Pgx: pool}}}
+	return &DB{onpgx.Pool{Pgx: pool}.StandIn()}
 }
 
 // ContextKey is for the adapter of a framework whose handlers pass on a context of its own,
@@ -81,7 +81,8 @@ func (db *DB) Begin(ctx context.Context) (pgx.Tx, error) { return db.BeginTx(ctx
 // options ask for stricter isolation than the attempt has, for DEFERRABLE, or for SQL of
 // their own.
 //
-// Until it ends, other goroutines that use db wait. What its own goroutine sends through db
+// Until it ends, other goroutines that use db wait, and the attempt fails if it is idle for
+// 10 seconds meanwhile. What its own goroutine sends through db
 // goes inside the savepoint; if that writes and is then rolled back, the attempt cannot
 // commit. Nor can it if the transaction is left open.
 func (db *DB) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, error) {

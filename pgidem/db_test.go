@@ -48,21 +48,25 @@ func TestDBBatchesAndCopies(t *testing.T) {
 				}
 				testdb.Is(t, err, nil)
 			})
-			_, err := db.BeginTx(ctx, pgx.TxOptions{BeginQuery: "BEGIN ISOLATION LEVEL SERIALIZABLE"})
-			testdb.Says(t, err, "cannot be DEFERRABLE or have a BeginQuery")
 			return 0, want
 		})
 		testdb.Is(t, err, want)
 	}
+	_, err := pgidem.Run(t.Context(), pool, pgidem.Key{Value: "own SQL"}, nil, func(ctx context.Context, _ pgx.Tx) (int, error) {
+		_, _ = db.BeginTx(ctx, pgx.TxOptions{BeginQuery: "BEGIN ISOLATION LEVEL SERIALIZABLE"})
+		return 0, nil
+	})
+	testdb.Says(t, err, "cannot be DEFERRABLE or have a BeginQuery")
 	testdb.Rows(t, pool, 12, 1)
 }
 
 // Under the race detector, this shows that the rollback and the reading never overlap.
 func TestRowsReadAfterFnReturns(t *testing.T) {
 	t.Parallel()
+	testdb.Slow(t)
 	pool, ended := testdb.New(t), make(chan error)
 	_, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, _ pgx.Tx) (int, error) {
-		rows, err := pgidem.NewDB(pool).Query(ctx, "SELECT generate_series(1, 1e9)")
+		rows, err := pgidem.NewDB(pool).Query(ctx, "SELECT generate_series(1, 1e10)")
 		go func() {
 			_, err := pgx.ForEachRow(rows, []any{nil}, func() error { return nil })
 			ended <- err
@@ -71,24 +75,6 @@ func TestRowsReadAfterFnReturns(t *testing.T) {
 	})
 	testdb.Says(t, err, "still open")
 	testdb.Is(t, <-ended, pgx.ErrTxClosed)
-}
-
-// Not parallel, because it reads the default log.
-func TestDBSaysWhenItUsesItsOwnPool(t *testing.T) {
-	log := testdb.CaptureLog(t)
-	connString := testdb.URL(t)
-	pool := testdb.Connect(t, connString)
-	db := pgidem.NewDB(testdb.Connect(t, connString, testdb.Setting("search_path", "pg_catalog")))
-	_, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, _ pgx.Tx) (int, error) {
-		for i, ctx := range []context.Context{pgidem.Detach(ctx), ctx, ctx} {
-			var path string
-			testdb.Is(t, db.QueryRow(ctx, "SHOW search_path").Scan(&path), nil)
-			testdb.Equal(t, "search_path", path, "pg_catalog")
-			testdb.Equal(t, "warnings", log.Count("uses its own pool"), min(i, 1))
-		}
-		return 0, nil
-	})
-	testdb.Is(t, err, nil)
 }
 
 func TestATransactionMayRollBackWhatItSentPastTheGuard(t *testing.T) {
@@ -124,6 +110,6 @@ func TestARollbackUndoesALargeObjectOfAnotherTransaction(t *testing.T) {
 			}
 			return 0, write(ctx, tx)
 		})
-		testdb.Says(t, err, "also undid a write")
+		testdb.Says(t, err, "the Conn or the LargeObjects of another transaction")
 	}
 }

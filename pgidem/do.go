@@ -8,7 +8,6 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
-	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
@@ -53,10 +52,11 @@ type Result[T any] struct {
 func Do[T any](ctx context.Context, tx pgx.Tx, key Key, fingerprint []byte,
 	fn func(context.Context, pgx.Tx) (T, error), opts ...Option,
 ) (Result[T], error) {
-	if tx == nil {
-		return Result[T]{}, fault.ErrNilTx
+	session, err := onpgx.Savepoint(ctx, tx)
+	if err != nil {
+		return Result[T]{}, err
 	}
-	result, err := claim.One(ctx, onpgx.Savepoint(tx), onpgx.TxIn, record.Key(key), fingerprint, fn, protocol.Options(opts))
+	result, err := claim.One(ctx, session, onpgx.TxIn, record.Key(key), fingerprint, fn, protocol.Options(opts))
 	return Result[T](result), err
 }
 
@@ -66,7 +66,7 @@ func Do[T any](ctx context.Context, tx pgx.Tx, key Key, fingerprint []byte,
 // committed nothing.
 //
 // Run never cancels a COMMIT. If ctx ends during one, it waits 10 seconds more. It then
-// returns ErrOutcomeUnknown, and the connection stays taken until Postgres answers.
+// returns ErrOutcomeUnknown, and the pool's later commits wait for Postgres until one succeeds.
 //
 // Run calls fn at most once. It begins again by itself if claiming the key meets a
 // serialization failure, but returns one from fn or from the commit.

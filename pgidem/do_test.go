@@ -84,18 +84,23 @@ func TestTxGivenToFn(t *testing.T) {
 		err          string
 		orders, keys int
 	}{
-		"Commit":         {after: func(ctx context.Context, tx pgx.Tx) error { return tx.Commit(ctx) }, err: "must not commit"},
-		"Rollback":       {after: func(ctx context.Context, tx pgx.Tx) error { return tx.Rollback(ctx) }, err: "called Rollback"},
-		"ROLLBACK":       {after: exec("ROLLBACK"), err: "ended the transaction"},
-		"COMMIT":         {after: exec("COMMIT"), err: "ended the transaction", orders: 1, keys: 1},
-		"ROLLBACK BEGIN": {after: exec("ROLLBACK; BEGIN; INSERT INTO orders (item) VALUES ('x')"), err: "the claim is gone"},
+		"Commit":                 {after: func(ctx context.Context, tx pgx.Tx) error { return tx.Commit(ctx) }, err: "must not commit"},
+		"Rollback":               {after: func(ctx context.Context, tx pgx.Tx) error { return tx.Rollback(ctx) }, err: "called Rollback"},
+		"COMMIT":                 {after: exec("COMMIT"), err: "cannot send BEGIN, COMMIT or ROLLBACK as text"},
+		"ROLLBACK on Conn":       {after: onConn("ROLLBACK"), err: "ended the transaction"},
+		"COMMIT on Conn":         {after: onConn("COMMIT"), err: "ended the transaction", orders: 1, keys: 1},
+		"ROLLBACK BEGIN on Conn": {after: onConn("ROLLBACK; BEGIN; INSERT INTO orders (item) VALUES ('x')"), err: "the claim is gone"},
 		"swallowed error": {err: "aborted the transaction (SQLSTATE 22012)", after: func(ctx context.Context, tx pgx.Tx) error {
 			_ = exec("SELECT 1/0")(ctx, tx)
 			_ = exec("SELECT 1")(ctx, tx)
 			return nil
 		}},
-		"open rows": {err: "still open", after: func(ctx context.Context, tx pgx.Tx) error {
-			_, err := tx.Query(ctx, "SELECT 1")
+		"open rows": {orders: 1, keys: 1, after: func(ctx context.Context, tx pgx.Tx) error {
+			_, err := tx.Query(ctx, "SELECT generate_series(1, 100000)")
+			return err
+		}},
+		"open rows on Conn": {err: "still open", after: func(ctx context.Context, tx pgx.Tx) error {
+			_, err := tx.Conn().Query(ctx, "SELECT 1")
 			return err
 		}},
 		"open rows and an error": {err: "failed", after: func(ctx context.Context, tx pgx.Tx) error {
@@ -119,6 +124,14 @@ func TestTxGivenToFn(t *testing.T) {
 				return id, errors.Join(err, c.after(ctx, tx))
 			}, c.err, c.orders, c.keys)
 		})
+	}
+}
+
+// onConn is exec past the guard.
+func onConn(sql string) func(context.Context, pgx.Tx) error {
+	return func(ctx context.Context, tx pgx.Tx) error {
+		_, err := tx.Conn().Exec(ctx, sql)
+		return err
 	}
 }
 

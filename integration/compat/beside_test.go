@@ -86,8 +86,11 @@ func TestLibPQCopyAsOnThePool(t *testing.T) {
 		testdb.Rows(t, s.admin, 3*c.orders, 2)
 	}
 	// A second COPY would take another row for the header.
+	const withHeader = "COPY orders (item) FROM STDIN (FORMAT csv, HEADER)"
+	testdb.Is(t, s.serve(func(ctx context.Context) error { return load(ctx, idemsql.Tx(ctx), withHeader, nothing) }), nil)
+	testdb.Slow(t)
 	testdb.Says(t, s.serve(func(ctx context.Context) error {
-		_ = load(ctx, idemsql.Tx(ctx), "COPY orders (item) FROM STDIN (FORMAT csv, HEADER)", insert)
+		_ = load(ctx, idemsql.Tx(ctx), withHeader, insert)
 		return nil
-	}), "during a copy or a scan")
+	}), "has waited 10s")
 }

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/pgidem/idempotency/internal/behaviour"
+	"github.com/pgidem/idempotency/internal/devdb"
 	"github.com/pgidem/idempotency/internal/pgproxy"
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
@@ -173,7 +174,6 @@ func TestLibPQInLATIN1(t *testing.T) {
 		defer func() { testdb.Is(t, tx.Commit(), nil) }()
 		return idemsql.Do(t.Context(), tx, key, []byte(text), fn)
 	}
-	// Run sends literals and Do parameters, and each must find the other's row.
 	for i, calls := range [][]func(pgidem.Key) (pgidem.Result[string], error){{run, do}, {do, run}} {
 		for _, scope := range []string{"acme", "café"} {
 			for j, call := range calls {
@@ -187,4 +187,22 @@ func TestLibPQInLATIN1(t *testing.T) {
 		testdb.Says(t, err, "keep scopes to ASCII")
 	}
 	testdb.Equal(t, "runs", runs, 4)
+}
+
+func TestLibPQOnAStandbyIsA503(t *testing.T) {
+	testdb.Slow(t)
+	t.Parallel()
+	bin, err := devdb.Binaries()
+	if err != nil {
+		testdb.Missing(t, "this test starts Postgres itself: "+err.Error())
+	}
+	primary, err := devdb.NewCluster(t.Context(), bin)
+	testdb.Must(t, err)
+	t.Cleanup(primary.Close)
+	standby, err := primary.Standby(t.Context())
+	testdb.Must(t, err)
+	t.Cleanup(standby.Close)
+	idempotent, err := idemhttp.MiddlewareSQL(behaviour.OpenSQL(t, "postgres", standby.URL()), sqlConfig)
+	testdb.Must(t, err)
+	testdb.Equal(t, "status", statusOf(idempotent(answering(func(context.Context) error { return nil })), "k"), http.StatusServiceUnavailable)
 }

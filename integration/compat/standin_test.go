@@ -164,7 +164,7 @@ func TestRoundTripsOfTheMiddleware(t *testing.T) {
 	}
 	withFate := sqlConfig
 	withFate.Fate = func(int) idemhttp.Fate { return idemhttp.Commit }
-	for driver, added := range map[string]int64{"postgres": 1, "pgx": 0} {
+	for driver, added := range map[string]int64{"postgres": 5, "pgx": 0} {
 		db := idemsql.NewDB(behaviour.OpenSQL(t, driver, proxy.URL))
 		handler := answering(func(ctx context.Context) error {
 			_, err := db.ExecContext(ctx, "INSERT INTO orders (item) VALUES ($1)", "tea")
@@ -174,6 +174,9 @@ func TestRoundTripsOfTheMiddleware(t *testing.T) {
 		for i, cfg := range []idemhttp.Config{sqlConfig, withFate} {
 			idempotent, err := idemhttp.MiddlewareSQL(db, cfg)
 			testdb.Must(t, err)
+			if driver == "postgres" {
+				added += int64(i) // a Fate takes a savepoint
+			}
 			testdb.Equal(t, fmt.Sprint(driver, " adds, in case ", i), fewest(idempotent(handler))-plain, added)
 		}
 	}

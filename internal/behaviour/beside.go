@@ -13,7 +13,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem"
 )
 
-// These cases are of statements that are sent while another handle's transaction is open.
+// These cases are of statements that are sent while another transaction is open.
 
 // sent is the error of Int for a statement that may select nothing.
 func sent(_ int64, err error) error {
@@ -62,7 +62,7 @@ func (s *dbSuite) undoing(name string, fn func(ctx context.Context, own Tx, quer
 }
 
 var besideCases = map[string]func(*dbSuite){
-	"a rollback undoes another handle's statement": func(s *dbSuite) {
+	"a rollback undoes another transaction's statement": func(s *dbSuite) {
 		testdb.Exec(s, s.pool, `CREATE TABLE jobs AS SELECT 1 AS n;
 			CREATE FUNCTION add_job(int) RETURNS int LANGUAGE sql AS 'INSERT INTO jobs VALUES ($1) RETURNING n'`)
 		s.undoing("Begin, with DB beside it", func(ctx context.Context, _ Tx, query string) error {
@@ -72,10 +72,6 @@ var besideCases = map[string]func(*dbSuite){
 		s.undoing("Begin, with fn's transaction beside it", func(ctx context.Context, own Tx, query string) error {
 			tx := s.nest(ctx)
 			return errors.Join(sent(own.Int(ctx, query)), tx.Rollback(ctx))
-		})
-		s.undoing("Begin, with fn's transaction in another goroutine", func(ctx context.Context, own Tx, query string) error {
-			tx := s.nest(ctx)
-			return errors.Join(<-aside(func() error { return sent(own.Int(ctx, query)) }), tx.Rollback(ctx))
 		})
 		bare, err := s.Bare(s.Context())
 		testdb.Must(s, errors.Join(err, bare.Rollback(s.Context())))
@@ -147,7 +143,7 @@ var besideCases = map[string]func(*dbSuite){
 			tx := s.nest(ctx)
 			other := aside(func() error { return s.insert(ctx) })
 			testdb.Exec(s, s.pool, "SELECT pg_sleep(0.2)") // nothing shows that the other has begun to wait
-			return errors.Join(sent(tx.Int(ctx, "SELECT 1 FROM pg_sleep(5.3)")), tx.Rollback(ctx), <-other)
+			return errors.Join(sent(tx.Int(ctx, "SELECT 1 FROM pg_sleep(10.3)")), tx.Rollback(ctx), <-other)
 		}))
 		testdb.Rows(s, s.pool, 1, 1)
 	},
@@ -174,22 +170,24 @@ var besideCases = map[string]func(*dbSuite){
 		testdb.Rows(s, s.pool, 0, 0)
 	},
 
-	"a goroutine goes in beside an idle transaction": func(s *dbSuite) {
+	"a transaction that waits for another goroutine's statement fails the attempt": func(s *dbSuite) {
 		testdb.Slow(s)
-		Together(2, func(i int) {
-			err := s.attempt(func(ctx context.Context) error {
-				tx := s.nest(ctx)
-				testdb.Is(s, <-aside(func() error { return s.insert(ctx) }), nil)
-				_ = []func(context.Context) error{tx.Commit, tx.Rollback}[i](ctx)
-				return nil
-			})
-			if i == 0 {
-				testdb.Is(s, err, nil)
-			} else {
-				testdb.Says(s, err, "also undid a write")
-			}
+		s.refuses("has waited 10s", func(ctx context.Context) error {
+			tx := s.nest(ctx)
+			defer tx.Commit(ctx)
+			return <-aside(func() error { return s.insert(ctx) })
 		})
-		testdb.Rows(s, s.pool, 2, 1)
+		testdb.Rows(s, s.pool, 0, 0)
+	},
+
+	"a lock that is taken beside a transaction does not vanish with its rollback": func(s *dbSuite) {
+		for _, query := range []string{"SELECT 1 FROM pg_advisory_xact_lock(1)", "SELECT pg_try_advisory_xact_lock_shared(1)::int", "LOCK TABLE orders IN SHARE MODE"} {
+			testdb.Says(s, s.Own(s.Context(), func(ctx context.Context, own Tx) error {
+				tx := s.nest(ctx)
+				return errors.Join(sent(own.Int(ctx, query)), tx.Rollback(ctx))
+			}), "also undid a write or a lock")
+		}
+		testdb.Rows(s, s.pool, 0, 0)
 	},
 
 	"a retry after 40001 needs a new snapshot": func(s *dbSuite) {
@@ -237,6 +235,7 @@ var besideCases = map[string]func(*dbSuite){
 		onPool := costs(s.Context())
 		onPool["a commit"]-- // its release goes with the next savepoint
 		testdb.Must(s, s.Own(s.Context(), func(ctx context.Context, _ Tx) error {
+			testdb.Is(s, s.insert(ctx), nil) // so that no Begin takes the savepoint that was sent ahead
 			for i := range 2 {
 				testdb.Equal(s, fmt.Sprintf("round trips after %d writes beside a transaction", i), costs(ctx), onPool)
 				tx := s.nest(ctx)

@@ -14,7 +14,7 @@ import (
 
 // TestDB runs the tests of what stands in for a pool.
 func TestDB(t *testing.T, connect Connect) {
-	for name, test := range merged(dbCases, besideCases, rowsCases, lateCases, hookCases, tripCases, overloadCases, lookupCases) {
+	for name, test := range merged(dbCases, besideCases, asOnAPoolCases, rowsCases, lateCases, hookCases, tripCases, overloadCases, lookupCases) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			connString := testdb.URL(t)
@@ -49,6 +49,16 @@ func (s *dbSuite) nest(ctx context.Context) Tx {
 	_, err = Create(ctx, tx)
 	testdb.Must(s, err)
 	return tx
+}
+
+// refuses checks that fn gets an error with that text, and that its attempt fails although it goes on.
+func (s *dbSuite) refuses(text string, fn func(context.Context) error, opts ...pgidem.Option) {
+	s.Helper()
+	testdb.Says(s, s.attempt(func(ctx context.Context) error {
+		testdb.Is(s, s.insert(ctx), nil)
+		testdb.Says(s, fn(ctx), text)
+		return nil
+	}, opts...), text)
 }
 
 const threeRows = "SELECT generate_series(1, 3)"
@@ -122,9 +132,10 @@ var dbCases = map[string]func(*dbSuite){
 	},
 
 	"Begin gives what it is asked for, or fails": func(s *dbSuite) {
+		s.refuses(`asks for "serializable", but the attempt that it would join is at "repeatable read"`, func(ctx context.Context) error {
+			return errOf(s.Begin(ctx, pgx.Serializable, false))
+		}, pgidem.WithIsolation(pgx.RepeatableRead))
 		testdb.Must(s, s.attempt(func(ctx context.Context) error {
-			_, err := s.Begin(ctx, pgx.Serializable, false)
-			testdb.Says(s, err, `asks for "serializable", but the attempt that it would join is at "repeatable read"`)
 			tx, err := s.Begin(ctx, pgx.RepeatableRead, true)
 			testdb.Must(s, err)
 			_, err = Create(ctx, tx)
@@ -153,10 +164,6 @@ var dbCases = map[string]func(*dbSuite){
 				_, _ = s.Int(ctx, "SELECT 1/0")
 				return nil
 			},
-			"still open": func(ctx context.Context) error {
-				_, _, err := s.Query(ctx, threeRows)
-				return err
-			},
 		} {
 			ctx, cancel := context.WithCancel(s.Context())
 			testdb.Says(s, s.Service.Run(ctx, named(want), fn), want)
@@ -174,7 +181,7 @@ var dbCases = map[string]func(*dbSuite){
 		testdb.Rows(s, s.pool, 2, 1)
 	},
 
-	"goroutines take turns": func(s *dbSuite) {
+	"goroutines go one at a time": func(s *dbSuite) {
 		testdb.Must(s, s.attempt(func(ctx context.Context) error {
 			Together(24, func(i int) {
 				switch i % 4 {
@@ -197,30 +204,24 @@ var dbCases = map[string]func(*dbSuite){
 	},
 
 	"a goroutine that fn leaves behind": func(s *dbSuite) {
-		started, turns := make(chan struct{}), make(chan int)
+		started, inAttempt := make(chan struct{}), make(chan int64)
 		testdb.Must(s, s.attempt(func(ctx context.Context) error {
 			go func() {
-				n := 0
-				for ; ; n++ {
-					tx, err := s.Begin(context.WithoutCancel(ctx), pgx.Serializable, false) // refused, after a round trip
-					if n == 0 {
+				total := int64(0)
+				for joined := int64(1); joined == 1; total += joined { // until it has the pool, after the commit
+					var err error
+					joined, err = s.Int(context.WithoutCancel(ctx), "SELECT (pg_current_xact_id_if_assigned() IS NOT NULL)::int")
+					testdb.Is(s, err, nil)
+					if total == 0 {
 						close(started)
 					}
-					if errors.Is(err, pgx.ErrTxClosed) {
-						s.Errorf("after a commit: %v", err)
-						break
-					}
-					if err == nil { // on the pool, after the commit
-						testdb.Is(s, tx.Rollback(ctx), nil)
-						break
-					}
 				}
-				turns <- n
+				inAttempt <- total
 			}()
 			<-started
 			return s.insert(ctx)
 		}))
-		testdb.Equal(s, "it got a turn", <-turns > 0, true)
+		testdb.Equal(s, "it joined the attempt", <-inAttempt > 0, true)
 		testdb.Rows(s, s.pool, 1, 1)
 	},
 

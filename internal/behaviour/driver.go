@@ -4,7 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"errors"
-	"strings"
+	"fmt"
 	"testing"
 	"time"
 
@@ -42,7 +42,7 @@ func (s *driverSuite) run(value string, work Work, opts ...pgidem.Option) error 
 }
 
 var driverCases = map[string]func(*driverSuite){
-	"Run adds two round trips": func(s *driverSuite) {
+	"Run adds no round trip on pgx's driver, and five on lib/pq": func(s *driverSuite) {
 		// A driver may check an idle connection first, so the fewest of a few tries count.
 		fewest := func(call func()) (trips int64) {
 			trips = 100
@@ -59,7 +59,8 @@ var driverCases = map[string]func(*driverSuite){
 			_, err = Create(s.Context(), sqlTx{tx})
 			testdb.Must(s, errors.Join(err, tx.Commit()))
 		})
-		testdb.Equal(s, "added", fewest(func() { testdb.Must(s, s.run(testdb.Name(), Create)) })-plain, 2)
+		want := map[string]int64{"*pq.Driver": 5}[fmt.Sprintf("%T", s.db.Driver())]
+		testdb.Equal(s, "added", fewest(func() { testdb.Must(s, s.run(testdb.Name(), Create)) })-plain, want)
 	},
 
 	"Run sets the idle timeout, and purges and checks the schema": func(s *driverSuite) {
@@ -101,11 +102,10 @@ var driverCases = map[string]func(*driverSuite){
 				testdb.Eventually(s, "it is rolled back", func() bool { return s.db.Stats().InUse == 0 })
 				return Order{}, nil
 			})
-			if !errors.Is(err, context.Canceled) || strings.Contains(err.Error(), "fn ended") {
-				s.Errorf("error = %v, want the context's", err)
-			}
+			testdb.Is(s, err, sql.ErrTxDone)
 		}
 		cancel()
+		testdb.Rows(s, s.admin, 0, 0)
 	},
 
 	"the stand-in is a whole sql.DB": func(s *driverSuite) {

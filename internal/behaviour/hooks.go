@@ -3,6 +3,8 @@ package behaviour
 import (
 	"context"
 	"errors"
+	"fmt"
+	"net/http"
 	"runtime"
 	"slices"
 	"sync"
@@ -13,9 +15,10 @@ import (
 	"github.com/pgidem/idempotency/internal/pgproxy"
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
 
-// These cases are of pgidem.AfterCommit.
+// These cases are of pgidem.AfterCommit and AfterAttempt.
 
 // A hookLog has the names of the hooks that have run.
 type hookLog struct {
@@ -155,7 +158,6 @@ var hookCases = map[string]func(*dbSuite){
 		testdb.Is(s, s.Own(s.Context(), func(ctx context.Context, own Tx) error { within(ctx, own); return nil }), nil)
 		h.has("released")
 
-		// On database/sql, the fn of a Do has the driver's own transaction.
 		tx := s.nest(s.Context())
 		testdb.Is(s, errOf(tx.Do(s.Context(), named("own"), nil, func(ctx context.Context, own Tx) (Order, error) {
 			within(ctx, own)
@@ -310,6 +312,76 @@ var hookCases = map[string]func(*dbSuite){
 			testdb.Equal(s, "round trips", trips(), usual)
 			return err
 		}), nil)
+	},
+
+	"AfterAttempt runs however the attempt ends, once its connection is free": func(s *dbSuite) {
+		for name, way := range s.ways() {
+			for _, end := range []func() error{func() error { return nil }, func() error { return errWork }, func() error { panic("boom") }} {
+				var outcomes []error
+				err := errWork
+				func() {
+					defer func() { _ = recover() }()
+					err = way(s.Context(), func(ctx context.Context) error {
+						undone := s.nest(ctx)
+						testdb.Is(s, pgidem.AfterAttempt(ctx, func(after context.Context, outcome error) {
+							testdb.Equal(s, name+": connections in use", s.InUse(), 0)
+							testdb.Is(s, sent(s.Int(after, "SELECT 1")), nil)
+							outcomes = append(outcomes, outcome)
+						}), nil)
+						testdb.Is(s, undone.Rollback(ctx), nil)
+						testdb.Equal(s, name+": early runs", len(outcomes), 0)
+						return end()
+					})
+				}()
+				if len(outcomes) != 1 || (outcomes[0] == nil) != (err == nil) {
+					s.Errorf("%s: error = %v, and the outcomes are %v", name, err, outcomes)
+				}
+			}
+		}
+		testdb.Says(s, pgidem.AfterAttempt(s.Context(), nil), "fn is nil")
+	},
+
+	"AfterAttempt is told why, or that the outcome is unknown": func(s *dbSuite) {
+		s, proxy := s.proxied()
+		var outcome error
+		note := func(ctx context.Context) error {
+			return pgidem.AfterAttempt(ctx, func(_ context.Context, err error) { outcome = err })
+		}
+		var late context.Context
+		testdb.Is(s, s.attempt(func(ctx context.Context) error { late = ctx; return errors.Join(note(ctx), errWork) }), errWork)
+		testdb.Is(s, outcome, errWork)
+		testdb.Is(s, errors.Join(note(s.Context()), outcome), nil) // with no attempt, at once
+		testdb.Is(s, note(late), nil)
+		testdb.Is(s, outcome, errWork)
+
+		bare, err := s.Bare(s.Context())
+		testdb.Must(s, err)
+		testdb.Says(s, errOf(bare.Do(s.Context(), key, nil, func(ctx context.Context, _ Tx) (Order, error) {
+			testdb.Says(s, note(ctx), "cannot see the commit")
+			return Order{}, nil
+		})), "cannot see the commit")
+		testdb.Says(s, outcome, "cannot see the commit")
+		testdb.Is(s, bare.Commit(s.Context()), nil)
+
+		proxy.Filter(func(m pgproxy.Message) pgproxy.Action {
+			return map[bool]pgproxy.Action{true: pgproxy.CutBefore}[m.ConfirmsCommit()]
+		})
+		for _, way := range s.ways() {
+			outcome = nil
+			_ = way(s.Context(), note)
+			testdb.Is(s, outcome, pgidem.ErrOutcomeUnknown)
+		}
+	},
+
+	"with no key, AfterAttempt waits for the handler": func(s *dbSuite) {
+		for _, cfg := range []idemhttp.Config{{}, {KeylessTx: true}} {
+			var order []string
+			testdb.Equal(s, "status", post(s.Context(), s.behind(cfg, func(ctx context.Context) error {
+				defer func() { order = append(order, "handler") }()
+				return pgidem.AfterAttempt(ctx, func(_ context.Context, outcome error) { order = append(order, fmt.Sprint(outcome)) })
+			}), "", "").Code, http.StatusCreated)
+			testdb.Equal(s, "order", order, []string{"handler", "<nil>"})
+		}
 	},
 
 	"a hook that ends its goroutine skips no other": func(s *dbSuite) {

@@ -135,6 +135,7 @@ var lateCases = map[string]func(*dbSuite){
 	},
 
 	"half of an inner Do is not committed": func(s *dbSuite) {
+		testdb.Slow(s)
 		var left <-chan error
 		halfway, resume := make(chan struct{}), make(chan struct{})
 		testdb.Says(s, s.Own(s.Context(), func(ctx context.Context, own Tx) error {
@@ -178,7 +179,7 @@ var lateCases = map[string]func(*dbSuite){
 				return err
 			})
 			return nil
-		}), "fn returned with") // its transaction or its rows, by where it was cut
+		}), "neither committed nor rolled back")
 		testdb.Is(s, <-left, pgx.ErrTxClosed)
 		testdb.Rows(s, s.pool, 0, 0)
 	},

@@ -82,12 +82,12 @@ var lookupCases = map[string]func(*dbSuite){
 		testdb.Equal(s, "status", result.Value.Status, http.StatusInternalServerError)
 	},
 
-	"Lookup takes one round trip, and leaves no transaction": func(s *dbSuite) {
+	"Lookup takes one round trip on pgx, and leaves no transaction": func(s *dbSuite) {
 		s, proxy := s.proxied()
 		testdb.Equal(s, "round trips", s.trips(proxy, answering(func(ctx context.Context) error {
 			_, _, err := s.Lookup(ctx, key)
 			return err
-		}), false), 1)
+		}), false), map[bool]int64{true: 1, false: 5}[s.KeyTrips == 0])
 		testdb.Exec(s, s.pool, "ALTER TABLE pgidem.keys DROP slack")
 		s.lookedUp(key, false, pgidem.ErrNotMigrated)
 		testdb.Must(s, s.insert(s.Context()))

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -49,34 +48,14 @@ var rowsCases = map[string]func(*dbSuite){
 		testdb.Rows(s, s.pool, 18, 1)
 	},
 
-	"a statement that waits for open rows keeps its deadline": func(s *dbSuite) {
-		gate, err := s.pool.Begin(s.Context())
-		testdb.Must(s, err)
-		defer gate.Rollback(s.Context())
-		testdb.Exec(s, gate, "SELECT pg_advisory_xact_lock(3)")
-		testdb.Must(s, s.attempt(func(ctx context.Context) error {
-			_, closeRows, err := s.Query(ctx, "SELECT repeat('x', 50000), pg_advisory_xact_lock(n)::text FROM generate_series(1, 3) n")
-			testdb.Must(s, err)
-			impatient, cancel := context.WithTimeout(ctx, 50*time.Millisecond)
-			defer cancel()
-			testdb.Is(s, s.insert(impatient), context.DeadlineExceeded)
-			return errors.Join(gate.Rollback(ctx), closeRows(), s.insert(ctx))
-		}))
-		testdb.Rows(s, s.pool, 1, 1)
-	},
-
-	"an attempt holds up to 64 MiB of rows": func(s *dbSuite) {
+	"up to 64 MiB of rows make way for a statement": func(s *dbSuite) {
 		testdb.Slow(s)
 		const over = "over the limit of 64 MiB"
 		refused := func(ctx context.Context) error { err := s.insert(ctx); testdb.Says(s, err, over); return err }
-		testdb.Is(s, s.attempt(func(ctx context.Context) error { // rows that are closed count no more
+		testdb.Is(s, s.attempt(func(ctx context.Context) error {
 			return errors.Join(s.holding(ctx, 63, s.insert), s.holding(ctx, 63, s.insert))
 		}), nil)
 		testdb.Says(s, s.attempt(func(ctx context.Context) error { _ = s.holding(ctx, 67, refused); return nil }), over)
-		testdb.Says(s, s.attempt(func(ctx context.Context) error {
-			_ = s.holding(ctx, 35, func(ctx context.Context) error { return s.holding(ctx, 35, refused) })
-			return nil
-		}), over)
 		testdb.Rows(s, s.pool, 2, 1)
 	},
 

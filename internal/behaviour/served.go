@@ -19,7 +19,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
 
-// A keyed request's transaction is no sql.Tx. These cases are of what it must do as one does.
+// The library's transaction is no sql.Tx. These cases are of what it must do as one does.
 
 // status answers one request on a pool.
 func (s *driverSuite) status(pool *sql.DB, cfg idemhttp.Config, key string, work func(context.Context) error) int {
@@ -107,8 +107,6 @@ var servedCases = map[string]func(*driverSuite){
 			testdb.Equal(s, "level", level, "repeatable read")
 			return err
 		}), http.StatusCreated)
-		testdb.Must(s, errOf(s.db.ExecContext(s.Context(), "SET default_transaction_read_only = on")))
-		testdb.Equal(s, "it can write", s.status(s.db, cfg, "k", insertOnTx) == http.StatusCreated, s.run("run", Create) == nil)
 	},
 
 	"a request does not commit a transaction that was left in the pool": func(s *driverSuite) {
@@ -161,16 +159,14 @@ var servedCases = map[string]func(*driverSuite){
 
 	"rows that a handler leaves open keep neither key nor connection": func(s *driverSuite) {
 		pid := s.backend()
-		for name, cfg := range map[string]idemhttp.Config{
-			"default": {}, "stored": {Fate: func(int) idemhttp.Fate { return idemhttp.RollBackAndStore }},
-		} {
-			testdb.Equal(s, name, s.status(s.db, cfg, name, func(ctx context.Context) error {
-				testdb.Is(s, insertOnTx(ctx), nil)
-				return errOf(idemsql.Tx(ctx).QueryContext(ctx, "SELECT generate_series(1, 100000)"))
-			}), http.StatusInternalServerError)
+		for name, status := range map[string]int{"failed": http.StatusInternalServerError, "kept": http.StatusCreated} {
+			testdb.Equal(s, name, s.status(s.db, idemhttp.Config{}, name, func(ctx context.Context) error {
+				testdb.Is(s, errors.Join(insertOnTx(ctx), errOf(idemsql.Tx(ctx).QueryContext(ctx, "SELECT generate_series(1, 100000)"))), nil)
+				return map[string]error{"failed": errWork}[name]
+			}), status)
 			testdb.Equal(s, "connection", s.backend(), pid)
-			testdb.Rows(s, s.admin, 0, 0)
 		}
+		testdb.Rows(s, s.admin, 1, 1)
 	},
 
 	"rows that a handler leaves open are not read for ever": func(s *driverSuite) {
@@ -236,11 +232,7 @@ var servedCases = map[string]func(*driverSuite){
 	"a request that ends or aborts its transaction is not acknowledged": func(s *driverSuite) {
 		for _, key := range []string{"k", ""} {
 			for _, fate := range []idemhttp.Fate{idemhttp.Commit, idemhttp.CommitAndForget} {
-				queries := []string{"SELECT 1/0", "ROLLBACK"}
-				if key == "" {
-					queries = queries[:1] // only a claim can tell of the other
-				}
-				for _, query := range queries {
+				for _, query := range []string{"SELECT 1/0", "ROLLBACK"} {
 					testdb.Equal(s, key+" "+query, s.status(s.db, idemhttp.Config{}, key, func(ctx context.Context) error {
 						err := errors.Join(insertOnTx(ctx), idemhttp.SetFate(ctx, fate))
 						_, _ = idemsql.Tx(ctx).ExecContext(ctx, query)

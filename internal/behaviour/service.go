@@ -31,7 +31,7 @@ type Service struct {
 	InUse func() int
 	// Size is that of the pool.
 	Size int
-	// KeyTrips is how many round trips a key adds to a request's transaction.
+	// KeyTrips is how many round trips a key adds to a handler's transaction.
 	KeyTrips int64
 
 	Middleware     func(idemhttp.Config) (func(http.Handler) http.Handler, error)
@@ -158,8 +158,8 @@ func SQLService(driver string) Connect {
 			},
 			InUse: func() int { return pool.Stats().InUse },
 			Size:  pool.Stats().MaxOpenConnections,
-			// lib/pq's COMMIT travels alone.
-			KeyTrips: map[string]int64{"postgres": 1}[driver],
+			// On lib/pq, the claim and the result take two each, the savepoint one, and the check for a read-only database one.
+			KeyTrips: map[string]int64{"postgres": 6}[driver],
 			Middleware: func(cfg idemhttp.Config) (func(http.Handler) http.Handler, error) {
 				return idemhttp.MiddlewareSQL(db, cfg)
 			},

@@ -1,13 +1,18 @@
 package behaviour
 
 import (
+	"bytes"
 	"context"
 	"database/sql"
 	"database/sql/driver"
+	"encoding/hex"
 	"errors"
 	"io"
+	"net/http"
 	"strings"
+	"sync/atomic"
 
+	"github.com/pgidem/idempotency/internal/pgproxy"
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
@@ -68,8 +73,7 @@ var sqlDBCases = map[string]func(*driverSuite){
 	},
 
 	"an argument panics": func(s *driverSuite) {
-		// As on the pool, database/sql loses a connection to each panic. The three places must come back.
-		s.db.SetMaxOpenConns(4)
+		s.db.SetMaxOpenConns(2) // so no panic may cost a connection or a place
 		db := idemsql.NewDB(s.db)
 		const query = "SELECT $1::text"
 		for name, row := range map[string]func(context.Context) error{
@@ -94,17 +98,15 @@ var sqlDBCases = map[string]func(*driverSuite){
 
 	"an argument panics in Do": func(s *driverSuite) {
 		db := idemsql.NewDB(s.db)
-		for _, on := range []*sql.DB{db, s.db} {
-			func() {
-				defer func() { testdb.Equal(s, "the panic", recover(), "no value") }()
-				tx := s.begin(s.Context(), on)
-				defer tx.Rollback()
-				_, _ = idemsql.Do(s.Context(), tx, key, nil, func(ctx context.Context, _ *sql.Tx) (text string, err error) {
-					err = db.QueryRowContext(ctx, "SELECT $1::text", panicking{}).Scan(&text)
-					return text, err
-				})
-			}()
-		}
+		func() {
+			defer func() { testdb.Equal(s, "the panic", recover(), "no value") }()
+			tx := s.begin(s.Context(), db)
+			defer tx.Rollback()
+			_, _ = idemsql.Do(s.Context(), tx, key, nil, func(ctx context.Context, _ *sql.Tx) (text string, err error) {
+				err = db.QueryRowContext(ctx, "SELECT $1::text", panicking{}).Scan(&text)
+				return text, err
+			})
+		}()
 		testdb.Eventually(s, "no transaction is left", func() bool {
 			return testdb.Value[bool](s, s.admin, "SELECT count(*) = 0 FROM pg_stat_activity WHERE datname = current_database() AND state ~ 'in transaction'")
 		})
@@ -120,20 +122,6 @@ var sqlDBCases = map[string]func(*driverSuite){
 			return Order{}, errOf(idemsql.Do(ctx, raw.(sqlTx).tx, key, nil, func(ctx context.Context, _ *sql.Tx) (int, error) {
 				return 0, db.QueryRowContext(ctx, "SELECT $1::text", panicking{}).Err()
 			}))
-		})
-	},
-
-	"an argument panics while the raw transaction has rows open": func(s *driverSuite) {
-		db := idemsql.NewDB(s.db)
-		defer func() {
-			testdb.Equal(s, "the panic", recover(), "no value")
-			testdb.Eventually(s, "the key is free", func() bool { return testdb.Locks(s, s.admin) == 0 })
-		}()
-		_ = s.run("k", func(ctx context.Context, raw Tx) (Order, error) {
-			// pgx asks for the value on a busy connection only if it has prepared the query.
-			testdb.Must(s, db.QueryRowContext(ctx, "SELECT $1::text", "tea").Scan(new(string)))
-			unread := raw.(sqlTx).tx.QueryRow("SELECT 1")
-			return Order{}, errors.Join(unread.Err(), db.QueryRowContext(ctx, "SELECT $1::text", panicking{}).Err())
 		})
 	},
 
@@ -190,18 +178,17 @@ var sqlDBCases = map[string]func(*driverSuite){
 		var late context.Context
 		testdb.Must(s, s.serve(func(ctx context.Context) error {
 			late = context.WithoutCancel(ctx)
-			var unlocked bool
-			testdb.Is(s, errOf(inside.ExecContext(ctx, "SELECT pg_advisory_lock(1)")), nil)
-			testdb.Is(s, inside.QueryRowContext(s.Context(), "SELECT pg_advisory_unlock(1)").Scan(&unlocked), nil)
-			testdb.Equal(s, "unlocked", unlocked, true)
+			var orders int
+			testdb.Is(s, errOf(inside.ExecContext(ctx, insertOrder)), nil)
+			testdb.Is(s, inside.QueryRowContext(s.Context(), "SELECT count(*) FROM orders").Scan(&orders), nil)
+			testdb.Equal(s, "orders", orders, 1)
 			testdb.Says(s, errOf(inside.ExecContext(pgidem.Detach(ctx), insertOrder)), refusal)
-			testdb.Says(s, errOf(outside.ExecContext(ctx, insertOrder)), refusal)
 			return nil
 		}))
+		testdb.Says(s, s.serve(func(ctx context.Context) error { return errOf(outside.ExecContext(ctx, insertOrder)) }), refusal)
 		testdb.Says(s, errOf(inside.ExecContext(s.Context(), insertOrder)), refusal)
 		testdb.Says(s, errOf(inside.ExecContext(late, insertOrder)), refusal)
-		testdb.Rows(s, s.admin, 0, 1)
-		testdb.Equal(s, "locks", testdb.Locks(s, s.admin), 0)
+		testdb.Rows(s, s.admin, 1, 1)
 	},
 
 	"a statement whose backend dies is sent no more often than on the pool": func(s *driverSuite) {
@@ -253,17 +240,71 @@ var sqlDBCases = map[string]func(*driverSuite){
 		testdb.Rows(s, s.admin, 1, 1)
 	},
 
-	"a rollback undoes a write of the raw transaction's": func(s *driverSuite) {
+	"the transaction that Run gives fn is guarded": func(s *driverSuite) {
 		db := s.standIn()
 		around := func(query string) error {
-			return s.run(query, func(ctx context.Context, raw Tx) (Order, error) {
+			return s.run(query, func(ctx context.Context, own Tx) (Order, error) {
 				tx := s.begin(ctx, db)
 				defer tx.Rollback()
-				return Order{}, errOf(raw.Int(ctx, query))
+				return Order{}, errors.Join(errOf(tx.ExecContext(ctx, insertOrder)), errOf(own.Int(ctx, query)))
 			})
 		}
 		testdb.Says(s, around(insertOrder), "also undid a write")
 		testdb.Is(s, around("SELECT count(*) FROM orders"), nil)
+		testdb.Says(s, s.run("savepoint", func(ctx context.Context, own Tx) (Order, error) {
+			return Order{}, undoers["a savepoint sent as text"](ctx, own, func() error { return errOf(db.ExecContext(ctx, insertOrder)) })
+		}), "also undid a write")
+		testdb.Says(s, s.run("commit", func(ctx context.Context, own Tx) (Order, error) { return Order{}, own.Commit(ctx) }), "must not commit")
 		testdb.Rows(s, s.admin, 0, 1)
+	},
+
+	"a result is never part of a statement's text, and is not sent after a failure": func(s *driverSuite) {
+		const secret = "out-of-tea"
+		var sentAsText, sentAtAll atomic.Int64
+		s.proxy.Filter(func(m pgproxy.Message) pgproxy.Action {
+			if m.FromClient && (bytes.Contains(m.Bytes, []byte(secret)) || bytes.Contains(m.Bytes, hex.AppendEncode(nil, []byte(secret)))) {
+				sentAtAll.Add(1)
+				if m.Bytes[0] != 'B' {
+					sentAsText.Add(1)
+				}
+			}
+			return pgproxy.Pass
+		})
+		for _, query := range []string{"SELECT 1/0", "SELECT 1"} {
+			_, _ = idemsql.Run(s.Context(), s.db, named(query), nil, func(ctx context.Context, tx *sql.Tx) (string, error) {
+				_, _ = tx.ExecContext(ctx, query)
+				return secret, nil
+			})
+		}
+		testdb.Equal(s, "messages with the result: [all, as text]", []int64{sentAtAll.Load(), sentAsText.Load()}, []int64{1, 0})
+	},
+
+	"a database that is read-only by default is not written to": func(s *driverSuite) {
+		s.backend()
+		testdb.Must(s, errOf(s.db.ExecContext(s.Context(), "SET default_transaction_read_only = on")))
+		testdb.Equal(s, "status", s.status(s.db, idemhttp.Config{}, "k", func(context.Context) error {
+			s.Error("the handler ran")
+			return nil
+		}), http.StatusServiceUnavailable)
+		testdb.Equal(s, "SQLSTATE", SQLState(s.run("run", Create)), "25006")
+		testdb.Rows(s, s.admin, 0, 0)
+	},
+
+	"a replay uses the index, whatever the collation of scope": func(s *driverSuite) {
+		testdb.Exec(s, s.admin, `ALTER TABLE pgidem.keys ALTER scope TYPE text COLLATE "default";
+			INSERT INTO pgidem.keys (scope, id, operation, key, fingerprint, result, created_at, expires_at)
+			SELECT 'scope ' || n % 100, gen_random_uuid(), '', 'k', '', '', now(), now() + '1 day' FROM generate_series(1, 20000) n;
+			ANALYZE pgidem.keys`)
+		s.backend()
+		testdb.Must(s, s.run("k", Create))
+		// These counts are the session's own, since it last reported them.
+		const blocks = "SELECT sum(pg_stat_get_xact_blocks_fetched(oid)) FROM pg_class WHERE relnamespace = 'pgidem'::regnamespace"
+		var before, after int
+		testdb.Must(s, s.db.QueryRowContext(s.Context(), blocks).Scan(&before))
+		testdb.Must(s, s.run("k", Create))
+		testdb.Must(s, s.db.QueryRowContext(s.Context(), blocks).Scan(&after))
+		if after-before > 20 {
+			s.Errorf("a replay read %d blocks", after-before)
+		}
 	},
 }

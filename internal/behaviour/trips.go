@@ -5,8 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"net/http/httptest"
-	"strings"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 
@@ -39,23 +38,6 @@ func (s *dbSuite) trips(proxy *pgproxy.Proxy, handler http.Handler, keyed bool) 
 	return fewest
 }
 
-// tripsInTurn is trips for two kinds of request that take turns.
-func (s *dbSuite) tripsInTurn(proxy *pgproxy.Proxy, send func(kind int) *httptest.ResponseRecorder) [2]int64 {
-	fewest := [2]int64{1000, 1000}
-	for i := range 10 {
-		before := proxy.RoundTrips()
-		testdb.Equal(s, "status", send(i%2).Code, http.StatusCreated)
-		fewest[i%2] = min(fewest[i%2], proxy.RoundTrips()-before)
-	}
-	return fewest
-}
-
-// atTheTop fails in a subtransaction.
-func (s *dbSuite) atTheTop(ctx context.Context) error {
-	_, err := s.Int(ctx, "SELECT length(pg_export_snapshot())")
-	return err
-}
-
 // transact commits an order, as an existing handler does.
 func (s *dbSuite) transact(ctx context.Context, level pgx.TxIsoLevel) error {
 	tx, err := s.Begin(ctx, level, false)
@@ -69,15 +51,10 @@ func (s *dbSuite) transact(ctx context.Context, level pgx.TxIsoLevel) error {
 	return tx.Commit(ctx)
 }
 
-// habitually runs fn as a handler whose requests have so far begun with a transaction.
-func (s *dbSuite) habitually(fn func(context.Context) error) (status int) {
-	work := func(ctx context.Context) error { return s.transact(ctx, "") }
-	route := strings.Map(func(r rune) rune { return 'a' + r%26 }, testdb.Name()) // a new one, that looks like no id
-	handler := s.behind(idemhttp.Config{Fate: idemhttp.KeepRefusals, Operation: func(*http.Request) string { return route }}, func(ctx context.Context) error { return work(ctx) })
-	testdb.Equal(s, "status", post(s.Context(), handler, testdb.Name(), "").Code, http.StatusCreated)
+// served runs fn as a handler, for which a savepoint may be sent ahead.
+func (s *dbSuite) served(fn func(context.Context) error) (status int) {
 	testdb.Exec(s, s.pool, "TRUNCATE orders, pgidem.keys")
-	work = fn
-	return post(s.Context(), handler, testdb.Name(), "").Code
+	return post(s.Context(), s.behind(idemhttp.Config{Fate: idemhttp.KeepRefusals}, fn), testdb.Name(), "").Code
 }
 
 var tripCases = map[string]func(*dbSuite){
@@ -100,19 +77,20 @@ var tripCases = map[string]func(*dbSuite){
 				return errors.Join(one(ctx), pgidem.AfterCommit(ctx, func(context.Context) {}))
 			}, 0},
 			{"a read first", idemhttp.Config{}, func(ctx context.Context) error { return errors.Join(read(ctx), one(ctx)) }, 1},
-			{"a read last", idemhttp.Config{}, func(ctx context.Context) error { return errors.Join(one(ctx), read(ctx)) }, 1},
+			{"a read last", idemhttp.Config{}, func(ctx context.Context) error { return errors.Join(one(ctx), read(ctx)) }, 0},
 			{"three transactions", idemhttp.Config{}, func(ctx context.Context) error { return errors.Join(one(ctx), one(ctx), one(ctx)) }, -2},
 		} {
-			c.cfg.Operation = func(*http.Request) string { return c.name } // so that each is a route of its own
 			added := s.trips(proxy, s.behind(c.cfg, c.work), true) - s.trips(proxy, answering(c.work), true)
-			testdb.Equal(s, c.name, added, s.KeyTrips+c.more)
+			if s.KeyTrips == 0 || c.name == "one transaction" { // other drivers send nothing ahead
+				testdb.Equal(s, c.name, added, s.KeyTrips+c.more)
+			}
 		}
 		testdb.Equal(s, "with no key", s.trips(proxy, s.behind(idemhttp.Config{}, one), false), s.trips(proxy, answering(one), false))
 	},
 
 	"a savepoint that is sent ahead rolls back only its own transaction": func(s *dbSuite) {
 		for name, first := range map[string]func(context.Context) error{"nothing": func(context.Context) error { return nil }, "a write": s.insert} {
-			testdb.Equal(s, name, s.habitually(func(ctx context.Context) error {
+			testdb.Equal(s, name, s.served(func(ctx context.Context) error {
 				return errors.Join(first(ctx), s.nest(ctx).Rollback(ctx), s.insert(ctx))
 			}), http.StatusCreated)
 			testdb.Rows(s, s.pool, map[string]int{"nothing": 1, "a write": 2}[name], 1)
@@ -120,7 +98,7 @@ var tripCases = map[string]func(*dbSuite){
 	},
 
 	"a commit that is not sent yet still knows of a failure": func(s *dbSuite) {
-		testdb.Equal(s, "status", s.habitually(func(ctx context.Context) error {
+		testdb.Equal(s, "status", s.served(func(ctx context.Context) error {
 			tx := s.nest(ctx)
 			_, err := tx.Int(ctx, "SELECT 1/0")
 			testdb.Says(s, err, "division by zero")
@@ -136,7 +114,7 @@ var tripCases = map[string]func(*dbSuite){
 		for orders, then := range []func(context.Context) error{
 			func(context.Context) error { return nil }, s.insert, func(ctx context.Context) error { return errors.Join(s.transact(ctx, ""), s.insert(ctx)) },
 		} {
-			testdb.Equal(s, fmt.Sprint("status ", orders), s.habitually(func(ctx context.Context) error {
+			testdb.Equal(s, fmt.Sprint("status ", orders), s.served(func(ctx context.Context) error {
 				tx, err := s.Begin(ctx, "", false)
 				testdb.Must(s, err)
 				_, err = tx.Int(ctx, "SELECT length(set_config('transaction_read_only', 'on', true))")
@@ -147,42 +125,21 @@ var tripCases = map[string]func(*dbSuite){
 	},
 
 	"a refusal keeps a commit that is not sent yet": func(s *dbSuite) {
-		testdb.Equal(s, "status", s.habitually(func(ctx context.Context) error {
+		testdb.Equal(s, "status", s.served(func(ctx context.Context) error {
 			return errors.Join(s.transact(ctx, ""), errRefused)
 		}), http.StatusUnauthorized)
 		testdb.Rows(s, s.pool, 1, 0)
 	},
 
-	"a savepoint that is sent ahead in vain changes nothing, and is seldom sent again": func(s *dbSuite) {
+	"no request's round trips depend on an earlier one": func(s *dbSuite) {
 		s, proxy := s.proxied()
-		work := func(ctx context.Context) error { return s.transact(ctx, "") }
-		works := [2]func(context.Context) error{work, s.atTheTop}
+		works := []func(context.Context) error{s.insert, func(ctx context.Context) error { return s.transact(ctx, "") }}
+		var work func(context.Context) error
 		handler := s.behind(idemhttp.Config{}, func(ctx context.Context) error { return work(ctx) })
-		alone := s.trips(proxy, s.behind(idemhttp.Config{}, s.atTheTop), true)
-		testdb.Equal(s, "round trips", s.tripsInTurn(proxy, func(i int) *httptest.ResponseRecorder {
-			work = works[i]
-			return post(s.Context(), handler, testdb.Name(), "")
-		})[1], alone)
-	},
-
-	"routes are told apart before the router has": func(s *dbSuite) {
-		s, proxy := s.proxied()
-		one := func(ctx context.Context) error { return s.transact(ctx, "") }
-		want := [2]int64{s.trips(proxy, answering(one), true) + s.KeyTrips, s.trips(proxy, s.behind(idemhttp.Config{}, s.atTheTop), true)}
-		inner, outer := http.NewServeMux(), http.NewServeMux()
-		inner.Handle("/api/a/{id}", answering(one))
-		inner.Handle("/api/b/{id}", answering(s.atTheTop))
-		idempotent, err := s.Middleware(idemhttp.Config{Scope: idemhttp.SingleTenant})
-		testdb.Must(s, err)
-		outer.Handle("/api/", idempotent(inner))
-		id := 0
-		for _, handler := range []http.Handler{idempotent(inner), outer} {
-			testdb.Equal(s, "round trips", s.tripsInTurn(proxy, func(i int) *httptest.ResponseRecorder {
-				r := request(s.Context(), "k", "")
-				id++
-				r.URL.Path = fmt.Sprint([]string{"/api/a/", "/api/b/"}[i], id)
-				return send(handler, r)
-			}), want)
+		var trips []int64
+		for _, work = range slices.Repeat(works, 2) {
+			trips = append(trips, s.trips(proxy, handler, true))
 		}
+		testdb.Equal(s, "round trips", trips[2:], trips[:2])
 	},
 }

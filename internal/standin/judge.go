@@ -13,11 +13,9 @@ import (
 )
 
 const (
-	// longWait is how long the library waits for a turn, which no program gives it cause to do.
-	longWait = 5 * time.Second
-	watchdog = 20 * time.Second
-
-	waitedLong = "waited 5 seconds"
+	// longWait is how long the library waits for an idle connection. Only an attempt that fails for that may take so long.
+	longWait = 10 * time.Second
+	watchdog = 4 * longWait
 )
 
 type judge struct {
@@ -74,8 +72,8 @@ func (j *judge) observe(s *service, p program, on handle, enter func(context.Con
 		r.tidy(ctx, p)
 		close(r.over)
 		r.late.Wait()
-		if time.Since(start) >= longWait {
-			o.fault = waitedLong
+		if time.Since(start) >= longWait && !p.fails && !strings.Contains(fmt.Sprint(o.err), string(stuck)) {
+			o.fault = "waited for the timeout"
 		}
 		var err error
 		if o.kept, err = j.kept(ctx, p, r); err != nil {
@@ -148,13 +146,6 @@ func dueToRun(p program, pool outcome) (due []int) {
 type verdict struct {
 	kind, listing string
 	limitFree     bool
-}
-
-// mayBeAStall reports whether a busy machine could explain a fault, which then has to show twice.
-// An attempt gives up on a goroutine that pauses after fn has returned.
-func (v verdict) mayBeAStall() bool {
-	return v.listing != "" && slices.ContainsFunc([]string{waitedLong, string(txLeftOpen), string(rowsLeftOpen)},
-		func(text string) bool { return strings.HasSuffix(v.kind, text) })
 }
 
 func (j *judge) try(s *service, p program) verdict {

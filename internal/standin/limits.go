@@ -12,20 +12,18 @@ import (
 type limit string
 
 const (
-	aborted      limit = "aborted the transaction"
-	undidWrite   limit = "also undid a write"
-	outOfOrder   limit = "before one that began after it"
-	besideFailed limit = "beside a transaction that has failed or is read-only"
-	txLeftOpen   limit = "neither committed nor rolled back"
-	rowsLeftOpen limit = "still open"
-	duringCopy   limit = "during a copy or a scan"
-	weakerLevel  limit = "give the attempt that level"
-	// No program reads this much, or runs above READ COMMITTED.
-	tooLarge    limit = "over the limit of 64 MiB"
-	oldSnapshot limit = "needs a new snapshot"
+	aborted       limit = "aborted the transaction"
+	undidWrite    limit = "also undid a write"
+	outOfOrder    limit = "before one that began after it"
+	besideFailed  limit = "beside a transaction that has failed or is read-only"
+	txLeftOpen    limit = "neither committed nor rolled back"
+	stuck         limit = "has waited 10s"
+	twoGoroutines limit = "used from two goroutines"
+	laterOpen     limit = "while a later one is open"
+	weakerLevel   limit = "give the attempt that level"
 )
 
-var limits = []limit{aborted, undidWrite, outOfOrder, besideFailed, txLeftOpen, rowsLeftOpen, duringCopy, weakerLevel, tooLarge, oldSnapshot}
+var limits = []limit{aborted, undidWrite, outOfOrder, besideFailed, txLeftOpen, stuck, twoGoroutines, laterOpen, weakerLevel}
 
 // TestDocs checks that the docs state every limit.
 func TestDocs(t *testing.T) {
@@ -65,8 +63,6 @@ type frame struct {
 	dirty bool
 	// lingers says that the program is done with it, but has not released it.
 	lingers bool
-	// gone says that it was sent as text beside a transaction, and so ended with its statement.
-	gone bool
 }
 
 func touches(p program, d Driver) map[limit]bool {
@@ -99,12 +95,7 @@ func (t *timeline) has(match func(frame) bool) bool { return slices.ContainsFunc
 
 // isBeside reports whether a transaction sends its next statement beside a later one.
 func (t *timeline) isBeside(on session) bool {
-	for _, f := range slices.Backward(t.frames) {
-		if !f.lingers && !f.gone {
-			return f.on != on
-		}
-	}
-	return false
+	return len(t.frames) > 0 && t.frames[len(t.frames)-1].on != on
 }
 
 func (t *timeline) deedsOf(on session) *deeds {
@@ -132,17 +123,14 @@ func (t *timeline) follow(steps []step) {
 				t.send(step{on: db, statements: writes[:1]})
 			}
 		case handOver: // its transaction may lie around any later step
-			for _, l := range []limit{aborted, undidWrite, outOfOrder, besideFailed} {
+			for _, l := range []limit{aborted, undidWrite, outOfOrder, besideFailed, twoGoroutines, laterOpen} {
 				t.touch(l, true)
 			}
 		case abandon:
-			t.touch(rowsLeftOpen, true)
 			t.speak(db)
 		case begin, readOnly, nest, savepoint:
 			t.speak(s.on)
-			gone := s.verb == savepoint && t.isBeside(s.on)
-			t.touch(outOfOrder, gone)
-			t.frames = append(t.frames, frame{step: s, gone: gone})
+			t.frames = append(t.frames, frame{step: s})
 			did := t.deedsOf(s.on)
 			did.begins, did.readsOnly = true, did.readsOnly || s.verb == readOnly
 		case commit, rollback, cancel, forget:
@@ -151,7 +139,7 @@ func (t *timeline) follow(steps []step) {
 			if s.verb == copyRows {
 				t.speak(db)
 			}
-			t.touch(duringCopy, t.copyHasSource && len(s.body) > 0)
+			t.touch(stuck, t.copyHasSource && len(s.body) > 0)
 			// Its rows may reach Postgres at any point of its body.
 			t.send(s)
 			for i := range s.body {
@@ -184,13 +172,14 @@ func (t *timeline) send(s step) {
 				t.frames[i].dirty = true
 			}
 		}
-		if statement.notifies {
+		t.touch(laterOpen, statement.sets && s.on != db && t.isBeside(s.on))
+		if statement.notifies || statement.sets {
 			did.writes = true
 			for i := range t.frames {
 				t.frames[i].dirty = true
 			}
 		}
-		if statement.notifies || statement.writes && (s.on != db || !statement.fails) {
+		if statement.notifies || statement.sets || statement.writes && (s.on != db || !statement.fails) {
 			for i := range t.frames {
 				t.frames[i].writers = append(t.frames[i].writers, s.on)
 			}
@@ -223,7 +212,7 @@ func (t *timeline) end(s step) {
 	}
 	early := slices.ContainsFunc(t.frames[i:], func(f frame) bool { return f.on != s.on })
 	t.touch(outOfOrder, early)
-	if early && s.verb == cancel { // its rollback waits for the later ones, and it stays open meanwhile
+	if early { // the later ones end with it, and count as writes unless Postgres can say that they are not
 		t.touch(undidWrite, true)
 		t.touch(besideFailed, true)
 	}

@@ -51,9 +51,6 @@ func Test(t *testing.T, d Driver) {
 		for i := taken.Add(1) - 1; i < programs && (goOn || !t.Failed()); i = taken.Add(1) - 1 {
 			p := generate(first+i, d)
 			v := j.try(s, p)
-			if v.mayBeAStall() {
-				v = j.try(s, p)
-			}
 			if isNew := counts.add(first+i, p, v); v.listing != "" {
 				if isNew {
 					t.Errorf("%s\nPGIDEM_SEED=%d PGIDEM_PROGRAMS=1, %s", v.kind, first+i, v.listing)
@@ -65,7 +62,7 @@ func Test(t *testing.T, d Driver) {
 		t.Cleanup(s.close) // not yet, since that would end what it has left open
 		return false
 	}
-	for range setting(t, "PGIDEM_WORKERS", 4) {
+	for range setting(t, "PGIDEM_WORKERS", 8) {
 		workers.Go(func() {
 			for more := true; more; {
 				more = serve()

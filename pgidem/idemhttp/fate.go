@@ -72,7 +72,7 @@ func SetFate(ctx context.Context, fate Fate) error {
 }
 
 // judge picks the fate of a response. ctx ends with the handler's.
-func (q *Request) judge(ctx context.Context, loan claim.Loan, response Response) (claim.Fate, error) {
+func (q *Request) judge(ctx context.Context, a claim.Attempt, response Response) (claim.Fate, error) {
 	if err := response.check(q.r.Method, q.helper.cfg.MaxResponseBytes); err != nil {
 		return 0, err
 	}
@@ -80,10 +80,10 @@ func (q *Request) judge(ctx context.Context, loan claim.Loan, response Response)
 	if err != nil {
 		return 0, err
 	}
-	if status >= http.StatusInternalServerError && loan.Interrupted() != nil {
-		return 0, loan.Interrupted()
+	if status >= http.StatusInternalServerError && a.Interrupted() != nil {
+		return 0, a.Interrupted()
 	}
-	fate, err := q.wantedFate(ctx, loan, status)
+	fate, err := q.wantedFate(ctx, a, status)
 	if err != nil || fate == claim.RollBack {
 		return fate, err
 	}
@@ -94,14 +94,14 @@ func (q *Request) judge(ctx context.Context, loan claim.Loan, response Response)
 	}
 	// A retry may get past what the database did to this attempt, so it must not get this answer.
 	storesFailure := fate == claim.RollBackAndStore || fate == claim.Commit && failed
-	if storesFailure && loan.Interrupted() != nil {
-		return 0, loan.Interrupted()
+	if storesFailure && a.Interrupted() != nil {
+		return 0, a.Interrupted()
 	}
 	switch keepsRefusal := fate == claim.CommitAndForget && failed; {
 	case keepsRefusal && q.served != nil:
 		return q.served.KeepRefusal(ctx)
 	case keepsRefusal:
-		return serve.KeepRefusal(ctx, loan, q.warn)
+		return serve.KeepRefusal(ctx, a, q.warn)
 	case fate == claim.RollBackAndStore && !q.settings.MayRewind:
 		q.storeApart = true
 		return claim.RollBack, nil
@@ -110,12 +110,12 @@ func (q *Request) judge(ctx context.Context, loan claim.Loan, response Response)
 }
 
 // wantedFate is the fate that the handler, the Config or the default asks for.
-func (q *Request) wantedFate(ctx context.Context, loan claim.Loan, status int) (claim.Fate, error) {
+func (q *Request) wantedFate(ctx context.Context, a claim.Attempt, status int) (claim.Fate, error) {
 	fate, chosen := q.served.Chosen()
 	redirects := status == http.StatusTemporaryRedirect || status == http.StatusPermanentRedirect
 	switch {
 	case chosen:
-	case redirects && !loan.Used():
+	case redirects && !a.Used():
 		// A router has said where to send this same request, which still needs its key.
 		return claim.RollBack, nil
 	case q.helper.cfg.Fate != nil:

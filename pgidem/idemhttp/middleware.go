@@ -56,11 +56,11 @@ func newMiddleware(pool serve.Pool, cfg Config) (func(http.Handler) http.Handler
 // transaction. That fails the request, and each statement, if the response has begun, a DB has
 // sent a write or has a transaction open, or AfterCommit has run a function. See Config.KeylessTx.
 func Tx(ctx context.Context) pgx.Tx {
-	loan, err := serve.TakeTx[onpgx.Pool](ctx)
+	a, err := serve.TakeTx[onpgx.Pool](ctx)
 	if err != nil {
 		return onpgx.FailedTx(err)
 	}
-	return onpgx.TxOf(loan)
+	return onpgx.TxOf(a)
 }
 
 // Key returns the key of the request that ctx belongs to, if a middleware found one.

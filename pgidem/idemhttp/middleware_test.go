@@ -193,14 +193,10 @@ func TestRoundTripsThenDatabaseAway(t *testing.T) {
 		for _, r := range []request{{key: "warm"}, {noKey: true}} {
 			s.fresh(r, 201)
 		}
-		want := []int64{3, 3}
-		if onSQL(t) {
-			want = []int64{3, 4} // with no key, its BEGIN travels alone
-		}
-		for i, r := range []request{{}, {noKey: true}} {
+		for _, r := range []request{{}, {noKey: true}} {
 			before := proxy.RoundTrips()
 			s.fresh(r, 201)
-			testdb.Equal(t, "round trips", proxy.RoundTrips()-before, want[i])
+			testdb.Equal(t, "round trips", proxy.RoundTrips()-before, 3)
 		}
 
 		proxy.Close()

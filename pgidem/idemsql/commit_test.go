@@ -69,16 +69,17 @@ func TestPanicInAPipelineComesOut(t *testing.T) {
 }
 
 // questionPanics is a tracer that panics when the library asks for the isolation level.
-type questionPanics struct{}
+type questionPanics struct{ batchPanics }
 
-func (questionPanics) TraceQueryStart(ctx context.Context, _ *pgx.Conn, data pgx.TraceQueryStartData) context.Context {
-	if strings.Contains(data.SQL, "name: Isolation") {
+func (questionPanics) TraceBatchStart(ctx context.Context, _ *pgx.Conn, data pgx.TraceBatchStartData) context.Context {
+	if strings.Contains(data.Batch.QueuedQueries[0].SQL, "name: Isolation") {
 		panic("boom")
 	}
 	return ctx
 }
 
-func (questionPanics) TraceQueryEnd(context.Context, *pgx.Conn, pgx.TraceQueryEndData) {}
+func (questionPanics) TraceBatchQuery(context.Context, *pgx.Conn, pgx.TraceBatchQueryData) {}
+func (questionPanics) TraceBatchEnd(context.Context, *pgx.Conn, pgx.TraceBatchEndData)     {}
 
 func TestPanicInTheLibrarysQueryComesOut(t *testing.T) {
 	t.Parallel()

@@ -46,13 +46,24 @@ func TestHooksOnTheTransactionOfRun(t *testing.T) {
 }
 
 // This module's lib/pq is one that lets a statement end open rows, with no error.
-func TestHooksSpareTheRowsOfAnOldLibPQ(t *testing.T) {
+func TestRowsOfAnOldLibPQSurviveOtherCalls(t *testing.T) {
 	t.Parallel()
-	tx, err := idemsql.NewDB(behaviour.OpenSQL(t, "postgres", testdb.URL(t))).BeginTx(t.Context(), nil)
-	testdb.Must(t, err)
-	defer tx.Rollback()
+	db := idemsql.NewDB(behaviour.OpenSQL(t, "postgres", testdb.URL(t)))
 	var ran []int
-	_, err = idemsql.Do(t.Context(), tx, pgidem.Key{Value: "k"}, nil, giveHooks(t, &ran))
-	testdb.Is(t, errors.Join(err, tx.Commit()), nil)
+	_, err := idemsql.Run(t.Context(), db, pgidem.Key{Value: "hooks"}, nil, giveHooks(t, &ran))
+	testdb.Is(t, err, nil)
 	testdb.Equal(t, "hooks that have run", ran, []int{0, 1, 2, 3, 4})
+
+	seen, err := idemsql.Run(t.Context(), db, pgidem.Key{Value: "loop"}, nil, func(ctx context.Context, tx *sql.Tx) (seen int, _ error) {
+		rows, err := tx.QueryContext(ctx, "SELECT repeat('x', 100000) FROM generate_series(1, 5)")
+		testdb.Must(t, err)
+		defer rows.Close()
+		for ; rows.Next(); seen++ {
+			_, err := db.ExecContext(ctx, "INSERT INTO orders (item) VALUES ('tea')")
+			testdb.Is(t, err, nil)
+		}
+		return seen, rows.Err()
+	})
+	testdb.Is(t, err, nil)
+	testdb.Equal(t, "rows", seen.Value, 5)
 }

@@ -21,29 +21,26 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/upkeep"
 )
 
-// Do is [pgidem.Do] on a *sql.Tx, with three differences:
+// Do is [pgidem.Do] on a *sql.Tx. Should undoing fn fail, it rolls tx back, so that the writes cannot
+// commit. It adds four statements, one after another, unless tx was begun on a [NewDB] of pgx's driver.
 //
-//   - fn gets tx itself, which cannot be guarded. If fn commits or rolls it back, the
-//     call fails, and after a commit the key gives [pgidem.ErrNoResult].
-//   - Should undoing fn fail, Do rolls tx back, so that the writes cannot commit.
-//   - database/sql has no pipelining, so Do adds four statements, one after another.
+// The transaction that fn is given is not tx itself, but guards it as that of [Tx] does.
 func Do[T any](ctx context.Context, tx *sql.Tx, key pgidem.Key, fingerprint []byte,
 	fn func(context.Context, *sql.Tx) (T, error), opts ...pgidem.Option,
 ) (pgidem.Result[T], error) {
-	session, err := onsql.Savepoint(tx)
+	session, err := onsql.Savepoint(ctx, tx)
 	if err != nil {
 		return pgidem.Result[T]{}, err
 	}
-	result, err := claim.One(ctx, session, onsql.RawTxIn, record.Key(key), fingerprint, fn, protocol.Options(opts))
+	result, err := claim.One(ctx, session, onsql.TxIn, record.Key(key), fingerprint, fn, protocol.Options(opts))
 	return pgidem.Result[T](result), err
 }
 
-// Run is [pgidem.Run] on a *sql.DB. It adds two round trips to the plain transaction, and
-// fn gets the *sql.Tx itself, as in [Do].
+// Run is [pgidem.Run] on a *sql.DB. On pgx's driver it adds no round trip to the plain transaction.
 func Run[T any](ctx context.Context, db *sql.DB, key pgidem.Key, fingerprint []byte,
 	fn func(context.Context, *sql.Tx) (T, error), opts ...pgidem.Option,
 ) (pgidem.Result[T], error) {
-	result, err := serve.Run(ctx, onsql.PoolOf(db), onsql.RawTxIn, record.Key(key), fingerprint, fn, protocol.Options(opts))
+	result, err := serve.Run(ctx, onsql.PoolOf(db), onsql.TxIn, record.Key(key), fingerprint, fn, protocol.Options(opts))
 	return pgidem.Result[T](result), err
 }
 
@@ -53,16 +50,16 @@ func Lookup[T any](ctx context.Context, db *sql.DB, key pgidem.Key, opts ...pgid
 	return pgidem.Result[T](stored), found, err
 }
 
-// DoBatch is [pgidem.DoBatch] on a *sql.Tx, with the differences of [Do].
+// DoBatch is [pgidem.DoBatch] on a *sql.Tx, as [Do] is.
 func DoBatch[T any](ctx context.Context, tx *sql.Tx, items []pgidem.Item,
 	fn func(ctx context.Context, tx *sql.Tx, fresh []int) ([]T, error), opts ...pgidem.Option,
 ) ([]pgidem.ItemResult[T], error) {
-	session, err := onsql.Savepoint(tx)
+	session, err := onsql.Savepoint(ctx, tx)
 	if err != nil {
 		return nil, err
 	}
 	item := func(i int) (record.Key, []byte) { return record.Key(items[i].Key), items[i].Fingerprint }
-	results, err := claim.Many(ctx, session, onsql.RawTxIn, len(items), item, fn, protocol.Options(opts))
+	results, err := claim.Many(ctx, session, onsql.TxIn, len(items), item, fn, protocol.Options(opts))
 	return claim.Export(results, func(r claim.Result[T], err error) pgidem.ItemResult[T] {
 		return pgidem.ItemResult[T]{Result: pgidem.Result[T](r), Err: err}
 	}), err
@@ -87,11 +84,13 @@ func NewDB(db *sql.DB) *sql.DB {
 // Rollback makes the request fail, and it stops working when the handler returns. Its StmtContext
 // takes a statement that was prepared on the pool's first [NewDB], unless SetMaxOpenConns has limited that stand-in.
 func Tx(ctx context.Context) *sql.Tx {
-	loan, err := serve.TakeTx[onsql.Pool](ctx)
+	a, err := serve.TakeTx[onsql.Pool](ctx)
 	if err != nil {
-		return onsql.FailedTx(err)
+		tx := onsql.FailedTx(err)
+		_ = pgidem.AfterAttempt(ctx, func(context.Context, error) { _ = tx.Rollback() })
+		return tx
 	}
-	return onsql.TxOf(loan)
+	return onsql.TxOf(a)
 }
 
 // CheckSchema is [pgidem.CheckSchema] on a *sql.DB.

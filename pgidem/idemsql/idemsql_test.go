@@ -38,8 +38,8 @@ func TestWorkThatCannotBeUndoneCannotCommit(t *testing.T) {
 	_, err = idemsql.Do(t.Context(), nil, key, nil, create)
 	testdb.Says(t, err, "tx is nil")
 
-	_, err = idemsql.Do(t.Context(), tx, key, nil, func(ctx context.Context, tx *sql.Tx) (int64, error) {
-		_, err := tx.ExecContext(ctx, "INSERT INTO orders (item) VALUES ('tea'); RELEASE pgidem")
+	_, err = idemsql.Do(t.Context(), tx, key, nil, func(ctx context.Context, _ *sql.Tx) (int64, error) {
+		_, err := tx.ExecContext(ctx, "INSERT INTO orders (item) VALUES ('tea'); RELEASE pgidem") // past the guard
 		return 0, errors.Join(err, failed)
 	})
 	testdb.Is(t, err, failed)

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"net/http"
 
-	"github.com/pgidem/idempotency/pgidem/internal/lend"
+	"github.com/pgidem/idempotency/pgidem/internal/route"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
@@ -45,7 +45,7 @@ type Endpoint struct {
 }
 
 // Check puts an endpoint through a retry, a commit that fails after the handler has
-// succeeded, a lost reply, concurrent duplicates, a changed body, one of unknown length, and a
+// succeeded, a lost reply, concurrent duplicates, two keys at once, a changed body, one of unknown length, and a
 // second tenant with the same key. If a request commits in several steps, it disturbs each. It also looks for writes
 // that reach a stand-in without the attempt's context. Its error says what went wrong, and what
 // to do about it.
@@ -62,7 +62,7 @@ func Check(ctx context.Context, endpoint Endpoint) error {
 	case serve.In(ctx) != nil:
 		return fmt.Errorf("idemtest: %w", errInTx)
 	}
-	lend.SetLookout(lookout)
+	route.ObserveStrays(findObserver)
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel() // ends any request that was given up on
 	c := &checker{Endpoint: endpoint, ctx: ctx, optional: map[int]bool{}, judged: map[string]bool{}, written: map[string]bool{}}
@@ -76,6 +76,7 @@ func Check(ctx context.Context, endpoint Endpoint) error {
 		{"a failed commit", c.eachStep(c.failedCommit)},
 		{"a lost reply", c.lostReply},
 		{"concurrent duplicates", c.eachStep(c.duplicates)},
+		{"two keys at once", c.eachStep(c.twoKeys)},
 		{"a changed body", c.changedBody},
 		{"a second tenant", c.secondTenant},
 		{"a body of unknown length", c.unknownLength},

@@ -14,8 +14,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
-	"github.com/pgidem/idempotency/pgidem/internal/lend"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
 	"github.com/pgidem/idempotency/pgidem/internal/spool"
@@ -255,8 +255,8 @@ func (c *checker) serve(r *request, f mishap) (got answer) {
 }
 
 // run is claim.Probe.Run. Work that outlasts its client must still end with the check.
-func (c *checker) run(lent context.Context, work func(context.Context) error) error {
-	ctx, cancel := context.WithCancel(lent)
+func (c *checker) run(ctx context.Context, work func(context.Context) error) error {
+	ctx, cancel := context.WithCancel(ctx)
 	context.AfterFunc(c.ctx, cancel)
 	return c.watch(ctx, work)
 }
@@ -272,9 +272,9 @@ type trace struct {
 	denials []string
 }
 
-func (t *trace) beforeKeep(loan claim.Loan, key record.Key) error {
-	l := loan.(*lend.Loan)
-	if l.Root() != l {
+func (t *trace) beforeKeep(kept claim.Attempt, key record.Key) error {
+	a := kept.(*attempt.Attempt)
+	if a.Enclosing() != nil {
 		return nil // it commits with the attempt around it, so it is no step
 	}
 	t.mu.Lock()
@@ -286,7 +286,7 @@ func (t *trace) beforeKeep(loan claim.Loan, key record.Key) error {
 	if ended {
 		return nil
 	}
-	if err := t.checker.noteWritten(l); err != nil || t.beforeCommit == nil {
+	if err := t.checker.noteWritten(a); err != nil || t.beforeCommit == nil {
 		return err
 	}
 	return t.beforeCommit(step, key)

@@ -15,19 +15,22 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/pgidem/idempotency/pgidem/internal/lend"
+	"github.com/pgidem/idempotency/pgidem/internal/attempt"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
 	"github.com/pgidem/idempotency/pgidem/internal/onsql"
+	"github.com/pgidem/idempotency/pgidem/internal/route"
+	"github.com/pgidem/idempotency/pgidem/internal/serial"
 )
 
 // A call on a stand-in that lacks the attempt's context goes to the pool, where it may move
 // nothing: an UPDATE does not find the row that the attempt has yet to commit. The stand-ins
-// show such calls to the lookout. The goroutine says whether a checked fn has made one, and
+// show such calls to an observer. The goroutine says whether a checked fn has made one, and
 // afterwards Postgres says whether it writes, and to what. Nothing here changes what a call does.
 
 // A stray is one call or transaction that has gone to the pool from within a checked fn.
 type stray struct {
-	pool       lend.Pool
+	pool       route.Pool
 	statements []statement
 	// keyed is true of a transaction that Do has run in, and which so has a guarantee of its own.
 	keyed bool
@@ -39,12 +42,12 @@ type statement struct {
 	rewriter pgx.QueryRewriter
 }
 
-// running has the loan of each checked fn that is under way. Its lock also guards each checker's
+// running has the attempt of each checked fn that is under way. Its lock also guards each checker's
 // strays and written.
 var running = struct {
 	sync.Mutex
-	checkers map[*lend.Loan]watcher
-}{checkers: map[*lend.Loan]watcher{}}
+	checkers map[*attempt.Attempt]watcher
+}{checkers: map[*attempt.Attempt]watcher{}}
 
 type watcher struct {
 	checker   *checker
@@ -53,27 +56,27 @@ type watcher struct {
 
 // watch runs a checked fn. sinceWatch knows its frame.
 func (c *checker) watch(ctx context.Context, work func(context.Context) error) error {
-	loan := lend.In(ctx)
+	a := attempt.In(ctx)
 	running.Lock()
-	running.checkers[loan] = watcher{c, lend.Goroutine()}
+	running.checkers[a] = watcher{c, serial.Goroutine()}
 	running.Unlock()
 	defer func() {
 		running.Lock()
 		defer running.Unlock()
-		delete(running.checkers, loan)
+		delete(running.checkers, a)
 	}()
 	return work(ctx)
 }
 
-func lookout(pool lend.Pool) lend.Witness {
+func findObserver(pool route.Pool) route.Observer {
 	running.Lock()
 	defer running.Unlock()
 	if len(running.checkers) == 0 {
 		return nil
 	}
-	caller := lend.Goroutine()
-	for loan, w := range running.checkers {
-		if w.goroutine == caller && pool.Owns(loan) {
+	caller := serial.Goroutine()
+	for a, w := range running.checkers {
+		if w.goroutine == caller && pool.Joins(a) {
 			s := &stray{pool: pool}
 			w.checker.strays = append(w.checker.strays, s)
 			return s.note
@@ -82,10 +85,10 @@ func lookout(pool lend.Pool) lend.Witness {
 	return nil
 }
 
-func (s *stray) note(sql string, args []any) {
+func (s *stray) note(sent claim.Statement) {
 	frames := sinceWatch()
-	noted := statement{sql: sql, site: site(frames)}
-	for _, arg := range args {
+	noted := statement{sql: sent.SQL, site: site(frames)}
+	for _, arg := range sent.Args {
 		if rewriter, ok := arg.(pgx.QueryRewriter); ok {
 			noted.rewriter = rewriter
 		}
@@ -162,14 +165,18 @@ func (s statement) onlyInserts() bool {
 }
 
 // noteWritten remembers the tables of an attempt that is about to commit, if a stray may need them.
-func (c *checker) noteWritten(loan *lend.Loan) error {
+func (c *checker) noteWritten(a *attempt.Attempt) error {
 	running.Lock()
 	needed := len(c.strays) > 0
 	running.Unlock()
 	if !needed {
 		return nil
 	}
-	tables, err := loan.Conn.Ask(c.ctx, writtenTables)
+	var tables string
+	err := a.WithConn(func() (err error) {
+		tables, err = a.Ask(c.ctx, writtenTables)
+		return err
+	})
 	running.Lock()
 	defer running.Unlock()
 	for id := range strings.FieldsSeq(tables) {
@@ -208,7 +215,7 @@ func (c *checker) strayWrites() (found []strayWrite) {
 
 // tablesOf returns the answer to usedTables for s, or nothing if s cannot be prepared.
 // Preparing runs nothing, but it locks each table as running would.
-func tablesOf(ctx context.Context, pool lend.Pool, s statement) (written, used string, err error) {
+func tablesOf(ctx context.Context, pool route.Pool, s statement) (written, used string, err error) {
 	const uncached = "/* idemtest */ "
 	switch pool := pool.(type) {
 	case onpgx.Pool:

@@ -54,7 +54,7 @@ func TestAWriteWithoutTheContextIsNamed(t *testing.T) {
 
 		s.fails("a transaction", s.thenAlso(func(ctx context.Context) error {
 			tx := s.begin(none)
-			_, err := tx.query(deleteNone)(ctx)
+			_, err := tx.query(deleteNone)(none)
 			return errors.Join(err, tx.commit(ctx))
 		}), strayTrial, "stray_test.go:")
 
@@ -84,10 +84,10 @@ func TestABatchAndACopyWithoutTheContextAreNamed(t *testing.T) {
 		_, err := db.CopyFrom(none, pgx.Identifier{"orders"}, []string{"item"}, pgx.CopyFromRows([][]any{{"tea"}}))
 		return err
 	}), "a failed commit", "stray_test.go:")
-	s.fails("a savepoint", s.thenAlso(func(ctx context.Context) error {
+	s.fails("a savepoint", s.thenAlso(func(context.Context) error {
 		return pgx.BeginFunc(none, db, func(tx pgx.Tx) error {
-			return pgx.BeginFunc(ctx, tx, func(tx pgx.Tx) error {
-				_, err := tx.Exec(ctx, updateNone)
+			return pgx.BeginFunc(none, tx, func(tx pgx.Tx) error {
+				_, err := tx.Exec(none, updateNone)
 				return err
 			})
 		})

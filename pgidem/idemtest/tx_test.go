@@ -14,19 +14,24 @@ import (
 	"github.com/pgidem/idempotency/pgidem/idemtest"
 )
 
-func TestATransactionOnAnotherPoolIsLogged(t *testing.T) {
+func TestATransactionOnAnotherPoolIsRefused(t *testing.T) {
 	t.Parallel()
 	connString := testdb.URL(t)
 	s := onSQL(t, connString, 1)
 	var log testdb.Log
 	idempotent, err := s.middleware(idemhttp.Config{Scope: tenant, Logger: slog.New(slog.NewTextHandler(&log, nil))})
 	testdb.Must(t, err)
-	for warnings, owner := range []stack{s, onSQL(t, connString, 1)} {
-		tx := owner.begin(t.Context())
-		idempotent(creating(s.onDB(insertOrder))).ServeHTTP(httptest.NewRecorder(), post("acme", "tea")("k").WithContext(tx.within(t.Context())))
+	for status, owner := range map[int]stack{201: s, 500: onSQL(t, connString, 1)} {
+		tx, w := owner.begin(t.Context()), httptest.NewRecorder()
+		ctx := tx.within(t.Context())
+		idempotent(creating(s.onDB(insertOrder))).ServeHTTP(w, post("acme", "tea")("k").WithContext(ctx))
+		testdb.Equal(t, "status", w.Code, status)
+		_, err := s.onDB(insertOrder)(ctx)
+		testdb.Equal(t, "DB is refused", err != nil, status == 500)
 		testdb.Must(t, tx.rollback(t.Context()))
-		testdb.Equal(t, "warnings", log.Count("commits for real"), warnings)
 	}
+	testdb.Equal(t, "errors in the log", log.Count("would commit for real"), 1)
+	testdb.Rows(t, testdb.Connect(t, connString), 0, 0)
 }
 
 func TestInsideATestsTransaction(t *testing.T) {

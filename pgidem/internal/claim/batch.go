@@ -198,7 +198,7 @@ func (b *batch[T]) run(ctx context.Context, work func(context.Context, []int) ([
 	if len(fresh) == 0 {
 		return b.session.Undo(ctx)
 	}
-	if err := b.attempt(ctx, func(ctx context.Context) (err error) {
+	if err := b.work(ctx, func(ctx context.Context) (err error) {
 		values, err = work(ctx, column(fresh, func(e *entry) int { return e.first }))
 		return err
 	}, func(context.Context) ([]Statement, error) {

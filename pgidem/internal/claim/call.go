@@ -24,9 +24,9 @@ type call[T any] struct {
 	// key is empty in a batch.
 	key     record.Key
 	session Session
-	loan    Loan
+	attempt Attempt
 	coder   record.Coder[T]
-	judge   func(context.Context, Loan, T) (Fate, error)
+	judge   func(context.Context, Attempt, T) (Fate, error)
 	fate    Fate
 	// holdKey, if set, completes the claim of work that has failed. In lock-only mode, a
 	// failure that ends in a 500 holds the key as a 5xx does.
@@ -75,27 +75,23 @@ func waitedOut(err error, deadline time.Time) bool {
 	return !deadline.IsZero() && fault.SQLState(err) == fault.LockTimedOut && time.Until(deadline) < time.Millisecond
 }
 
-func (c *call[T]) lend(ctx context.Context, work func(context.Context) error) (err error) {
-	ctx, c.loan = c.session.Lend(ctx)
-	returned := false
-	defer func() { c.loan.End(returned) }()
+func (c *call[T]) callFn(ctx context.Context, fn func(context.Context) error) error {
+	ctx, c.attempt = c.session.Start(ctx)
+	defer c.attempt.End()
 	if c.probe == nil {
-		err = work(ctx)
-	} else {
-		err = c.probe.Run(ctx, work)
+		return fn(ctx)
 	}
-	returned = true
-	return err
+	return c.probe.Run(ctx, fn)
 }
 
 // check says why work that returned no error cannot be kept. ended is the error of the work's
 // context. Where there is a judge, that has weighed it.
 func (c *call[T]) check(ctx context.Context, ended error) error {
-	if err := c.loan.Check(ctx); err != nil {
+	if err := c.attempt.Check(ctx); err != nil {
 		return err
 	}
 	if c.probe != nil {
-		if err := c.probe.BeforeKeep(c.loan, c.key); err != nil {
+		if err := c.probe.BeforeKeep(c.attempt, c.key); err != nil {
 			return fmt.Errorf("%w, with this error: %w", err, fault.ErrConnectionLost)
 		}
 	}

@@ -37,7 +37,7 @@ type single[T any] struct {
 }
 
 // One runs fn at most once for key, in a unit that it opens on session. txIn finds fn's
-// transaction in the context that session lends it.
+// transaction in the context that session gives it.
 func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Context) Tx,
 	key record.Key, fingerprint []byte, fn func(context.Context, Tx) (T, error), opts Options,
 ) (result Result[T], err error) {
@@ -76,7 +76,7 @@ func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Cont
 
 // Begin opens session for work that has no key.
 func Begin(ctx context.Context, session Session, set *Settings) error {
-	if err := session.Open(ctx, set, set.limitIdle(session)); err != nil {
+	if err := session.Open(ctx, set, set.LimitIdle(session)); err != nil {
 		return fault.Explain("begin", err)
 	}
 	return nil
@@ -144,7 +144,7 @@ func (c *single[T]) run(ctx context.Context, work func(context.Context) error) (
 	if c.LockOnly && c.Served {
 		c.holdKey = c.complete([]byte{})
 	}
-	if err := c.attempt(ctx, work, c.store); err != nil {
+	if err := c.work(ctx, work, c.store); err != nil {
 		return Result[T]{}, err
 	}
 	if c.fate == CommitAndForget {
@@ -159,7 +159,7 @@ func (c *single[T]) run(ctx context.Context, work func(context.Context) error) (
 // store picks the fate of fn's value, and returns the statements that end the claim, if any.
 func (c *single[T]) store(ctx context.Context) (last []Statement, err error) {
 	if c.judge != nil {
-		if c.fate, err = c.judge(ctx, c.loan, c.value); err != nil || c.fate == RollBack {
+		if c.fate, err = c.judge(ctx, c.attempt, c.value); err != nil || c.fate == RollBack {
 			return nil, err
 		}
 	}
@@ -169,7 +169,7 @@ func (c *single[T]) store(ctx context.Context) (last []Statement, err error) {
 	if c.fate == RollBackAndStore {
 		ctx, cancel := finish.Context(ctx)
 		defer cancel()
-		if err := c.loan.Rewind(ctx); err != nil {
+		if err := c.attempt.Rewind(ctx); err != nil {
 			return nil, fmt.Errorf("pgidem: roll back the work: %w", err)
 		}
 	}
@@ -180,9 +180,9 @@ func (c *single[T]) store(ctx context.Context) (last []Statement, err error) {
 	return c.complete(stored), nil
 }
 
-// attempt lends the open session to work, and keeps it together with the statements that
+// work hands the open session to fn, and keeps what that does together with the statements that
 // store returns. Every other way out undoes the work, a panic and runtime.Goexit included.
-func (c *call[T]) attempt(ctx context.Context, work func(context.Context) error, store func(context.Context) ([]Statement, error)) (err error) {
+func (c *call[T]) work(ctx context.Context, fn func(context.Context) error, store func(context.Context) ([]Statement, error)) (err error) {
 	working, stop := c.withGrace(ctx)
 	defer stop()
 	open := true
@@ -190,12 +190,16 @@ func (c *call[T]) attempt(ctx context.Context, work func(context.Context) error,
 		if open {
 			err = fault.Join(err, c.abandon(ctx, err))
 		}
-		c.loan.Settle(c.outcome == Executed && c.fate != RollBackAndStore)
+		if c.outcome == Executed && c.fate != RollBackAndStore {
+			c.attempt.Settle(nil)
+		} else {
+			c.attempt.Settle(cmp.Or(err, fault.ErrRolledBack))
+		}
 	}()
 
 	c.outcome = RolledBack
-	if err := c.lend(working, work); err != nil && c.Served {
-		return cmp.Or(c.loan.Interrupted(), err)
+	if err := c.callFn(working, fn); err != nil && c.Served {
+		return cmp.Or(c.attempt.Interrupted(), err)
 	} else if err != nil {
 		return err
 	}
@@ -227,10 +231,10 @@ func (c *call[T]) attempt(ctx context.Context, work func(context.Context) error,
 
 // abandon undoes the work, which has failed with cause, and as a rule the claim.
 func (c *call[T]) abandon(ctx context.Context, cause error) error {
-	if c.holdKey != nil && !fault.Transient(cause) && c.loan.Interrupted() == nil {
+	if c.holdKey != nil && !fault.Transient(cause) && c.attempt.Interrupted() == nil {
 		ctx, cancel := finish.Context(ctx)
 		defer cancel()
-		if c.loan.Rewind(ctx) == nil {
+		if c.attempt.Rewind(ctx) == nil {
 			return c.session.Keep(ctx, c.holdKey)
 		}
 	}

@@ -11,11 +11,11 @@ import (
 type Probe struct {
 	// NoWait overrules WithWait.
 	NoWait bool
-	// Run is to call work, which is fn, under the context that it has been lent.
-	Run func(lent context.Context, work func(context.Context) error) error
+	// Run is to call work, which is fn, under the context of its attempt.
+	Run func(ctx context.Context, work func(context.Context) error) error
 	// BeforeKeep is called when work is about to be kept. If it fails, the attempt ends as if
 	// its connection had been lost before the commit.
-	BeforeKeep func(Loan, record.Key) error
+	BeforeKeep func(Attempt, record.Key) error
 	// Denied is given the answer for a key that is not the call's to run.
 	Denied func(verdict string)
 	// NoBody is called for a request whose body has been read, or has come with nothing left.
@@ -24,7 +24,7 @@ type Probe struct {
 
 type probeKey struct{}
 
-// frameworkKey is lend.ContextKey, which this layer cannot import.
+// frameworkKey is pgidem.ContextKey, which this layer cannot import.
 const frameworkKey = "pgidem.context"
 
 // probed spares a process that has never made a probe the search for one.

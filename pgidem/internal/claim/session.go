@@ -10,8 +10,8 @@ import (
 type Session interface {
 	// Open starts the unit and runs first in it. After an error nothing is open.
 	Open(ctx context.Context, set *Settings, first []Statement) error
-	// Lend hands the open unit to fn, which is to run under the context returned.
-	Lend(ctx context.Context) (context.Context, Loan)
+	// Start hands the open unit to fn, which is to run under the context returned.
+	Start(ctx context.Context) (context.Context, Attempt)
 	// Keep runs last and ends the unit, keeping it. After an error nothing is open.
 	Keep(ctx context.Context, last []Statement) error
 	// Undo ends the unit and discards it, even if ctx is done. If it fails, the
@@ -21,11 +21,11 @@ type Session interface {
 	OwnsTx() bool
 }
 
-// A Loan is fn's use of a Session. The other methods are for after End.
-type Loan interface {
+// An Attempt is fn's use of a Session. The other methods are for after End.
+type Attempt interface {
 	// End takes the session back from fn, which has returned or panicked. Nothing of fn's
 	// reaches it afterwards.
-	End(returned bool)
+	End()
 	// Used reports whether fn has used the transaction.
 	Used() bool
 	// Interrupted returns an error if fn met a lost connection, a timeout or a serialization
@@ -39,9 +39,9 @@ type Loan interface {
 	KeepRefusal(ctx context.Context) (keep bool, loss, err error)
 	// Rewind undoes fn's work, back to db.MarkWork, and leaves the claim.
 	Rewind(ctx context.Context) error
-	// Settle says, once the session has ended, whether it is known to have kept fn's work.
-	// If that was a commit, it runs what was waiting for one.
-	Settle(kept bool)
+	// Settle says, once the session has ended, why it is not known to have kept fn's work, or
+	// nil if it has. If that was the end of the transaction, it runs what was waiting for that.
+	Settle(outcome error)
 }
 
 // A Statement is a query, its arguments, and where its answer goes, if anywhere.

@@ -32,8 +32,6 @@ type Settings struct {
 
 	// Route is Event.Route.
 	Route string
-	// Work names the handler or the fn, for what is remembered of its ways. It may be empty.
-	Work string
 	// Served is true if fn is a handler, whose failure a client gets as a server's error.
 	Served bool
 	// DeadlineIsClients is true if a deadline on the context is only the time at which the client gives up.
@@ -58,7 +56,7 @@ var Defaults = Settings{TTL: 24 * time.Hour, IdleTimeout: time.Minute, BatchSize
 type Replies[T any] struct {
 	record.Codec[T]
 	// Judge, if set, picks the fate of a result. Its context ends with fn's. The default is Commit.
-	Judge func(context.Context, Loan, T) (Fate, error)
+	Judge func(context.Context, Attempt, T) (Fate, error)
 }
 
 // A Fate is what becomes of work that returned no error.

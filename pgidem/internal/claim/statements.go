@@ -42,8 +42,8 @@ func (s *Settings) idleMs(session Session) int32 {
 	return int32((s.IdleTimeout + time.Millisecond - 1).Milliseconds()) // never down to zero
 }
 
-// limitIdle sets that timeout where there is no claim.
-func (s *Settings) limitIdle(session Session) []Statement {
+// LimitIdle sets that timeout where there is no claim.
+func (s *Settings) LimitIdle(session Session) []Statement {
 	if s.idleMs(session) == 0 {
 		return nil
 	}

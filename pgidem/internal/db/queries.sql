@@ -138,7 +138,6 @@ SELECT (pg_catalog.current_setting('citus.version', true) IS NULL AND pg_catalog
         (pg_catalog.current_setting('seq_page_cost')::real OPERATOR(pg_catalog.*) 32::real))::boolean;
 
 -- name: BeginCall :exec
--- The name is sent too, so it must not have the word that lend.MayMakeSavepoint looks for.
 SAVEPOINT pgidem;
 
 -- name: Release :exec
@@ -159,38 +158,37 @@ COMMIT;
 -- name: RollBack :exec
 ROLLBACK;
 
--- name: RollBackAndChain :exec
-ROLLBACK AND CHAIN;
-
 -- name: Isolation :one
 SELECT pg_catalog.current_setting('transaction_isolation')::pg_catalog.text;
 
--- name: CanCountWriters :one
+-- name: CanCountLocks :one
 -- On Citus the workers do the writing.
 SELECT (pg_catalog.current_setting('citus.version', true) IS NULL AND pg_catalog.has_table_privilege('pg_catalog.pg_locks', 'SELECT')
     AND pg_catalog.has_function_privilege('pg_catalog.pg_lock_status()', 'EXECUTE'))::pg_catalog.text;
 
--- name: CountWriters :one
--- A savepoint that has written holds a lock on its own transaction id until it ends. A write to a
--- foreign table takes no id, so after one there is no answer.
+-- name: CountLocks :one
+-- A savepoint that has written holds a lock on its own transaction id until it ends. Advisory locks count too, and
+-- a table's unless any statement would take them. A write to a foreign table takes no id, so after one there is no answer.
 SELECT (CASE WHEN pg_catalog.bool_or(f.ftrelid IS NOT NULL) THEN ''
-    ELSE (pg_catalog.count(*) FILTER (WHERE l.locktype OPERATOR(pg_catalog.=) 'transactionid'))::pg_catalog.text END)::pg_catalog.text
+    ELSE (pg_catalog.count(*) FILTER (WHERE l.locktype OPERATOR(pg_catalog.=) 'advisory'
+        OR l.mode OPERATOR(pg_catalog.<>) ALL ('{AccessShareLock,RowShareLock,RowExclusiveLock}')))::pg_catalog.text END)::pg_catalog.text
 FROM pg_catalog.pg_locks l LEFT JOIN pg_catalog.pg_foreign_table f
     ON f.ftrelid OPERATOR(pg_catalog.=) l.relation AND l.mode OPERATOR(pg_catalog.=) 'RowExclusiveLock'
-WHERE l.pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid();
+WHERE l.pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() AND l.mode OPERATOR(pg_catalog.<>) 'SIReadLock';
 
--- name: MoveMark :one
--- This sets the setting $1 to $3, unless it should be $2 and is not.
-SELECT (CASE WHEN $2::pg_catalog.text OPERATOR(pg_catalog.=) ANY (ARRAY['', pg_catalog.current_setting($1::pg_catalog.text, true)])
-    THEN pg_catalog.set_config($1::pg_catalog.text, $3::pg_catalog.text, true) ELSE '' END)::pg_catalog.text;
+-- name: ShowSetting :one
+SELECT coalesce(pg_catalog.current_setting($1::pg_catalog.text, true), '')::pg_catalog.text;
 
--- name: ListHook :exec
--- The list has runs of ids, as in " 1-4 7-7", and lasts as long as the transaction.
-SELECT pg_catalog.set_config('pgidem.hooks', pg_catalog.replace(
-    pg_catalog.concat(pg_catalog.current_setting('pgidem.hooks', true), ' {id}-{id}'), '-{previous} {id}-', '-'), true) IS NULL;
+-- name: SetLocal :exec
+SELECT pg_catalog.set_config($1::pg_catalog.text, $2::pg_catalog.text, true);
 
--- name: ListedHooks :one
-SELECT pg_catalog.concat(pg_catalog.current_setting('pgidem.hooks', true))::pg_catalog.text;
+-- name: WhichDatabase :one
+-- A standby or a copy has its primary's identifier, but not its time of start.
+SELECT (pg_catalog.current_database()::pg_catalog.text OPERATOR(pg_catalog.||)
+    EXTRACT(epoch FROM pg_catalog.pg_postmaster_start_time())::pg_catalog.text)::pg_catalog.text;
+
+-- name: HonourReadOnly :exec
+SELECT pg_catalog.set_config('transaction_read_only', 'on', true) WHERE pg_catalog.current_setting('default_transaction_read_only')::boolean;
 
 -- name: BeginNest :exec
 SAVEPOINT pgidem_db;

@@ -33,10 +33,12 @@ var (
 	ErrNilTx          = errors.New("pgidem: tx is nil")
 	ErrTxEnded        = errors.New("pgidem: fn ended the transaction itself, so no result was stored")
 	ErrRowsOpen       = errors.New("pgidem: fn returned with rows or batch results still open")
+	ErrRolledBack     = errors.New("pgidem: the work was rolled back")
 	ErrMustNotCommit  = errors.New("pgidem: fn must not commit; its writes commit together with the result")
 	ErrConnectionLost = errors.New("pgidem: the connection to Postgres was lost")
 	ErrAborted        = errors.New("pgidem: a statement in fn failed, which aborted the transaction")
 	ErrStaleSnapshot  = errors.New("pgidem: the attempt has lost a conflict with another transaction and needs a new snapshot, so only a retry of the whole attempt can succeed")
+	ErrStandby        = errors.New("the server is a standby")
 	ErrNoConnection   = errors.New("no connection from the pool")
 	errClaimGone      = errors.New("pgidem: the claim is gone: the work ended the transaction or removed its own key")
 )
@@ -45,7 +47,6 @@ var (
 var (
 	ErrTxClosed         = pgx.ErrTxClosed
 	ErrCommitRolledBack = pgx.ErrTxCommitRollback
-	ErrNoRows           = pgx.ErrNoRows
 )
 
 // SQLSTATEs.
@@ -56,7 +57,7 @@ const (
 	ReadOnly             = "25006"
 	LockTimedOut         = "55P03"
 	txTimedOut           = "25P04"
-	NoSavepoint          = "3B001"
+	NotSupported         = "0A000"
 	noPrivilege          = "42501"
 	noSchema             = "3F000"
 	noFunction           = "42883"
@@ -119,6 +120,17 @@ func CommitRefused(err error) bool {
 	return state != "" && !hasClass(state, "08", "53", "57", "58", "XX", txTimedOut)
 }
 
+// ExplainCommit says of the error of a COMMIT, which may be nil, whether the outcome is known.
+func ExplainCommit(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case CommitRefused(err), errors.Is(err, ErrCommitRolledBack):
+		return fmt.Errorf("pgidem: commit: %w", err)
+	}
+	return OutcomeUnknown(err)
+}
+
 func hasClass(state string, prefixes ...string) bool {
 	return slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(state, prefix) })
 }
@@ -157,7 +169,7 @@ func Transient(err error) bool {
 		connect *pgconn.ConnectError
 	)
 	for _, target := range []error{
-		ErrOutcomeUnknown, ErrStaleSnapshot, ErrNoConnection, ErrConnectionLost, pgconn.ErrConnClosed, io.ErrUnexpectedEOF, context.Canceled,
+		ErrOutcomeUnknown, ErrStaleSnapshot, ErrStandby, ErrNoConnection, ErrConnectionLost, pgconn.ErrConnClosed, io.ErrUnexpectedEOF, context.Canceled,
 		driver.ErrBadConn, sql.ErrConnDone,
 	} {
 		if errors.Is(err, target) {

@@ -3,7 +3,6 @@ package finish
 
 import (
 	"context"
-	"runtime"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -24,32 +23,21 @@ func Context(ctx context.Context) (context.Context, context.CancelFunc) {
 // makes the transaction visible on the primary alone, and a retry would then
 // acknowledge work that a failover loses.
 
-// Commit runs commit to its end, but returns as soon as ctx is done. commit keeps
+// Commit is for a driver whose cancel request cannot be spoilt. It runs commit to its end,
+// but returns as soon as ctx is done. commit keeps
 // its pooled connection meanwhile, so the pool's size bounds the commits that stall.
-func Commit(ctx context.Context, commit func(context.Context) error) error {
+func Commit(ctx context.Context, commit func() error) error {
 	if ctx.Done() == nil {
-		return commit(ctx)
+		return commit()
 	}
 	done := make(chan error, 1)
-	go func() {
-		growStack()
-		done <- commit(context.WithoutCancel(ctx))
-	}()
+	go func() { done <- commit() }()
 	select {
 	case err := <-done:
 		return err
 	case <-ctx.Done():
 		return fault.OutcomeUnknown(ctx.Err())
 	}
-}
-
-// growStack gives a new goroutine the stack that a driver needs while there is nothing to copy.
-// Growing it twice in the middle of the commit costs 3% of a small call.
-//
-//go:noinline
-func growStack() {
-	var room [5 << 10]byte
-	runtime.KeepAlive(&room)
 }
 
 // FlipCancelKey spoils the key of conn's cancel requests, or mends it again. pgx sends

@@ -1,23 +1,42 @@
 // Package onpgx is the pgx driver: its sessions, the transaction that fn gets, and what
-// stands in for a pool.
+// stands in for a pool. Its tests are those of package pgidem.
 package onpgx
 
 import (
 	"context"
 	"fmt"
 	"sync"
+	"sync/atomic"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
-	"github.com/pgidem/idempotency/pgidem/internal/lend"
+	"github.com/pgidem/idempotency/pgidem/internal/perpool"
 )
 
 // A Pool implements serve.Pool.
 type Pool struct{ Pgx *pgxpool.Pool }
+
+// A PoolState is what the library keeps beside a pool of either driver.
+type PoolState struct {
+	// HasStandIn says that a handler is likely to begin a transaction on a DB.
+	HasStandIn atomic.Bool
+	// gaveUp is true from when a commit has been given up until one succeeds.
+	gaveUp atomic.Bool
+	// hooks are read once, since Pool.Config makes a copy.
+	readHooks sync.Once
+	hooks     hooks
+}
+
+var states perpool.Map[PoolState]
+
+func (p Pool) state() *PoolState {
+	state := perpool.Get(&states, p.Pgx)
+	state.readHooks.Do(func() { state.hooks = hooksOf(p.Pgx.Config()) })
+	return state
+}
 
 // Check returns an error if there is no pool.
 func (p Pool) Check() error {
@@ -27,7 +46,8 @@ func (p Pool) Check() error {
 	return nil
 }
 
-func (p Pool) usage() (used, size int) {
+// Usage implements serve.Pool.
+func (p Pool) Usage() (used, size int) {
 	stat := p.Pgx.Stat()
 	return int(stat.AcquiredConns()), int(stat.MaxConns())
 }
@@ -37,28 +57,32 @@ func (p Pool) Gate() admit.Gate {
 	return admit.NewGate(p.Pgx, sync.OnceValue(func() int { return int(p.Pgx.Stat().MaxConns()) })) // it never changes
 }
 
-// Peek implements serve.Pool. After an error, the pool closes a connection that is still in the transaction.
+// Peek implements route.Pool. After an error, the pool closes a connection that is still in the transaction.
 func (p Pool) Peek(ctx context.Context, statements []claim.Statement, connected func()) error {
-	conn, err := p.Pgx.Acquire(ctx)
+	pooled, err := p.Pgx.Acquire(ctx)
 	if err != nil {
 		return fmt.Errorf("%w: %w", fault.ErrNoConnection, err)
 	}
-	defer conn.Release()
+	defer pooled.Release()
 	connected()
-	statements = claim.Peeking(statements)
-	_, err = collect(conn.SendBatch(ctx, queue(&pgx.Batch{}, statements)), statements)
+	_, err = (&Driver{Conn: pooled.Conn()}).Send(ctx, claim.Peeking(statements)...)
 	return err
 }
 
 // MayWait implements serve.Pool. The hooks of a pgx pool see each connection that changes hands.
 func (Pool) MayWait() bool { return true }
 
-// Transaction returns the session of a transaction on p.
-func (p Pool) Transaction(gate admit.Gate) claim.Session {
-	return &transaction{lent: lent{pool: p}, gate: gate}
-}
-
-// Savepoint returns the session of a savepoint in a loan that p owns.
-func (p Pool) Savepoint(in *lend.Loan) claim.Session {
-	return Savepoint(TxOf(in))
+// Connect implements serve.Pool.
+func (p Pool) Connect(ctx context.Context, released func()) (claim.Session, error) {
+	pooled, err := p.Pgx.Acquire(ctx)
+	if err != nil {
+		return nil, err
+	}
+	state := p.state()
+	t := &Transaction{Driver: Driver{Conn: pooled.Conn(), pool: p, hooks: state.hooks}, State: state, Release: func() {
+		pooled.Release()
+		released()
+	}}
+	t.Wrapper = &t.Driver
+	return t, nil
 }

@@ -3,42 +3,37 @@ package onpgx
 import (
 	"cmp"
 	"errors"
-	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgtype"
 
-	"github.com/pgidem/idempotency/pgidem/internal/lend"
+	"github.com/pgidem/idempotency/pgidem/internal/attempt"
+	"github.com/pgidem/idempotency/pgidem/internal/serial"
 )
 
-// rows are what a guard's Query returns: first the rows that have been read into memory, and
-// then the rest of pgx's. They implement lend.Source.
+// rows are the answer to one statement, of a guard's Query or in its batch.
 type rows struct {
-	pgx.Rows
-	results *lend.Results
+	attempt *attempt.Attempt
+	answers *serial.Rows[piece]
+	// alone is false in a batch, whose other answers follow.
+	alone bool
+
 	fields  []pgconn.FieldDescription
-
-	// These belong to whoever has the turn. open is true until fn closes the rows, streaming
-	// until pgx's are closed, and onRow while those are at fn's current row. Otherwise that
-	// row is in current.
-	open, streaming, onRow bool
-	current                [][]byte
-	held                   [][][]byte
-
-	// These change only in fn's own calls.
-	closed bool
-	err    error
-	tag    pgconn.CommandTag
+	current [][]byte
+	closed  bool
+	tag     pgconn.CommandTag
+	err     error
+	// ownTypes serve once the connection's may not.
+	ownTypes *pgtype.Map
 }
 
-// start has r read what a query of pgx's has returned.
-func (r *rows) start(live pgx.Rows, err error) error {
-	if r.Rows = live; err == nil {
-		// pgx reuses these for the next query.
-		r.open, r.streaming, r.fields = true, true, slices.Clone(live.FieldDescriptions())
+func newRows(a *attempt.Attempt, answers *serial.Rows[piece], alone bool) *rows {
+	first, ok := answers.Next()
+	if !ok {
+		first.err = answers.Close()
 	}
-	return err
+	return &rows{attempt: a, answers: answers, alone: alone, fields: first.fields, err: first.err, closed: first.err != nil}
 }
 
 // failedRows answer err to everything.
@@ -46,134 +41,74 @@ func failedRows(err error) (pgx.Rows, error) {
 	return pgx.FailedBatchResults(&pgx.Batch{}, err).Query()
 }
 
-func (r *rows) State() (streaming, open bool) { return r.streaming, r.open }
-
-func (r *rows) Hold() error {
-	r.copyCurrent()
-	if r.streaming = r.Rows.Next(); !r.streaming {
-		return r.Rows.Err()
+// fail closes the rows, as any error does pgx's, and returns err.
+func (r *rows) fail(err error) error {
+	if err != nil {
+		r.err = cmp.Or(r.err, err)
+		r.Close()
 	}
-	row := copyRow(r.Rows.RawValues())
-	r.held, r.results.Held = append(r.held, row), r.results.Held+sizeOf(row)
-	return nil
+	return err
 }
 
-// copyCurrent moves fn's current row out of pgx's buffer, which another goroutine may need next.
-func (r *rows) copyCurrent() {
-	if r.onRow {
-		r.current, r.onRow = copyRow(r.Rows.RawValues()), false
-	}
-}
-
-func copyRow(values [][]byte) [][]byte {
-	row := make([][]byte, len(values))
-	for i, value := range values {
-		row[i] = slices.Clone(value)
-	}
-	return row
-}
-
-func sizeOf(row [][]byte) int {
-	const header = 24
-	size := header
-	for _, value := range row {
-		size += header + cap(value)
-	}
-	return size
-}
-
-// read makes a call with the turn, which even rows in memory need: they share the connection's
-// type map. Any error closes the rows, as it does pgx's.
-func (r *rows) read(callsBack bool, call func() error) error {
+func (r *rows) Next() bool {
 	if r.closed {
-		return cmp.Or(r.err, errors.New("rows is closed"))
+		return false
 	}
-	if err := r.results.Read(callsBack, func() error {
-		if r.err = call(); r.err != nil {
-			return r.finish()
-		}
-		return nil
-	}); err != nil {
-		r.closed, r.err = true, err
+	next, ok := r.answers.Next()
+	r.current, r.closed, r.tag, r.err = next.row, next.row == nil, next.tag, cmp.Or(r.err, next.err)
+	if !ok || r.closed && r.alone {
+		r.err = cmp.Or(r.err, r.answers.Close())
 	}
-	return r.err
+	return !r.closed
 }
 
-func (r *rows) finish() error {
-	r.Rows.Close()
-	for _, row := range r.held {
-		r.results.Held -= sizeOf(row)
+func (r *rows) Close() {
+	for r.Next() { //nolint:revive // the tag and any error come after the last row
 	}
-	r.open, r.streaming, r.onRow, r.current, r.held = false, false, false, nil, nil
-	r.closed, r.err, r.tag = true, cmp.Or(r.err, r.Rows.Err()), r.Rows.CommandTag()
-	return r.err
 }
 
 func (r *rows) Err() error                                   { return r.err }
 func (r *rows) CommandTag() pgconn.CommandTag                { return r.tag }
 func (r *rows) FieldDescriptions() []pgconn.FieldDescription { return r.fields }
+func (r *rows) RawValues() [][]byte                          { return r.current }
+func (r *rows) Conn() *pgx.Conn                              { return driverOf(r.attempt).Conn }
+func (r *rows) TypeMap() *pgtype.Map                         { return r.Conn().TypeMap() }
 
-func (r *rows) Close() {
-	if !r.closed {
-		_ = r.read(false, r.finish) // Err reports it
+// withTypes has use decode the current row.
+func (r *rows) withTypes(use func(*pgtype.Map) error) error {
+	if r.closed {
+		return cmp.Or(r.err, errors.New("rows is closed"))
 	}
-}
-
-func (r *rows) Next() bool {
-	return !r.closed && r.read(false, func() error {
-		if len(r.held) > 0 {
-			r.current, r.held[0], r.held = r.held[0], nil, r.held[1:]
-			r.results.Held -= sizeOf(r.current)
-		} else if r.onRow = r.streaming && r.Rows.Next(); !r.onRow {
-			return r.finish()
+	return r.fail(r.attempt.Scan(func(ours bool) error {
+		if ours {
+			return use(r.TypeMap())
+		} else if r.ownTypes == nil {
+			r.ownTypes = pgtype.NewMap()
 		}
-		return nil
-	}) == nil && !r.closed
+		return use(r.ownTypes)
+	}))
 }
 
 func (r *rows) Scan(dest ...any) error {
 	if len(dest) == 1 && !r.closed {
 		if scanner, ok := dest[0].(pgx.RowScanner); ok {
-			err := scanner.ScanRow(r)
-			if err != nil {
-				_ = r.read(false, func() error { return err })
-			}
-			return err
+			return r.fail(scanner.ScanRow(r))
 		}
 	}
-	return r.read(true, func() error {
-		if slices.ContainsFunc(dest, func(d any) bool { _, borrows := d.(*pgtype.DriverBytes); return borrows }) {
-			r.copyCurrent()
-		}
-		if r.onRow {
-			return r.Rows.Scan(dest...)
-		}
-		return pgx.ScanRow(r.TypeMap(), r.fields, r.current, dest...)
-	})
+	return r.withTypes(func(types *pgtype.Map) error { return pgx.ScanRow(types, r.fields, r.current, dest...) })
 }
 
-func (r *rows) RawValues() (values [][]byte) {
-	_ = r.read(false, func() error { // Err reports it
-		r.copyCurrent()
-		values = r.current
-		return nil
-	})
-	return values
-}
-
-func (r *rows) Values() (values []any, err error) {
-	err = r.read(false, func() (err error) {
-		if r.onRow {
-			values, err = r.Rows.Values()
-			return err
-		}
-		values = make([]any, len(r.current))
+func (r *rows) Values() ([]any, error) {
+	values := make([]any, len(r.current))
+	if err := r.withTypes(func(types *pgtype.Map) (err error) {
 		for i := 0; i < len(values) && err == nil; i++ {
-			values[i], err = decode(r.TypeMap(), r.fields[i], r.current[i])
+			values[i], err = decode(types, r.fields[i], r.current[i])
 		}
 		return err
-	})
-	return values, err
+	}); err != nil {
+		return nil, err
+	}
+	return values, nil
 }
 
 func decode(types *pgtype.Map, field pgconn.FieldDescription, value []byte) (any, error) {

@@ -7,63 +7,56 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/pgidem/idempotency/pgidem/internal/admit"
+	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
-	"github.com/pgidem/idempotency/pgidem/internal/lend"
 )
 
-// transaction is the session of Run. BEGIN travels with the claim and COMMIT with
-// the result, so it costs no round trip beyond a bare transaction's.
-type transaction struct {
-	lent
-	gate   admit.Gate
-	pooled *pgxpool.Conn
-	place  admit.Place
+// A Transaction is the session of Run or of a request, on a connection from a pgx pool or from database/sql.
+// BEGIN travels with the claim and COMMIT with the result, so it costs no round trip beyond a bare transaction's.
+type Transaction struct {
+	Driver
+	// Wrapper is what the attempt gets as its driver.
+	Wrapper attempt.Driver
+	State   *PoolState
+	// Release gives the connection back.
+	Release func()
+
+	level         string
+	sentSavepoint bool
 }
 
-var _ claim.Pipelined = (*transaction)(nil)
+var _ claim.Pipelined = (*Transaction)(nil)
 
-func (*transaction) OwnsTx() bool { return true }
+// OwnsTx implements claim.Session.
+func (*Transaction) OwnsTx() bool { return true }
 
-func (t *transaction) ShortcutPays(ctx context.Context, set *claim.Settings) (bool, error) {
-	if err := t.acquire(ctx, set); err != nil {
-		return false, err
-	}
-	pays, err := shortcutPays(ctx, t.pooled.Conn(), t.pooled.QueryRow)
+// ShortcutPays implements claim.Pipelined.
+func (t *Transaction) ShortcutPays(ctx context.Context, _ *claim.Settings) (bool, error) {
+	pays, err := t.Driver.ShortcutPays(ctx)
 	if err != nil {
-		t.release()
+		t.Release()
 	}
 	return pays, err
 }
 
-// acquire takes a connection, unless t has one.
-func (t *transaction) acquire(ctx context.Context, set *claim.Settings) (err error) {
-	if t.pooled != nil {
-		return nil
+// Open implements claim.Session.
+func (t *Transaction) Open(ctx context.Context, set *claim.Settings, first []claim.Statement) error {
+	// A Begin needs the pool's hooks before its savepoint.
+	t.level, t.sentSavepoint = set.Isolation, set.Served && t.State.HasStandIn.Load() && !t.hooks.exist()
+	if t.sentSavepoint {
+		first = claim.Around("", first, db.BeginNest)
 	}
-	t.place, err = t.gate.Enter(ctx, set.AcquireTimeout, func(ctx context.Context) (err error) {
-		t.pooled, err = t.pool.Pgx.Acquire(ctx)
-		return err
-	}, t.pool.usage)
-	return err
-}
-
-func (t *transaction) Open(ctx context.Context, set *claim.Settings, first []claim.Statement) error {
-	if err := t.acquire(ctx, set); err != nil {
-		return err
+	if t.hooks.exist() {
+		t.hooks.settings = set.LimitIdle(t)
 	}
-	var ahead string
-	t.host, ahead = lend.OwnTx(t.pool.Pgx, set.Work, set.Isolation)
-	first = claim.Around("", first, ahead)
 	batch := &pgx.Batch{}
 	batch.BeginTx(pgx.TxOptions{IsoLevel: pgx.TxIsoLevel(set.Isolation)})
-	results := t.pooled.SendBatch(ctx, queue(batch, first))
-	t.tx, t.conn = results.Tx(), t.pooled.Conn()
+	results := t.Conn.SendBatch(ctx, queue(batch, first))
+	t.tx = results.Tx()
 	// The first answer is to the BEGIN that pgx has queued.
 	if _, err := collect(results, append([]claim.Statement{{}}, first...)); err != nil {
 		return errors.Join(err, t.Undo(ctx))
@@ -71,20 +64,29 @@ func (t *transaction) Open(ctx context.Context, set *claim.Settings, first []cla
 	return nil
 }
 
-func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
-	last = claim.Around(t.loan.Unreleased(), last, "")
-	return finish.Commit(ctx, func(ctx context.Context) error { return t.commit(ctx, last) })
+// Start implements claim.Session.
+func (t *Transaction) Start(ctx context.Context) (context.Context, claim.Attempt) {
+	return attempt.NewConn(t.Wrapper).Start(ctx, t.level, t.sentSavepoint)
 }
 
-func (t *transaction) commit(ctx context.Context, last []claim.Statement) error {
-	conn := t.pooled.Conn().PgConn()
+// Keep implements claim.Session. If ctx ends meanwhile, pgx closes the connection, and its request to cancel has no effect.
+// But a backend that waits for a standby outlives its connection. So once a commit has been given up, later ones
+// wait for Postgres, until one succeeds.
+func (t *Transaction) Keep(ctx context.Context, last []claim.Statement) error {
+	if t.State.gaveUp.Load() {
+		ctx = context.WithoutCancel(ctx)
+	}
+	conn := t.Conn.PgConn()
 	finish.FlipCancelKey(conn)
-	done, err := send(ctx, t.tx, last, db.Commit)
+	done, err := t.sendBatch(ctx, claim.Around("", last, db.Commit))
 	finish.FlipCancelKey(conn)
 	if done > len(last) {
+		if len(last) > 0 { // or else it may have had nothing to send to the standby
+			t.State.gaveUp.Store(false)
+		}
 		// Postgres has confirmed the commit. What befell the connection afterwards
 		// changes nothing.
-		t.release()
+		t.release(ctx, true)
 		return nil
 	}
 
@@ -96,6 +98,7 @@ func (t *transaction) commit(ctx context.Context, last []claim.Statement) error 
 	switch {
 	case !refused && !pgconn.SafeToRetry(err):
 		err = fault.OutcomeUnknown(err)
+		t.State.gaveUp.CompareAndSwap(false, ctx.Err() != nil)
 	case done < len(last):
 		err = fault.ExplainStoring(err)
 	default:
@@ -104,34 +107,37 @@ func (t *transaction) commit(ctx context.Context, last []claim.Statement) error 
 	return errors.Join(err, t.Undo(ctx))
 }
 
-func (t *transaction) UndoAfter(ctx context.Context, reads []claim.Statement) error {
-	if _, err := send(ctx, t.tx, reads, db.RollBack); err != nil {
+// UndoAfter implements claim.Pipelined.
+func (t *Transaction) UndoAfter(ctx context.Context, reads []claim.Statement) error {
+	if _, err := t.sendBatch(ctx, claim.Around("", reads, db.RollBack)); err != nil {
 		return errors.Join(err, t.Undo(ctx))
 	}
-	t.release()
+	t.release(ctx, false)
 	return nil
 }
 
-// Undo cannot fail: the pool closes a connection that is still in a transaction.
-func (t *transaction) Undo(ctx context.Context) error {
-	if t.status() != txIdle {
-		ctx, cancel := finish.Context(ctx)
-		defer cancel()
+// Undo cannot fail: pgx closes a connection that it could not roll back.
+func (t *Transaction) Undo(ctx context.Context) error {
+	ctx, cancel := finish.Context(ctx)
+	defer cancel()
+	if t.Conn.PgConn().TxStatus() != txIdle {
 		_ = t.tx.Rollback(ctx)
 	}
-	t.release()
+	t.release(ctx, false)
 	return nil
 }
 
-func (t *transaction) release() {
-	if t.largeObjects.Load() && t.status() == txIdle {
-		// A pgx.LargeObjects holds pgx's own Tx, which has not seen our COMMIT. With
-		// a cancelled context this closes that Tx and sends nothing.
-		ctx, cancel := context.WithCancel(context.Background())
-		cancel()
-		_ = t.tx.Commit(ctx)
+// cancelled is a context under which pgx sends nothing.
+var cancelled = func() context.Context {
+	ctx, cancel := context.WithCancel(context.Background())
+	cancel()
+	return ctx
+}()
+
+func (t *Transaction) release(ctx context.Context, committed bool) {
+	if t.largeObjects.Load() && t.Conn.PgConn().TxStatus() == txIdle {
+		_ = t.tx.Commit(cancelled) // a pgx.LargeObjects holds pgx's own Tx, which has not seen our COMMIT
 	}
-	t.pooled.Release()
-	t.place.Leave()
-	t.pooled = nil
+	t.closeIfSpoilt(ctx, committed)
+	t.Release()
 }

@@ -1,193 +1,172 @@
 package onsql
 
 import (
+	"bytes"
 	"cmp"
-	"context"
-	"database/sql"
 	"database/sql/driver"
+	"errors"
 	"io"
 	"reflect"
 
-	"github.com/pgidem/idempotency/pgidem/internal/lend"
+	"github.com/pgidem/idempotency/pgidem/internal/serial"
 )
 
-// rows are those of the driver in driver.go: first what has been read into memory, and then
-// the rest of the real ones. They implement lend.Source.
-type rows struct {
-	live *sql.Rows
-	// results is nil outside an attempt.
-	results *lend.Results
-	libPQ   bool
-	// cancel, if set, releases the context that a textTx has derived for live.
-	cancel context.CancelFunc
+// columns describe a result set. They have the optional methods of a driver.Rows.
+type columns []column
 
-	// These belong to whoever has the turn. open is true until Close, and streaming until
-	// live is closed, with err. width is its number of columns.
-	open, streaming bool
-	width           int
-	held            []piece
-	err             error
-
-	// These change only in database/sql's own calls.
-	columns []*sql.ColumnType
-	current []any
-	atSet   bool
+type column struct {
+	name, typeName           string
+	scanType                 reflect.Type
+	length, precision, scale int64
+	hasLength, hasScale      bool
 }
 
-// A piece is a row, or the start of another result set.
-type piece struct {
-	values  []any
-	columns []*sql.ColumnType
-	isSet   bool
-}
-
-func (p piece) size() int {
-	const header = 64
-	size := header + 32*len(p.values)
-	for _, value := range p.values {
-		switch value := value.(type) {
-		case string:
-			size += len(value)
-		case []byte:
-			size += len(value)
-		}
-	}
-	return size
-}
-
-// start has r read what a real query has returned.
-func (r *rows) start(live *sql.Rows, err error) error {
-	if err == nil {
-		r.columns, _ = live.ColumnTypes() // Next reports what went wrong
-		r.live, r.open, r.streaming, r.width = live, true, true, len(r.columns)
-	}
-	return err
-}
-
-func (r *rows) State() (streaming, open bool) { return r.streaming, r.open }
-
-func (r *rows) Hold() error {
-	var p piece
-	switch {
-	case r.live.Next():
-		p.values = make([]any, r.width)
-		dest := make([]any, r.width)
-		for i := range dest {
-			dest[i] = &p.values[i]
-		}
-		if err := r.live.Scan(dest...); err != nil {
-			return r.stop(err)
-		}
-	case r.live.NextResultSet():
-		p.columns, _ = r.live.ColumnTypes() // Next reports what went wrong
-		p.isSet, r.width = true, len(p.columns)
-	default:
-		return r.stop(r.live.Err())
-	}
-	if r.held = append(r.held, p); r.results != nil {
-		r.results.Held += p.size()
-	}
-	return nil
-}
-
-func (r *rows) stop(cause error) error {
-	if r.streaming {
-		if r.streaming, r.err = false, cmp.Or(cause, r.live.Close()); r.cancel != nil {
-			r.cancel() // which asks its parent, and a framework may reuse that after the handler
-		}
-	}
-	return r.err
-}
-
-func (r *rows) read(callsBack bool, call func() error) error {
-	if r.results == nil {
-		return call()
-	}
-	return forSQL(r.results.Read(callsBack, call))
-}
-
-// peek reports whether there is another piece.
-func (r *rows) peek() bool {
-	if len(r.held) == 0 && r.streaming {
-		_ = r.Hold() // r.err has it
-	}
-	return len(r.held) > 0
-}
-
-func (r *rows) pop() (p piece) {
-	if p, r.held[0], r.held = r.held[0], p, r.held[1:]; r.results != nil {
-		r.results.Held -= p.size()
-	}
-	return p
-}
-
-// advance moves to the next row of this result set.
-func (r *rows) advance() error {
-	more := false
-	err := r.read(false, func() error {
-		if !r.peek() {
-			return r.err
-		}
-		if r.atSet = r.held[0].isSet; !r.atSet {
-			more, r.current = true, r.pop().values
-		}
-		return nil
-	})
-	if err == nil && !more {
-		return io.EOF
-	}
-	return err
-}
-
-func (r *rows) Next(values []driver.Value) error {
-	err := r.advance()
-	for i := 0; i < len(values) && err == nil; i++ {
-		values[i] = r.current[i]
-	}
-	return err
-}
-
-func (r *rows) HasNextResultSet() bool { return r.atSet }
-
-func (r *rows) NextResultSet() error {
-	more := false
-	err := r.read(false, func() error {
-		for r.atSet = false; r.peek(); {
-			if p := r.pop(); p.isSet {
-				more, r.columns = true, p.columns
-				return nil
-			}
-		}
-		return r.err
-	})
-	if err == nil && !more {
-		return io.EOF
-	}
-	return err
-}
-
-func (r *rows) Close() error {
-	return r.read(false, func() error {
-		for r.open = false; len(r.held) > 0; {
-			r.pop()
-		}
-		return r.stop(nil)
-	})
-}
-
-func (r *rows) Columns() []string {
-	names := make([]string, len(r.columns))
-	for i, column := range r.columns {
-		names[i] = column.Name()
+func (c columns) Columns() []string {
+	names := make([]string, len(c))
+	for i := range c {
+		names[i] = c[i].name
 	}
 	return names
 }
 
-func (r *rows) ColumnTypeScanType(i int) reflect.Type   { return r.columns[i].ScanType() }
-func (r *rows) ColumnTypeDatabaseTypeName(i int) string { return r.columns[i].DatabaseTypeName() }
-func (r *rows) ColumnTypeLength(i int) (int64, bool)    { return r.columns[i].Length() }
-func (r *rows) ColumnTypeNullable(i int) (bool, bool)   { return r.columns[i].Nullable() }
+func (c columns) ColumnTypeScanType(i int) reflect.Type   { return c[i].scanType }
+func (c columns) ColumnTypeDatabaseTypeName(i int) string { return c[i].typeName }
+func (c columns) ColumnTypeLength(i int) (int64, bool)    { return c[i].length, c[i].hasLength }
 
-func (r *rows) ColumnTypePrecisionScale(i int) (int64, int64, bool) {
-	return r.columns[i].DecimalSize()
+func (c columns) ColumnTypePrecisionScale(i int) (precision, scale int64, ok bool) {
+	return c[i].precision, c[i].scale, c[i].hasScale
 }
+
+func describe(live driver.Rows) columns {
+	if callers, ok := live.(callersRows); ok {
+		return callers.describe()
+	}
+	names := live.Columns()
+	described := make(columns, len(names))
+	for i := range described {
+		c := &described[i]
+		c.name, c.scanType = names[i], reflect.TypeFor[any]()
+		if live, ok := live.(driver.RowsColumnTypeScanType); ok {
+			c.scanType = live.ColumnTypeScanType(i)
+		}
+		if live, ok := live.(driver.RowsColumnTypeDatabaseTypeName); ok {
+			c.typeName = live.ColumnTypeDatabaseTypeName(i)
+		}
+		if live, ok := live.(driver.RowsColumnTypeLength); ok {
+			c.length, c.hasLength = live.ColumnTypeLength(i)
+		}
+		if live, ok := live.(driver.RowsColumnTypePrecisionScale); ok {
+			c.precision, c.scale, c.hasScale = live.ColumnTypePrecisionScale(i)
+		}
+	}
+	return described
+}
+
+// A piece is a row or, if it has none, the start of a result set.
+type piece struct {
+	row     []driver.Value
+	columns columns
+}
+
+// A source is a serial.Source of a driver's rows.
+type source struct {
+	live    driver.Rows
+	started bool
+	width   int
+	err     error
+}
+
+func (s *source) Next() (_ piece, size int, ok bool) {
+	if !s.started {
+		described := describe(s.live)
+		s.started, s.width = true, len(described)
+		return piece{columns: described}, 1, true
+	}
+	row := make([]driver.Value, s.width)
+	s.err = s.live.Next(row)
+	if s.err == nil {
+		return piece{row: row}, own(row), true
+	}
+	if sets, ok := s.live.(driver.RowsNextResultSet); ok && s.err == io.EOF && sets.HasNextResultSet() { //nolint:errorlint // a lost connection may wrap it
+		if s.err = sets.NextResultSet(); s.err == nil {
+			s.started = false
+			return s.Next()
+		}
+	}
+	return piece{}, 0, false
+}
+
+// own copies what row shares with the driver's buffer, and returns its size.
+func own(row []driver.Value) (size int) {
+	const perRow, perValue = 64, 32
+	for i, value := range row {
+		switch value := value.(type) {
+		case string:
+			size += len(value)
+		case []byte:
+			row[i], size = bytes.Clone(value), size+len(value)
+		}
+	}
+	return size + perRow + perValue*len(row)
+}
+
+func (s *source) Close() error {
+	if err := s.live.Close(); s.err == nil || s.err == io.EOF { //nolint:errorlint // as above
+		return err
+	}
+	return s.err
+}
+
+// rows are those of the stand-in's driver, in a transaction.
+type rows struct {
+	columns
+	answers *serial.Rows[piece]
+	current []driver.Value
+	// nextSet has been read, if hasNextSet is true.
+	nextSet    columns
+	hasNextSet bool
+}
+
+// NextRow moves to the next row of this result set.
+func (r *rows) NextRow() error {
+	if r.hasNextSet {
+		return io.EOF
+	}
+	next, ok := r.answers.Next()
+	r.current, r.nextSet, r.hasNextSet = next.row, next.columns, ok && next.row == nil
+	switch {
+	case !ok:
+		return cmp.Or(r.Close(), io.EOF)
+	case r.hasNextSet:
+		return io.EOF
+	}
+	return nil
+}
+
+func (r *rows) Next(values []driver.Value) error {
+	err := r.NextRow()
+	copy(values, r.current)
+	return err
+}
+
+func (r *rows) HasNextResultSet() bool { return r.hasNextSet }
+
+func (r *rows) NextResultSet() (err error) {
+	for err == nil {
+		err = r.NextRow()
+	}
+	if !r.hasNextSet {
+		return err
+	}
+	r.columns, r.hasNextSet = r.nextSet, false
+	return nil
+}
+
+func (r *rows) Close() error { return forSQL(r.answers.Close()) }
+
+// panicked are the rows of a query that has panicked.
+type panicked struct{ value any }
+
+func (panicked) Columns() []string           { return nil }
+func (p panicked) Next([]driver.Value) error { panic(p.value) }
+func (panicked) Close() error                { return errors.New("pgidem: the query panicked") }

@@ -36,7 +36,7 @@ func (s *Server) judge(ctx context.Context, served *serve.Request, reply Reply) 
 		}
 	}
 	if isServerFault(c) {
-		if err := served.Loan().Interrupted(); err != nil {
+		if err := served.Attempt().Interrupted(); err != nil {
 			return 0, err
 		}
 	}

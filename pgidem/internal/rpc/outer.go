@@ -53,7 +53,7 @@ func (s *Server) passOn(ctx context.Context, call *Call, outer *serve.Request) (
 		ctx = outer.Lasting(ctx) // past the client's deadline, which the framework has added since
 	}
 	reply, err := call.Handle(ctx)
-	if outer.Loan() == nil {
+	if outer.Attempt() == nil {
 		return reply, nil
 	}
 	// An outer interceptor has a limit of its own.

@@ -43,7 +43,7 @@ func NewServer(name string, pool serve.Pool, cfg Config) (*Server, error) {
 func (s *Server) Logger() *slog.Logger { return cmp.Or(s.cfg.Logger, slog.Default()) }
 
 // InTx reports whether the call that ctx belongs to has a transaction by now.
-func InTx(ctx context.Context) bool { return serve.In(ctx).Loan() != nil }
+func InTx(ctx context.Context) bool { return serve.In(ctx).Attempt() != nil }
 
 // A Call is one unary request.
 type Call struct {
@@ -140,7 +140,7 @@ func (s *Server) handler(call *Call, settings *claim.Settings) func(context.Cont
 		message []byte // from Judge, which also runs for a call that stores nothing
 	)
 	settings.Replies = claim.Replies[Reply]{
-		Judge: func(ctx context.Context, _ claim.Loan, reply Reply) (claim.Fate, error) {
+		Judge: func(ctx context.Context, _ claim.Attempt, reply Reply) (claim.Fate, error) {
 			fate, err := s.judge(ctx, served, reply)
 			if err == nil && reply.Err == nil && fate != claim.RollBack {
 				message, err = s.marshal(call, reply, settings.Keyless || fate != claim.Commit)

@@ -62,11 +62,11 @@ func SetFate(ctx context.Context, fate claim.Fate) error {
 // r is nil with a Helper, whose handler always has the transaction.
 func (r *Request) FateOfRefusal(ctx context.Context) claim.Fate {
 	switch {
-	case r == nil || !r.Loan().Used():
+	case r == nil || !r.Attempt().Used():
 		return claim.RollBack
 	case !r.tookTx.Load():
 		return claim.CommitAndForget
-	case r.Loan().WroteThroughDB():
+	case r.Attempt().WroteThroughDB():
 		r.Warn(ctx, "pgidem: a handler has taken Tx, so what it wrote through DB is rolled back "+
 			"with its refusal; if that must stay, as the count of failed logins must, set Config.Fate to KeepRefusals, or call SetFate with CommitAndForget")
 	}
@@ -76,13 +76,13 @@ func (r *Request) FateOfRefusal(ctx context.Context) claim.Fate {
 // KeepRefusal is the function of that name, with one warning for the route.
 func (r *Request) KeepRefusal(ctx context.Context) (claim.Fate, error) {
 	r.refused = true
-	return KeepRefusal(ctx, r.Loan(), r.Warn)
+	return KeepRefusal(ctx, r.Attempt(), r.Warn)
 }
 
 // KeepRefusal returns the fate of a refusal whose writes are to be kept. If they cannot be, the
 // refusal is still the right answer, unless a retry would keep them.
-func KeepRefusal(ctx context.Context, loan claim.Loan, warn func(context.Context, string, ...any)) (claim.Fate, error) {
-	keep, loss, err := loan.KeepRefusal(ctx)
+func KeepRefusal(ctx context.Context, a claim.Attempt, warn func(context.Context, string, ...any)) (claim.Fate, error) {
+	keep, loss, err := a.KeepRefusal(ctx)
 	if keep {
 		return claim.CommitAndForget, nil
 	}

@@ -7,10 +7,11 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
-	"github.com/pgidem/idempotency/pgidem/internal/lend"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/route"
 )
 
 // ErrAnswered is for a transport that can no longer hold back the handler's answer.
@@ -18,10 +19,10 @@ var ErrAnswered = errors.New("the answer has begun")
 
 // onDemand is the transaction of a request with no key, which begins when the handler asks for it.
 type onDemand struct {
-	lend.Pending
+	route.Pending
 	// prepare is the transport's, and open begins the transaction.
 	prepare func() error
-	open    func() (*lend.Loan, error)
+	open    func() (*attempt.Attempt, error)
 
 	mu       sync.Mutex
 	returned bool
@@ -33,7 +34,7 @@ func (d *onDemand) begin(needed bool) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	switch {
-	case d.Loan() != nil || d.Err() != nil:
+	case d.Attempt() != nil || d.Err() != nil:
 		return d.Err()
 	case d.returned:
 		return fault.ErrTxClosed
@@ -52,11 +53,11 @@ func (d *onDemand) begin(needed bool) error {
 	case err != nil:
 		return d.Fail(err)
 	}
-	loan, err := d.open()
+	a, err := d.open()
 	if err != nil {
 		return d.Fail(err)
 	}
-	d.Begin(loan)
+	d.Begin(a)
 	return nil
 }
 
@@ -66,11 +67,11 @@ func tooLate(reason error) error {
 }
 
 // end refuses any later begin, and returns the transaction or nil.
-func (d *onDemand) end() *lend.Loan {
+func (d *onDemand) end() *attempt.Attempt {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.returned = true
-	return d.Loan()
+	return d.Attempt()
 }
 
 // HandleKeyless runs a request that has no key, with no transaction until the handler asks for
@@ -81,48 +82,51 @@ func HandleKeyless[T any](ctx context.Context, s *Server, prepare func() error,
 ) (value T, passed bool, err error) {
 	settings.Served, settings.Grace = true, 0 // the handler has its context already
 	var session claim.Session
-	demand := &onDemand{Pending: lend.Pending{Pool: s.pool}, prepare: prepare, open: func() (*lend.Loan, error) {
-		session = s.session(ctx, s.gate)
+	demand := &onDemand{Pending: route.Pending{Pool: s.pool}, prepare: prepare, open: func() (_ *attempt.Attempt, err error) {
+		if session, err = sessionOn(ctx, s.pool, s.gate); err != nil {
+			return nil, err
+		}
 		if err := claim.Begin(ctx, session, &settings); err != nil {
 			return nil, err
 		}
-		lent, _ := session.Lend(ctx)
-		return lend.In(lent), nil
+		started, _ := session.Start(ctx)
+		return attempt.In(started), nil
 	}}
 	r := &Request{Route: settings.Route, server: s, demand: demand}
 
+	defer demand.End()
 	returned := false
 	defer func() {
-		if loan := demand.end(); loan != nil && !returned {
-			loan.End(false)
+		if a := demand.end(); a != nil && !returned {
+			a.End()
 			_ = session.Undo(ctx) // the panic goes on
-			loan.Settle(false)
+			a.Settle(fault.ErrRolledBack)
 		}
 	}()
 	value, err = run(r.enter(demand.Enter(ctx), nil), r, handler)
 	returned = true
 
-	loan := demand.end()
+	a := demand.end()
 	switch {
 	case demand.Err() != nil:
 		return value, false, demand.Err()
-	case loan == nil:
+	case a == nil:
 		return value, true, nil
 	}
-	handled := func(context.Context, *lend.Loan) (T, error) { return value, err }
-	result, err := claim.One(ctx, begunSession{session, loan}, lend.In, record.Key{}, nil, handled, given(settings))
+	handled := func(context.Context, *attempt.Attempt) (T, error) { return value, err }
+	result, err := claim.One(ctx, begunSession{session, a}, attempt.In, record.Key{}, nil, handled, given(settings))
 	r.warnIfUnused(ctx)
 	return result.Value, false, err
 }
 
-// A begunSession is open, and lent to a handler, before claim.One gets it.
+// A begunSession is open, and in use by a handler, before claim.One gets it.
 type begunSession struct {
 	claim.Session
-	loan *lend.Loan
+	attempt *attempt.Attempt
 }
 
 func (begunSession) Open(context.Context, *claim.Settings, []claim.Statement) error { return nil }
 
-func (s begunSession) Lend(ctx context.Context) (context.Context, claim.Loan) {
-	return lend.With(ctx, s.loan), s.loan
+func (s begunSession) Start(ctx context.Context) (context.Context, claim.Attempt) {
+	return attempt.With(ctx, s.attempt), s.attempt
 }

@@ -4,9 +4,10 @@ import (
 	"context"
 	"sync/atomic"
 
+	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
-	"github.com/pgidem/idempotency/pgidem/internal/lend"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/route"
 )
 
 // A Request is what a handler's context says of its request. A test's transaction passes for one.
@@ -22,9 +23,9 @@ type Request struct {
 
 	// ctx is the handler's.
 	ctx context.Context
-	// loan is nil if the request has no key, and its transaction begins on demand.
-	loan   *lend.Loan
-	demand *onDemand
+	// attempt is nil if the request has no key, and its transaction begins on demand.
+	attempt *attempt.Attempt
+	demand  *onDemand
 	// server is nil for a test's transaction.
 	server *Server
 	outer  *Request
@@ -38,8 +39,8 @@ type Request struct {
 
 type requestKey struct{}
 
-func (r *Request) enter(ctx context.Context, loan *lend.Loan) context.Context {
-	r.ctx, r.loan, r.outer = ctx, loan, In(ctx)
+func (r *Request) enter(ctx context.Context, a *attempt.Attempt) context.Context {
+	r.ctx, r.attempt, r.outer = ctx, a, In(ctx)
 	return context.WithValue(ctx, requestKey{}, r)
 }
 
@@ -71,23 +72,25 @@ func (r *Request) isTest() bool { return r.server == nil }
 
 // In returns the request that ctx belongs to, or nil.
 func In(ctx context.Context) *Request {
-	r, _ := lend.Value(ctx, requestKey{}).(*Request)
+	r, _ := attempt.Value(ctx, requestKey{}).(*Request)
 	return r
 }
 
-// Loan returns the request's transaction, or nil if it has none yet. r may be nil.
-func (r *Request) Loan() *lend.Loan {
+// Attempt returns the request's transaction, or nil if it has none yet. r may be nil.
+func (r *Request) Attempt() *attempt.Attempt {
 	switch {
 	case r == nil:
 		return nil
 	case r.demand != nil:
-		return r.demand.Loan()
+		return r.demand.Attempt()
 	}
-	return r.loan
+	return r.attempt
 }
 
 // Passes reports whether the request has no key, and its handler has not asked for a transaction.
-func (r *Request) Passes() bool { return r.demand != nil && r.Loan() == nil && r.demand.Err() == nil }
+func (r *Request) Passes() bool {
+	return r.demand != nil && r.Attempt() == nil && r.demand.Err() == nil
+}
 
 // Fail is for an adapter that runs as the handler. It has the request rolled back, and answered with a server's error.
 func (r *Request) Fail(err error) { r.failure = err }
@@ -101,32 +104,27 @@ func (r *Request) Begin() error {
 }
 
 // TakeTx returns the transaction for a handler that asks for it, or nil unless its request is on a P.
-func TakeTx[P Pool](ctx context.Context) (*lend.Loan, error) {
+func TakeTx[P Pool](ctx context.Context) (*attempt.Attempt, error) {
 	r := In(ctx)
 	if r == nil || r.isTest() {
-		return r.Loan(), nil
+		return r.Attempt(), nil
 	}
 	if _, ok := r.server.pool.(P); !ok {
 		return nil, nil
 	}
 	r.tookTx.Store(true)
 	err := r.Begin()
-	return r.Loan(), err
+	return r.Attempt(), err
 }
 
 // Detach returns ctx without anything that the library has put there.
 func Detach(ctx context.Context) context.Context {
-	return context.WithValue(lend.With(claim.WithProbe(ctx, nil), nil), requestKey{}, (*Request)(nil))
+	return context.WithValue(route.Detach(claim.WithProbe(ctx, nil)), requestKey{}, (*Request)(nil))
 }
 
-// InTest returns a context in which the caller's transaction, of which session would be a
-// savepoint, is that of every call, request and DB on its pool, until ctx ends.
-func InTest(ctx context.Context, session claim.Session) context.Context {
-	ctx, loan := session.Lend(claim.WithProbe(ctx, nil))
-	lend.In(ctx).StandForDatabase()
-	context.AfterFunc(ctx, func() {
-		loan.End(false)
-		loan.Settle(false)
-	})
-	return new(Request).enter(ctx, lend.In(ctx))
+// InTest returns a context in which conn, which is the caller's transaction, is that of every
+// call, request and DB on its pool, until ctx ends.
+func InTest(ctx context.Context, conn *attempt.Conn) context.Context {
+	ctx = conn.StartTest(claim.WithProbe(ctx, nil))
+	return new(Request).enter(ctx, attempt.In(ctx))
 }

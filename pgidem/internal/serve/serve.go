@@ -7,29 +7,27 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"strings"
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
+	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
-	"github.com/pgidem/idempotency/pgidem/internal/lend"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/route"
 )
 
 // A Pool is a driver's pool. Two are equal if they are the same pool.
 type Pool interface {
-	lend.Pool
+	route.Pool
 	// Check returns an error if the pool is nil.
 	Check() error
+	// Usage describes the pool in an error.
+	Usage() (used, size int)
 	// Gate returns a gate that leaves one connection free.
 	Gate() admit.Gate
-	// Peek is a claim.Peek, in one round trip if the driver can. It calls connected once it has a connection.
-	Peek(ctx context.Context, statements []claim.Statement, connected func()) error
 	// MayWait reports whether the library may ask for more connections than the pool has.
 	MayWait() bool
-	// Transaction returns a session that takes its connection through a gate.
-	Transaction(admit.Gate) claim.Session
-	// Savepoint returns a session inside a loan that the pool owns.
-	Savepoint(*lend.Loan) claim.Session
+	// Connect takes a connection for a session that opens once. That calls released when it has given the connection back.
+	Connect(ctx context.Context, released func()) (claim.Session, error)
 }
 
 // A Server runs the requests of one middleware or interceptor.
@@ -62,28 +60,22 @@ func (s *Server) Outer(ctx context.Context) (*Request, error) {
 	return outer, nil
 }
 
-// session returns a transaction of its own or, under idemtest, a savepoint in the test's.
-func (s *Server) session(ctx context.Context, gate admit.Gate) claim.Session {
-	session, inTest := inTestOn(ctx, s.pool)
-	if session != nil {
-		return session
+var errTestElsewhere = errors.New("pgidem: the test's transaction is not known to be from this pool, so the call would commit for real; " +
+	"begin it with Begin on a DB of the service's own pool, or pass the context through pgidem.Detach if that is meant")
+
+// sessionOn returns a transaction of its own or, under idemtest, a savepoint in the test's.
+func sessionOn(ctx context.Context, pool Pool, gate admit.Gate) (claim.Session, error) {
+	switch {
+	case attempt.Find(ctx, (*attempt.Attempt).IsTest) == nil:
+		return Transaction(pool, gate), nil
+	case !isInTestOn(ctx, pool):
+		return nil, errTestElsewhere
 	}
-	if inTest {
-		cmp.Or(s.warnings.Logger, slog.Default()).WarnContext(ctx, "pgidem: the test's transaction is on another pool, so this call "+
-			"commits for real; begin the transaction that idemtest is given on the service's own pool")
-	}
-	return s.pool.Transaction(gate)
+	return attempt.Find(ctx, pool.Joins).Given().Nested(), nil
 }
 
-// inTestOn returns a savepoint in the transaction of ctx's test, or nil unless that is on pool.
-func inTestOn(ctx context.Context, pool Pool) (_ claim.Session, inTest bool) {
-	for r := In(ctx); r != nil; r = r.outer {
-		if r.isTest() && pool.Owns(r.loan) {
-			return pool.Savepoint(lend.Find(ctx, pool.Owns)), true
-		}
-		inTest = inTest || r.isTest()
-	}
-	return nil, inTest
+func isInTestOn(ctx context.Context, pool Pool) bool {
+	return attempt.Find(ctx, func(a *attempt.Attempt) bool { return a.IsTest() && pool.Joins(a) }) != nil
 }
 
 // Run is claim.One in a transaction on pool, for a caller that is no transport.
@@ -93,21 +85,15 @@ func Run[T, Tx any](ctx context.Context, pool Pool, txIn func(context.Context) T
 	if err := pool.Check(); err != nil {
 		return claim.Result[T]{}, err
 	}
-	return claim.One(ctx, NewServer(pool, true, nil).session(ctx, admit.Gate{}), txIn, key, fingerprint, fn, func(set *claim.Settings) error {
+	session, err := sessionOn(ctx, pool, admit.Gate{})
+	if err != nil {
+		return claim.Result[T]{}, err
+	}
+	return claim.One(ctx, session, txIn, key, fingerprint, fn, func(set *claim.Settings) error {
 		err := opts(set)
 		set.RunOnly = "" // a savepoint in place of the transaction passes over such options
-		set.Work = workOf(cmp.Or(set.Route, "Run"), key)
 		return err
 	})
-}
-
-// workOf tells one handler from another, before a router inside the middleware has.
-func workOf(route string, key record.Key) string {
-	subtree := strings.HasSuffix(route, "/") || strings.HasSuffix(route, "...}") || strings.HasSuffix(route, "*")
-	if strings.Contains(route, "/") && !subtree { // a pattern, or a method of RPC
-		return route
-	}
-	return Name(route, key.Operation)
 }
 
 // Lookup is claim.Lookup on pool.
@@ -118,7 +104,8 @@ func Lookup[T any](ctx context.Context, pool Pool, key record.Key, opts claim.Op
 	peek := func(ctx context.Context, statements []claim.Statement) error {
 		return pool.Peek(ctx, statements, func() {})
 	}
-	if inTest, _ := inTestOn(ctx, pool); inTest != nil {
+	if isInTestOn(ctx, pool) {
+		inTest := attempt.Find(ctx, pool.Joins).Given().Nested()
 		peek = func(ctx context.Context, statements []claim.Statement) error {
 			if err := inTest.Open(ctx, &claim.Settings{}, statements); err != nil {
 				return err
@@ -130,7 +117,7 @@ func Lookup[T any](ctx context.Context, pool Pool, key record.Key, opts claim.Op
 }
 
 // Handle runs one request: in a transaction of its own, or in a savepoint of Outer's.
-// If handler fails after the database has, the error is claim.Loan.Interrupted.
+// If handler fails after the database has, the error is claim.Attempt.Interrupted.
 func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint []byte,
 	handler func(context.Context, *Request) (T, error), settings claim.Settings,
 ) (claim.Result[T], error) {
@@ -140,17 +127,20 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 	}
 	var session claim.Session
 	switch {
-	case outer.Loan() != nil:
-		session = s.pool.Savepoint(outer.Loan())
+	case outer.Attempt() != nil:
+		session = outer.Attempt().Given().Nested()
 	case key.Value == "":
-		session = s.session(ctx, s.gate)
+		session, err = sessionOn(ctx, s.pool, s.gate)
 	default:
-		session = s.session(ctx, s.gate.Watched(watch(s.pool, key)))
+		session, err = sessionOn(ctx, s.pool, s.gate.Watched(watch(s.pool, key)))
 	}
-	settings.Served, settings.Work = true, workOf(settings.Route, key)
+	if err != nil {
+		return claim.Result[T]{}, err
+	}
+	settings.Served = true
 	r := &Request{Key: key, Route: settings.Route, server: s}
-	result, err := claim.One(ctx, session, lend.In, key, fingerprint, func(ctx context.Context, loan *lend.Loan) (T, error) {
-		return run(r.enter(ctx, loan), r, handler)
+	result, err := claim.One(ctx, session, attempt.In, key, fingerprint, func(ctx context.Context, a *attempt.Attempt) (T, error) {
+		return run(r.enter(ctx, a), r, handler)
 	}, given(settings))
 	r.warnIfUnused(ctx)
 	return result, err
@@ -172,7 +162,7 @@ func given(settings claim.Settings) claim.Options {
 }
 
 func (r *Request) warnIfUnused(ctx context.Context) {
-	if r.Loan().KeptUnused() && !r.refused {
+	if a := r.Attempt(); a != nil && a.Result() == nil && !a.Used() && !r.refused {
 		r.Warn(ctx, "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
 			"whatever it wrote; give its repository a DB from NewDB in place of the pool, and pass it the request's context")
 	}
@@ -186,17 +176,17 @@ func (r *Request) Reserve(ctx context.Context, key record.Key, fingerprint []byt
 		Encode: func(struct{}) ([]byte, error) { return []byte{}, nil },
 		Decode: func([]byte) (struct{}, error) { return struct{}{}, nil },
 	}}
-	nothing := func(context.Context, *lend.Loan) (struct{}, error) { return struct{}{}, nil }
+	nothing := func(context.Context, *attempt.Attempt) (struct{}, error) { return struct{}{}, nil }
 	reserve := func() (claim.Result[struct{}], error) {
-		return claim.One(ctx, r.server.pool.Savepoint(r.loan), lend.In, key, fingerprint, nothing, given(settings))
+		return claim.One(ctx, r.attempt.Given().Nested(), attempt.In, key, fingerprint, nothing, given(settings))
 	}
-	r.loan.Aside(func() {
+	r.attempt.Aside(func() {
 		var result claim.Result[struct{}]
 		if result, err = reserve(); err != nil || !result.Replayed {
 			return
 		}
 		// An earlier try has left the row, and it would expire before the outer key.
-		session := r.server.pool.Savepoint(r.loan)
+		session := r.attempt.Given().Nested()
 		if err = session.Open(ctx, &settings, claim.Unreserve(key, fingerprint)); err != nil {
 			return
 		}

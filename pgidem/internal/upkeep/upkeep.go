@@ -15,7 +15,7 @@ import (
 // query runs one statement in a transaction of its own. That is READ COMMITTED,
 // because purges would abort each other at a stricter default level.
 func query(ctx context.Context, pool serve.Pool, s claim.Statement) error {
-	session := pool.Transaction(admit.Gate{})
+	session := serve.Transaction(pool, admit.Gate{})
 	if err := session.Open(ctx, &claim.Settings{Isolation: "read committed"}, []claim.Statement{s}); err != nil {
 		return err
 	}

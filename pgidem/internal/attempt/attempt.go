@@ -1,0 +1,188 @@
+package attempt
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"sync/atomic"
+
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/savepoint"
+	"github.com/pgidem/idempotency/pgidem/internal/serial"
+)
+
+// An Attempt is one run of fn. It implements claim.Attempt.
+type Attempt struct {
+	Conn *Conn
+	// Outer is the attempt whose context this one was started under, if any.
+	Outer *Attempt
+	// in is the transaction that it is nested in, if any, and around the attempt of that.
+	in     *Tx
+	around *Attempt
+	// tx is the transaction that fn is given.
+	tx     Tx
+	txLock *serial.TxLock
+	// endOutside is what Conn.Outside was given.
+	endOutside     func(ctx context.Context, commit bool) error
+	wroteThroughDB atomic.Bool
+
+	// Conn.mu guards the rest.
+
+	met errorsMet
+	// checked is true once no more code of the user's is to run before its work is kept.
+	checked bool
+	// calls counts those that fn has made.
+	calls int
+}
+
+type errorsMet struct {
+	// failure is the first thing that ruled out the commit.
+	failure error
+	// These are the last error of any statement, the last that a retry may get past, and the last 40001.
+	last, transient, conflict error
+}
+
+// ErrOver is the answer to a call of a DB's that comes too late for its attempt. It never reaches the user.
+var ErrOver = serial.ErrClosed
+
+// pushAttempt records an attempt that is the whole of c or, unless in is nil, nested in that.
+func (c *Conn) pushAttempt(ctx context.Context, in *Tx, kind kind) *Attempt {
+	a := &Attempt{Conn: c, in: in, txLock: c.lock.NewTxLock()}
+	var parent *savepoint.Tx
+	if in != nil {
+		a.around, parent = in.attempt, in.savepoint.Innermost()
+	}
+	a.tx = Tx{kind: kind, attempt: a, ctx: ctx}
+	a.tx.savepoint = c.stack.PushAttempt(a, parent)
+	a.tx.init(in)
+	return a
+}
+
+func (a *Attempt) enter(ctx context.Context) (context.Context, *Attempt) {
+	a.Outer = In(ctx)
+	return With(ctx, a), a
+}
+
+// Given returns the transaction that fn is given.
+func (a *Attempt) Given() *Tx { return &a.tx }
+
+// IsTest reports whether a stands for the database.
+func (a *Attempt) IsTest() bool { return a.tx.kind == test }
+
+// Enclosing returns the attempt that a is nested in, or nil.
+func (a *Attempt) Enclosing() *Attempt {
+	if a.around == nil || a.around.tx.kind == outside {
+		return nil
+	}
+	return a.around
+}
+
+// Over reports whether a has ended, or the transaction around it has.
+func (a *Attempt) Over() bool { return locked(a.Conn, a.over) }
+
+// over needs mu. a may be nil.
+func (a *Attempt) over() bool { return a != nil && (a.tx.ended || a.around.over()) }
+
+// refusal says why a takes no more calls, or is nil. It needs mu. a may be nil.
+func (a *Attempt) refusal() error {
+	switch {
+	case a == nil:
+		return nil
+	case a.tx.ended:
+		return ErrOver
+	case a.around.over():
+		return ErrNotKept
+	}
+	return cmp.Or(withoutState(a.met.failure), a.around.refusal())
+}
+
+// withoutState hides the SQLSTATE of an attempt's failure from fn, which might otherwise retry its transaction for ever.
+func withoutState(failure error) error {
+	if fault.SQLState(failure) != "" {
+		return errors.New(failure.Error())
+	}
+	return failure
+}
+
+func (a *Attempt) errors() errorsMet { return locked(a.Conn, func() errorsMet { return a.met }) }
+
+// Fail rules out the commit and all further calls, and returns the reason.
+func (a *Attempt) Fail(reason error) error {
+	checked := locked(a.Conn, func() bool {
+		a.met.failure = cmp.Or(a.met.failure, reason)
+		return a.checked
+	})
+	if checked && a.around != nil { // so its work is part of the attempt around it
+		return a.around.Fail(reason)
+	}
+	return reason
+}
+
+// failIfStuck returns err, which has ended a wait. A result must not depend on how long that took.
+func (a *Attempt) failIfStuck(err error) error {
+	if errors.Is(err, serial.ErrStuck) {
+		return a.Fail(err)
+	}
+	return err
+}
+
+// Send implements savepoint.Attempt. Like Ask, Health and note, it needs the connection.
+func (a *Attempt) Send(ctx context.Context, statements ...claim.Statement) error {
+	_, err := a.Conn.Driver.Send(ctx, statements...)
+	return a.note(err)
+}
+
+// Ask implements savepoint.Attempt.
+func (a *Attempt) Ask(ctx context.Context, sql string, args ...any) (answer string, err error) {
+	err = a.Send(ctx, claim.Statement{SQL: sql, Args: args, Dest: []any{&answer}})
+	return answer, err
+}
+
+// Health implements savepoint.Attempt.
+func (a *Attempt) Health(ctx context.Context) error {
+	if state := a.Conn.Driver.Health(ctx, a.Conn.lastFailed); state != nil {
+		return fault.Broken(state, a.errors().last)
+	}
+	return nil
+}
+
+// note records the error of a statement, or that it had none, and returns it.
+func (a *Attempt) note(err error) error {
+	a.Conn.lastFailed = err != nil
+	state := fault.SQLState(err)
+	if err == nil || state == fault.AlreadyAborted {
+		return err
+	}
+	a.Conn.mu.Lock()
+	defer a.Conn.mu.Unlock()
+	for ; a != nil; a = a.around {
+		a.met.last = err
+		if fault.Transient(err) {
+			a.met.transient = err
+		}
+		if state == fault.SerializationFailure {
+			a.met.conflict = err
+		}
+	}
+	return err
+}
+
+// Scan runs code that uses the connection's types. ours is false once fn has returned, since the
+// connection may then be another request's.
+func (a *Attempt) Scan(scan func(ours bool) error) error {
+	return a.failIfStuck(a.Conn.lock.Scan(func() error { return scan(!a.Over()) }))
+}
+
+// Used implements claim.Attempt.
+func (a *Attempt) Used() bool { return locked(a.Conn, func() bool { return a.calls > 0 }) }
+
+// Aside runs statements of the library's own, which do not count as use by fn.
+func (a *Attempt) Aside(run func()) {
+	calls := locked(a.Conn, func() int { return a.calls })
+	run()
+	a.Conn.update(func() { a.calls = calls })
+}
+
+// WroteThroughDB reports whether a DB has sent what looks like a write.
+func (a *Attempt) WroteThroughDB() bool { return a.wroteThroughDB.Load() }

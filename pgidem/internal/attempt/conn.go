@@ -1,0 +1,95 @@
+package attempt
+
+import (
+	"context"
+	"sync"
+
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/savepoint"
+	"github.com/pgidem/idempotency/pgidem/internal/serial"
+)
+
+// A Driver is an open transaction of pgx or of database/sql. Its methods never overlap.
+type Driver interface {
+	// Send sends statements of the library's, in one round trip if it can. done counts those that succeeded.
+	Send(ctx context.Context, statements ...claim.Statement) (done int, err error)
+	// Health is nil, or an error of package fault's that says why the transaction cannot go on.
+	// It may ask Postgres if the last statement has failed.
+	Health(ctx context.Context, lastFailed bool) error
+	// ShortcutPays is that of claim.Pipelined.
+	ShortcutPays(ctx context.Context) (bool, error)
+	// RunPoolHooks does what the pool would if the connection were released, and then acquired under ctx.
+	RunPoolHooks(ctx context.Context) error
+	// Disconnect is the last way to keep the transaction from committing.
+	Disconnect(ctx context.Context)
+}
+
+// A Conn is a real transaction, with its connection.
+type Conn struct {
+	Driver Driver
+	// Observe, if set, is shown each statement of a caller that is in no attempt, and may refuse it.
+	Observe func(context.Context, claim.Statement) error
+	lock    *serial.Conn
+	stack   savepoint.Stack
+
+	// These need the connection. level is the isolation level, if that is known. hooksRanFor is the
+	// session under whose context the pool's hooks have run last.
+	level       string
+	lastFailed  bool
+	hooksRanFor *Tx
+
+	// mu guards begun, and what each Attempt and Tx says so of.
+	mu sync.Mutex
+	// begun are the transactions from Begin that are open, oldest first.
+	begun []*Tx
+}
+
+// NewConn returns the Conn of a transaction that has just begun.
+func NewConn(driver Driver) *Conn { return &Conn{Driver: driver, lock: serial.NewConn()} }
+
+// IsOlderThan reports whether c began before other.
+func (c *Conn) IsOlderThan(other *Conn) bool { return c.lock.Begun.Before(other.lock.Begun) }
+
+// locked returns what read does while mu is held.
+func locked[T any](c *Conn, read func() T) T {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return read()
+}
+
+// update calls change while mu is held.
+func (c *Conn) update(change func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	change()
+}
+
+// Start returns the context of an fn whose attempt is the whole of c, which the library commits.
+// sentSavepoint says that db.BeginNest has been sent ahead, for a Begin to take.
+func (c *Conn) Start(ctx context.Context, level string, sentSavepoint bool) (context.Context, claim.Attempt) {
+	c.level = level
+	c.stack.AllowSpare(sentSavepoint)
+	return c.pushAttempt(ctx, nil, runsFn).enter(ctx)
+}
+
+// StartTest returns a context in which c stands for the database, until ctx ends.
+func (c *Conn) StartTest(ctx context.Context) context.Context {
+	ctx, a := c.pushAttempt(ctx, nil, test).enter(ctx)
+	context.AfterFunc(ctx, func() {
+		a.End()
+		a.Settle(ErrNotKept)
+	})
+	return ctx
+}
+
+// Outside returns c as the transaction of a caller that is in no attempt. Nothing is refused in it. If it
+// was begun on a DB, end commits it or rolls it back. Otherwise end is nil, and the library does not see its commit.
+func (c *Conn) Outside(ctx context.Context, end func(ctx context.Context, commit bool) error) *Tx {
+	a := c.pushAttempt(ctx, nil, outside)
+	a.endOutside = end
+	if end == nil {
+		a.tx.after = nil
+		a.tx.savepoint.Settle(ErrUnseen)
+	}
+	return &a.tx
+}

@@ -1,0 +1,219 @@
+package attempt
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/savepoint"
+)
+
+// A Tx is the transaction of an attempt, or one that was begun on a DB inside that.
+type Tx struct {
+	kind      kind
+	attempt   *Attempt
+	savepoint *savepoint.Tx
+	// session is the Tx that would have acquired the connection on a pool, under ctx.
+	session         *Tx
+	ctx             context.Context
+	endsWithContext bool
+	// after has what waits for its work to be committed. It is nil in a test's transaction.
+	after *afterEnd
+	// done is closed when its outcome is known. Conn.mu guards ended, which is true once it takes no calls.
+	done  chan struct{}
+	ended bool
+}
+
+type kind int
+
+const (
+	// runsFn is that of an ordinary attempt.
+	runsFn kind = iota
+	// outside stands for a caller that is in no attempt, and in whose transaction Do may nest one.
+	outside
+	// test stands for the database: what is kept in it counts as committed.
+	test
+	// begun is that of a transaction from Begin.
+	begun
+)
+
+// init fills in a new Tx. parent is nil if it is the real transaction.
+func (t *Tx) init(parent *Tx) {
+	t.session, t.done = t, make(chan struct{})
+	if parent != nil {
+		t.after = parent.after
+	}
+	if parent != nil && t.kind != begun {
+		t.session = parent.session
+	}
+	if t.after == nil && t.kind != test {
+		t.after = &afterEnd{of: t}
+	}
+	t.attempt.Conn.hooksRanFor = t.session
+}
+
+// Attempt returns the attempt that t belongs to.
+func (t *Tx) Attempt() *Attempt { return t.attempt }
+
+// IsOutside reports whether t is from Conn.Outside.
+func (t *Tx) IsOutside() bool { return t.kind == outside }
+
+// innermost returns t or, if a Do is under way in it, the transaction of that call's fn.
+func (t *Tx) innermost() *Tx {
+	if a := t.savepoint.Innermost().Attempt.(*Attempt); a != t.attempt && t.refusal() == nil {
+		return &a.tx
+	}
+	return t
+}
+
+// Unguard is called when fn asks for the driver's own connection, and reports whether it may have that.
+func (t *Tx) Unguard() bool {
+	if t.kind == outside {
+		return true
+	}
+	t.savepoint.Unguard()
+	t.attempt.Conn.update(func() { t.attempt.calls++ })
+	return !errors.Is(t.refusal(), ErrOver) && !t.attempt.Over()
+}
+
+// TxOptions say how to begin a transaction on a DB.
+type TxOptions struct {
+	Level    string
+	ReadOnly bool
+	// EndsWithContext says that the driver rolls back when the context of Begin ends.
+	EndsWithContext bool
+}
+
+// Begin begins a transaction on a DB.
+func (a *Attempt) Begin(ctx context.Context, options TxOptions) (*Tx, error) {
+	t := &Tx{kind: begun, attempt: a, ctx: ctx, endsWithContext: options.EndsWithContext}
+	return t, a.tx.do(ctx, true, func() (err error) {
+		if err := cmp.Or(a.checkLevel(ctx, options.Level), a.checkSnapshot(ctx)); err != nil {
+			return err
+		}
+		if t.savepoint, err = a.tx.savepoint.Begin(ctx, options.ReadOnly); err != nil {
+			return err
+		}
+		t.init(&a.tx)
+		a.txLock.Keep()
+		a.Conn.update(func() { a.Conn.begun = append(a.Conn.begun, t) })
+		return nil
+	})
+}
+
+var strictness = map[string]int{"": 0, "read uncommitted": 0, "read committed": 0, "repeatable read": 1, "serializable": 2}
+
+func (a *Attempt) checkLevel(ctx context.Context, level string) error {
+	wanted, known := strictness[level]
+	if known && wanted <= strictness[a.Conn.level] {
+		return nil
+	}
+	has, err := a.Ask(ctx, db.Isolation)
+	if err == nil && (!known || strictness[has] < wanted) {
+		return a.Fail(fmt.Errorf("pgidem: BeginTx asks for %q, but the attempt that it would join is at %q; "+
+			"give the attempt that level with WithIsolation", level, has))
+	}
+	return a.tx.savepoint.ExplainAborted(err)
+}
+
+// checkSnapshot ends a loop that retries its transaction after a serialization failure.
+// Where the snapshot is the attempt's, that would fail for ever.
+func (a *Attempt) checkSnapshot(ctx context.Context) error {
+	conflict := a.errors().conflict
+	if conflict == nil {
+		return nil
+	}
+	if level, _ := a.Ask(ctx, db.Isolation); strictness[level] == 0 { // the next statement meets the same error
+		return nil
+	}
+	return withoutState(a.Fail(fault.Broken(fault.ErrStaleSnapshot, conflict)))
+}
+
+// End commits or rolls back t, and returns what has waited for that. The transaction that fn is given
+// refuses to commit, and its rollback fails the attempt.
+func (t *Tx) End(ctx context.Context, commit bool) (_ Due, err error) {
+	switch t.kind {
+	case runsFn, test:
+		return nil, t.attempt.refuseEnd(commit)
+	case outside:
+		err = t.attempt.endOnPool(ctx, commit)
+	case begun:
+		err = t.endSavepoint(ctx, commit)
+	}
+	return t.takeDue(), err
+}
+
+func (t *Tx) endSavepoint(ctx context.Context, commit bool) error {
+	defer t.letOthersIn() // even if it gets no call, since then the attempt has failed
+	// As with a real transaction, a rollback does not need ctx to be alive, and a commit that fails is a rollback.
+	return t.do(context.WithoutCancel(ctx), false, func() error {
+		defer t.letOthersIn()
+		if cancelled := ctx.Err(); commit && cancelled != nil {
+			return cmp.Or(t.savepoint.End(ctx, false), t.attempt.note(cancelled))
+		}
+		return t.savepoint.End(ctx, commit)
+	})
+}
+
+// letOthersIn marks a transaction from Begin as ended, once.
+func (t *Tx) letOthersIn() {
+	c := t.attempt.Conn
+	c.update(func() {
+		if !t.ended {
+			t.ended, c.begun = true, slices.DeleteFunc(c.begun, func(open *Tx) bool { return open == t })
+			close(t.done)
+			t.attempt.txLock.Unlock()
+		}
+	})
+}
+
+func (t *Tx) isCancelled() bool { return t.endsWithContext && t.ctx.Err() != nil }
+
+// rollBackCancelled does now what database/sql is about to do in a goroutine of its own, so that the
+// next call does not go in beside a transaction that is as good as rolled back. It stops at caller.
+func (c *Conn) rollBackCancelled(caller *Tx) {
+	for _, t := range slices.Backward(locked(c, func() []*Tx { return slices.Clone(c.begun) })) {
+		if t == caller || !t.isCancelled() || t.refusal() != nil {
+			return
+		}
+		_ = cmp.Or(t.runPoolHooks(t.ctx, false), t.savepoint.End(t.ctx, false)) // either fails the attempt
+		t.letOthersIn()
+	}
+}
+
+var errRolledBack = fmt.Errorf("pgidem: fn called Rollback: %w", fault.ErrTxClosed)
+
+func (a *Attempt) refuseEnd(commit bool) error {
+	_, returned := a.txLock.State()
+	switch {
+	case returned, errors.Is(a.errors().failure, errRolledBack):
+		return fault.ErrTxClosed
+	case commit:
+		return fault.ErrMustNotCommit
+	}
+	_ = a.Fail(errRolledBack)
+	return nil
+}
+
+func (a *Attempt) endOnPool(ctx context.Context, commit bool) error {
+	a.Conn.lock.Seize()
+	defer a.Conn.lock.Unlock()
+	if a.Over() {
+		return fault.ErrTxClosed
+	}
+	a.stop()
+	outcome := savepoint.ErrUndone
+	defer func() { a.settle(outcome) }()
+	if failure := a.errors().failure; commit && failure != nil {
+		return fault.Join(failure, a.endOutside(ctx, false))
+	}
+	err := a.endOutside(ctx, commit)
+	if commit {
+		outcome = fault.ExplainCommit(err)
+	}
+	return err
+}

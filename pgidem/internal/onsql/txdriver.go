@@ -1,0 +1,129 @@
+package onsql
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"sync"
+
+	"github.com/pgidem/idempotency/pgidem/internal/attempt"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/finish"
+	"github.com/pgidem/idempotency/pgidem/internal/route"
+)
+
+// A txDriver is a transaction of database/sql's kind. The library's own statements go through
+// Driver, which is pgx's or an anyDriver, and fn's through sender.
+type txDriver struct {
+	attempt.Driver
+	pool    Pool
+	sender  sender
+	querier querier
+	// guards has the *sql.Tx of each attempt that has asked for one, until that has ended.
+	guards sync.Map
+}
+
+// A sender is a pooled connection, or a caller's transaction.
+type sender interface {
+	exec(ctx context.Context, query string, args []driver.NamedValue) (driver.Result, error)
+	query(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error)
+}
+
+// A querier is the same session as database/sql has it: a *sql.Conn or a *sql.Tx.
+type querier interface {
+	ExecContext(context.Context, string, ...any) (sql.Result, error)
+	QueryContext(context.Context, string, ...any) (*sql.Rows, error)
+	PrepareContext(context.Context, string) (*sql.Stmt, error)
+}
+
+func driverOf(call *attempt.Call) *txDriver { return call.Attempt.Conn.Driver.(*txDriver) }
+
+// Pool implements route.Driver.
+func (d *txDriver) Pool() route.Pool { return d.pool }
+
+// anyDriver implements attempt.Driver with what every driver can do.
+type anyDriver struct {
+	querier    querier
+	disconnect func()
+}
+
+// Send sends statements one after another: database/sql has no pipelining.
+func (d anyDriver) Send(ctx context.Context, statements ...claim.Statement) (done int, err error) {
+	for ; done < len(statements); done++ {
+		if err := d.sendOne(ctx, &statements[done]); errors.Is(err, io.EOF) { // from lib/pq
+			return done, fmt.Errorf("%w: %w", fault.ErrConnectionLost, err)
+		} else if err != nil {
+			return done, err
+		}
+	}
+	return done, nil
+}
+
+func (d anyDriver) sendOne(ctx context.Context, s *claim.Statement) error {
+	args := make([]any, len(s.Args))
+	for i, arg := range s.Args {
+		args[i] = portable(arg)
+	}
+	if s.Dest == nil {
+		_, err := d.querier.ExecContext(ctx, s.SQL, args...)
+		return err
+	}
+	rows, err := d.querier.QueryContext(ctx, s.SQL, args...)
+	if err != nil {
+		return err
+	}
+	return cmp.Or(s.Scan(rows), rows.Close())
+}
+
+// Health has to ask, since database/sql does not show the state of a transaction.
+func (d anyDriver) Health(ctx context.Context, lastFailed bool) error {
+	if !lastFailed {
+		return nil
+	}
+	ctx, cancel := finish.Context(ctx)
+	defer cancel()
+	switch _, err := d.Send(ctx, claim.Statement{SQL: db.Ping}); {
+	case err == nil:
+		return nil
+	case fault.SQLState(err) == fault.AlreadyAborted:
+		return fault.ErrAborted
+	case errors.Is(err, sql.ErrTxDone):
+		return fault.ErrTxEnded
+	}
+	return fault.ErrConnectionLost
+}
+
+func (anyDriver) ShortcutPays(context.Context) (bool, error) { return false, nil }
+func (anyDriver) RunPoolHooks(context.Context) error         { return nil }
+func (d anyDriver) Disconnect(context.Context)               { d.disconnect() }
+
+var arrayEscaper = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
+
+// portable turns an array, which drivers take in different ways or not at all, into text.
+func portable(arg any) any {
+	switch items := arg.(type) {
+	case []string:
+		return arrayText(items, arrayEscaper.Replace)
+	case []db.UUID:
+		return arrayText(items, db.UUID.String)
+	case [][]byte:
+		return arrayText(items, func(b []byte) string { return `\\x` + hex.EncodeToString(b) })
+	}
+	return arg
+}
+
+func arrayText[E any](items []E, text func(E) string) string {
+	quoted := make([]string, len(items))
+	for i, item := range items {
+		quoted[i] = `"` + text(item) + `"`
+	}
+	return "{" + strings.Join(quoted, ",") + "}"
+}

@@ -1,0 +1,143 @@
+package savepoint
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/finish"
+	"github.com/pgidem/idempotency/pgidem/internal/sqltext"
+)
+
+// A Statement is one of fn's, or a batch of them.
+type Statement struct {
+	sqltext.Effects
+	// In is the Tx that it is sent on. If ViaDB is true, that is the attempt of the DB that sends it.
+	In    *Tx
+	ViaDB bool
+	// wrapper is the savepoint around it, if it has one.
+	wrapper *Tx
+}
+
+var (
+	errSavepointOnDB  = errors.New("pgidem: a savepoint needs a transaction; call Begin")
+	errUnknownSetting = errors.New("pgidem: set_config changes a setting whose name cannot be told, so inside an attempt it would outlast " +
+		"its transaction; give the name as a literal, or as a string for a parameter such as $1")
+	errLaterOpen = errors.New("pgidem: a transaction cannot change a local setting, make a temporary table or mix savepoints with other " +
+		"statements while a later one is open; end the later one first")
+)
+
+// Before sends what has to go before s.
+func (s *Statement) Before(ctx context.Context) (err error) {
+	defer s.In.stack.UseSpare()
+	beside, hasSavepoints := s.In.stack.Top() != s.In, len(s.Savepoints) > 0
+	isLocal := len(s.Settings) > 0 || len(s.Tables) > 0
+	switch a := s.In.Attempt; {
+	case s.Refusal != nil:
+		return a.Fail(s.Refusal)
+	case hasSavepoints && s.ViaDB:
+		return a.Fail(errSavepointOnDB)
+	case hasSavepoints && beside && s.Statements > 1, isLocal && beside && !s.ViaDB:
+		return a.Fail(errLaterOpen)
+	case hasSavepoints:
+		err = s.beforeSavepoints(ctx)
+	case beside, isLocal && s.ViaDB:
+		s.wrapper = &Tx{Attempt: a, kind: wrapper, parent: s.In}
+		err = s.wrapper.open(ctx)
+	}
+	if err == nil && isLocal {
+		err = s.saveLocals(ctx)
+	}
+	return err
+}
+
+// saveLocals has local settings and temporary tables end with their session, unless that has a real transaction.
+func (s *Statement) saveLocals(ctx context.Context) error {
+	session := s.In.stack.Top().session
+	if session.parent == nil {
+		return nil
+	}
+	for _, name := range s.Settings {
+		if name == "" {
+			return session.Attempt.Fail(errUnknownSetting)
+		}
+		if err := session.saveSetting(ctx, name); err != nil {
+			s.After(ctx, err)
+			return err
+		}
+	}
+	session.tables = append(session.tables, s.Tables...)
+	return nil
+}
+
+// named returns the savepoint that t or its parents have made as text, or nil.
+func (t *Tx) named(name string) *Tx {
+	for ; t.kind == text; t = t.parent {
+		if t.name == name {
+			return t
+		}
+	}
+	return nil
+}
+
+func (s *Statement) beforeSavepoints(ctx context.Context) error {
+	for i, command := range s.Savepoints {
+		if slices.Contains(s.Savepoints[:i+1], sqltext.Savepoint{Verb: sqltext.Make, Name: command.Name}) {
+			continue
+		}
+		switch t := s.In.named(command.Name); {
+		case t == nil || !t.CanEnd(ctx):
+			return s.In.Attempt.Fail(ErrOutOfOrder)
+		case t.isBeside() && s.Statements > 1:
+			return t.Attempt.Fail(errLaterOpen)
+		case command.Verb == sqltext.Release:
+			t.NoteWrites(ctx)
+		}
+	}
+	return nil
+}
+
+// After follows what s has done. err is its error. Whatever goes wrong here fails the attempt.
+func (s *Statement) After(ctx context.Context, err error) {
+	a := s.In.Attempt
+	for open := s.In.stack.Top(); open != nil; open = open.within {
+		if open == s.wrapper || s.In.isPartOf(open) {
+			open.tookNoLock = open.tookNoLock || s.TakesNoLock
+		} else if fault.SQLState(err) == fault.ReadOnly && !s.In.session.readOnly {
+			_ = a.Fail(errBesideBroken)
+		}
+	}
+	if len(s.Savepoints) > 0 {
+		s.afterSavepoints(ctx, s.In.ExplainAborted(err))
+	}
+	// A statement of a DB's that has failed harms nothing else, as on a pool. That of a transaction
+	// would have to abort just that transaction.
+	if s.wrapper != nil && s.wrapper.End(ctx, true) != nil && !s.ViaDB {
+		_ = a.Fail(fault.Broken(fault.ErrAborted, err))
+	}
+}
+
+// afterSavepoints follows the commands in the text of s. If one of several has failed, it is
+// not known which of the others have run, but a rollback is due in any case.
+func (s *Statement) afterSavepoints(ctx context.Context, err error) {
+	ctx, cancel := finish.Context(ctx)
+	defer cancel()
+	makeNew := func(name string) {
+		s.In = s.In.stack.push(&Tx{Attempt: s.In.Attempt, kind: text, parent: s.In, name: name})
+		_ = s.In.Isolate(ctx)
+	}
+	for _, command := range s.Savepoints {
+		switch t := s.In.named(command.Name); {
+		case command.Verb == sqltext.Make && (err == nil || s.Statements > 1):
+			makeNew(command.Name)
+		case err != nil, t == nil:
+		case command.Verb == sqltext.Release:
+			_, s.In = t.Released(ctx), t.parent
+		default: // a rollback leaves the savepoint open, and as new
+			t.RolledBack()
+			s.In = t.parent
+			makeNew(command.Name)
+		}
+	}
+}
