@@ -195,6 +195,8 @@ linters:
         - (github.com/jackc/pgx/v5.Tx).Rollback
         - (*database/sql.Tx).Rollback
         - (github.com/pgidem/idempotency/internal/behaviour.Tx).Rollback
+        # Meant to be deferred. Its error also fails the attempt.
+        - github.com/pgidem/idempotency/pgidem.AfterAttempt
     exhaustive:
       default-signifies-exhaustive: true
     nolintlint:

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -220,4 +221,28 @@ func items(pool *pgxpool.Pool) (all []string) {
 		panic(err)
 	}
 	return all
+}
+
+// A Commit on DB only releases a savepoint, so the mutex around it has to wait for the real one.
+func ExampleAfterAttempt() {
+	pool, done := testdb.ForExample()
+	defer done()
+	db := pgidem.NewDB(pool)
+
+	var mu sync.Mutex
+	addOrder := func(ctx context.Context) error {
+		mu.Lock()
+		defer pgidem.AfterAttempt(ctx, func(context.Context, error) { mu.Unlock() })
+		_, err := db.Exec(ctx, "INSERT INTO orders (item) SELECT 'tea ' || count(*) FROM orders")
+		return err
+	}
+	_, err := pgidem.Run(context.Background(), pool, pgidem.Key{Value: "8e03978e"}, nil, func(ctx context.Context, _ pgx.Tx) (bool, error) {
+		err := addOrder(ctx)
+		fmt.Println("free before the commit:", mu.TryLock())
+		return true, err
+	})
+	fmt.Println("free after it:", mu.TryLock(), err)
+	// Output:
+	// free before the commit: false
+	// free after it: true <nil>
 }

@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/internal/behaviour"
@@ -117,4 +119,68 @@ func TestAHookThatFailsInAnAttemptFailsIt(t *testing.T) {
 	})
 	testdb.Says(t, err, "cannot send DISCARD ALL")
 	testdb.Rows(t, pool, 0, 0)
+}
+
+func TestHooksDoNotRunOverALocalSetting(t *testing.T) {
+	t.Parallel()
+	pool := testdb.New(t, tenantHooks["AfterRelease resets it"])
+	db := pgidem.NewDB(pool)
+	const setTenant, refusal = "SET LOCAL app.tenant = 'a'", "would run while a transaction has a local setting"
+	run := func(fn func(context.Context, pgx.Tx)) error {
+		_, err := pgidem.Run(t.Context(), pool, pgidem.Key{Value: testdb.Name()}, nil, func(ctx context.Context, tx pgx.Tx) (int, error) {
+			fn(ctx, tx)
+			return 0, nil
+		})
+		return err
+	}
+	readBeside := func(ctx context.Context, tx pgx.Tx) {
+		testdb.Exec(t, tx, setTenant)
+		_, _ = db.Exec(ctx, "SELECT 1")
+	}
+	testdb.Says(t, run(readBeside), refusal)
+	testdb.Says(t, run(func(ctx context.Context, _ pgx.Tx) {
+		_ = pgx.BeginFunc(ctx, db, func(tx pgx.Tx) error { readBeside(ctx, tx); return nil })
+	}), refusal)
+	testdb.Says(t, pgx.BeginFunc(t.Context(), db, func(tx pgx.Tx) error {
+		testdb.Exec(t, tx, setTenant)
+		_, err := pgidem.Do(t.Context(), tx, key, nil, func(ctx context.Context, _ pgx.Tx) (int, error) {
+			_, _ = db.Exec(ctx, "SELECT 1")
+			return 0, nil
+		})
+		return err
+	}), refusal)
+	testdb.Is(t, run(func(ctx context.Context, _ pgx.Tx) {
+		for range 2 {
+			testdb.Is(t, pgx.BeginFunc(ctx, db, func(tx pgx.Tx) error { return exec(setTenant)(ctx, tx) }), nil)
+		}
+	}), nil)
+}
+
+func TestABareTransactionIsRefusedOnAFullPool(t *testing.T) {
+	t.Parallel()
+	pool := testdb.New(t, tenantHooks["the hook remembers it"], testdb.Conns(1))
+	behaviour.Bounded(t, func() {
+		_, err := pgidem.Do(t.Context(), begin(t, pool), key, nil, func(ctx context.Context, _ pgx.Tx) (int, error) {
+			_, err := pgidem.NewDB(pool).Exec(ctx, "SELECT 1")
+			return 0, err
+		})
+		testdb.Says(t, err, "DB.Begin")
+	})
+}
+
+func TestRowsThatOutliveTheAttemptAreNotScannedWithOtherTypes(t *testing.T) {
+	t.Parallel()
+	pool := testdb.New(t, func(c *pgxpool.Config) {
+		c.AfterConnect = func(_ context.Context, conn *pgx.Conn) error {
+			conn.TypeMap().RegisterType(&pgtype.Type{Name: "timestamp", OID: pgtype.TimestampOID, Codec: &pgtype.TimestampCodec{ScanLocation: time.Local}})
+			return nil
+		}
+	})
+	var builtIn, registered pgx.Row
+	_, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, tx pgx.Tx) (int, error) {
+		builtIn, registered = tx.QueryRow(ctx, "SELECT now()"), tx.QueryRow(ctx, "SELECT now()::timestamp")
+		return 0, nil
+	})
+	testdb.Is(t, errors.Join(err, builtIn.Scan(new(time.Time))), nil)
+	testdb.Says(t, registered.Scan(new(time.Time)), "after fn returned")
 }

@@ -148,6 +148,24 @@ var asOnAPoolCases = map[string]func(*dbSuite){
 		testdb.Rows(s, s.pool, 5, 1)
 	},
 
+	"a cursor that has outlasted its transaction fails the attempt when it is declared again": func(s *dbSuite) {
+		s.refuses("CLOSE it before", func(ctx context.Context) error {
+			declare := func(tx Tx) error { return exec(ctx, tx, "DECLARE c CURSOR FOR SELECT 1") }
+			_, _ = s.inOwnTx(ctx, declare), s.inOwnTx(ctx, declare)
+			return s.insert(ctx)
+		})
+	},
+
+	"a call whose deadline passes while it waits for another goroutine fails the attempt": func(s *dbSuite) {
+		s.refuses("wait for the attempt's one connection", func(ctx context.Context) error {
+			tx := s.nest(ctx)
+			defer tx.Rollback(ctx)
+			impatient, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
+			defer cancel()
+			return <-aside(func() error { return s.insert(impatient) })
+		})
+	},
+
 	"a session's advisory lock, and the end of the transaction as text, are refused before they are sent": func(s *dbSuite) {
 		for query, refusal := range map[string]string{
 			"SELECT pg_advisory_lock(1)": "pg_advisory_xact_lock inside Begin", "SELECT PG_TRY_ADVISORY_LOCK_SHARED (1, 2)": "pg_advisory_xact_lock inside Begin",

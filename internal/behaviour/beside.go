@@ -174,7 +174,7 @@ var besideCases = map[string]func(*dbSuite){
 		testdb.Slow(s)
 		s.refuses("has waited 10s", func(ctx context.Context) error {
 			tx := s.nest(ctx)
-			defer tx.Commit(ctx)
+			defer tx.Rollback(ctx)
 			return <-aside(func() error { return s.insert(ctx) })
 		})
 		testdb.Rows(s, s.pool, 0, 0)

@@ -121,7 +121,7 @@ func (a *Attempt) Fail(reason error) error {
 
 // failIfStuck returns err, which has ended a wait. A result must not depend on how long that took.
 func (a *Attempt) failIfStuck(err error) error {
-	if errors.Is(err, serial.ErrStuck) {
+	if errors.Is(err, serial.ErrStuck) || errors.Is(err, context.DeadlineExceeded) {
 		return a.Fail(err)
 	}
 	return err

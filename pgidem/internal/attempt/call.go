@@ -12,8 +12,12 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/serial"
 )
 
-var errTwoGoroutines = errors.New("pgidem: transactions that overlap were used from two goroutines, and inside an attempt their locks " +
-	"do not keep each other out; call Begin in the goroutine that uses the transaction")
+var (
+	errHooksOverLocals = errors.New("pgidem: the pool's AfterRelease or PrepareConn would run while a transaction has a local setting, " +
+		"and might change that; until that transaction has ended, send all statements through it")
+	errTwoGoroutines = errors.New("pgidem: transactions that overlap were used from two goroutines, and inside an attempt their locks " +
+		"do not keep each other out; call Begin in the goroutine that uses the transaction")
+)
 
 // refusal says why t takes no more calls, or is nil.
 func (t *Tx) refusal() error {
@@ -85,10 +89,12 @@ func (t *Tx) do(ctx context.Context, viaDB bool, run func() error) error {
 func (t *Tx) runPoolHooks(ctx context.Context, viaDB bool) error {
 	a, c, session := t.attempt, t.attempt.Conn, t.session
 	switch {
-	case !viaDB && c.hooksRanFor == session:
+	case !c.Driver.HasPoolHooks(), !viaDB && c.hooksRanFor == session:
 		return nil
 	case c.lastFailed && a.Health(ctx) != nil: // so the call is about to fail
 		return nil
+	case c.stack.HasLocals():
+		return a.Fail(errHooksOverLocals)
 	case viaDB:
 		session = nil
 	default:

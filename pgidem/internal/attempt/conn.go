@@ -19,6 +19,7 @@ type Driver interface {
 	// ShortcutPays is that of claim.Pipelined.
 	ShortcutPays(ctx context.Context) (bool, error)
 	// RunPoolHooks does what the pool would if the connection were released, and then acquired under ctx.
+	HasPoolHooks() bool
 	RunPoolHooks(ctx context.Context) error
 	// Disconnect is the last way to keep the transaction from committing.
 	Disconnect(ctx context.Context)

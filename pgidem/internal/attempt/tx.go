@@ -53,7 +53,7 @@ func (t *Tx) init(parent *Tx) {
 	if t.after == nil && t.kind != test {
 		t.after = &afterEnd{of: t}
 	}
-	t.attempt.Conn.hooksRanFor = t.session
+	t.attempt.Conn.hooksRanFor = t.session // as the pool or the call that made t has run them
 }
 
 // Attempt returns the attempt that t belongs to.

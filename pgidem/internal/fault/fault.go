@@ -57,6 +57,7 @@ const (
 	ReadOnly             = "25006"
 	LockTimedOut         = "55P03"
 	txTimedOut           = "25P04"
+	DuplicateCursor      = "42P03"
 	NotSupported         = "0A000"
 	noPrivilege          = "42501"
 	noSchema             = "3F000"

@@ -29,7 +29,10 @@ func hooksOf(config *pgxpool.Config) hooks {
 	return h
 }
 
-func (h *hooks) exist() bool { return h.prepareConn != nil || h.afterRelease != nil }
+// HasPoolHooks implements attempt.Driver.
+func (d *Driver) HasPoolHooks() bool {
+	return d.hooks.prepareConn != nil || d.hooks.afterRelease != nil
+}
 
 var errRejected = fmt.Errorf("pgidem: the pool's AfterRelease or PrepareConn has failed or rejected the connection inside an attempt, "+
 	"where they run in its transaction, and so cannot send DISCARD ALL: %w", fault.ErrNoConnection)
@@ -37,9 +40,6 @@ var errRejected = fmt.Errorf("pgidem: the pool's AfterRelease or PrepareConn has
 // RunPoolHooks implements attempt.Driver.
 func (d *Driver) RunPoolHooks(ctx context.Context) (err error) {
 	h := &d.hooks
-	if !h.exist() {
-		return nil
-	}
 	h.ran = true
 	accepted := h.afterRelease == nil || h.afterRelease(d.Conn)
 	if accepted && h.prepareConn != nil {

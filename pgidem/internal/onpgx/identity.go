@@ -32,6 +32,12 @@ func (p Pool) Joins(a *attempt.Attempt) bool {
 	return same
 }
 
+// HasTargetOf implements route.Pool.
+func (p Pool) HasTargetOf(a *attempt.Attempt) bool {
+	d, ok := a.Conn.Driver.(*Driver)
+	return ok && d.pool.Pgx == nil && sameTarget(&p.Pgx.Config().ConnConfig.Config, &d.Conn.Config().Config)
+}
+
 // sameTarget reports whether a and b say the same of where and as whom they connect.
 func sameTarget(a, b *pgconn.Config) bool {
 	return a.Database == b.Database && a.User == b.User && sameFunc(a.ValidateConnect, b.ValidateConnect) &&

@@ -3,6 +3,8 @@ package onpgx
 import (
 	"cmp"
 	"errors"
+	"fmt"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -24,8 +26,6 @@ type rows struct {
 	closed  bool
 	tag     pgconn.CommandTag
 	err     error
-	// ownTypes serve once the connection's may not.
-	ownTypes *pgtype.Map
 }
 
 func newRows(a *attempt.Attempt, answers *serial.Rows[piece], alone bool) *rows {
@@ -63,7 +63,7 @@ func (r *rows) Next() bool {
 }
 
 func (r *rows) Close() {
-	for r.Next() { //nolint:revive // the tag and any error come after the last row
+	for r.Next() { // the tag and any error come after the last row
 	}
 }
 
@@ -74,18 +74,28 @@ func (r *rows) RawValues() [][]byte                          { return r.current 
 func (r *rows) Conn() *pgx.Conn                              { return driverOf(r.attempt).Conn }
 func (r *rows) TypeMap() *pgtype.Map                         { return r.Conn().TypeMap() }
 
+var (
+	builtIn      = pgtype.NewMap()
+	errLateTypes = fmt.Errorf("pgidem: a type that is registered on the connection was scanned after fn returned: %w", pgx.ErrTxClosed)
+)
+
+// isRegistered reports whether a field's codec may have state, as that of an enum has.
+func (r *rows) isRegistered(field pgconn.FieldDescription) bool {
+	theirs, _ := r.TypeMap().TypeForOID(field.DataTypeOID)
+	standard, _ := builtIn.TypeForOID(field.DataTypeOID)
+	return theirs != standard
+}
+
 // withTypes has use decode the current row.
 func (r *rows) withTypes(use func(*pgtype.Map) error) error {
 	if r.closed {
 		return cmp.Or(r.err, errors.New("rows is closed"))
 	}
 	return r.fail(r.attempt.Scan(func(ours bool) error {
-		if ours {
-			return use(r.TypeMap())
-		} else if r.ownTypes == nil {
-			r.ownTypes = pgtype.NewMap()
+		if !ours && slices.ContainsFunc(r.fields, r.isRegistered) {
+			return errLateTypes
 		}
-		return use(r.ownTypes)
+		return use(r.TypeMap())
 	}))
 }
 

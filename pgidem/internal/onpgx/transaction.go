@@ -46,11 +46,11 @@ func (t *Transaction) ShortcutPays(ctx context.Context, _ *claim.Settings) (bool
 // Open implements claim.Session.
 func (t *Transaction) Open(ctx context.Context, set *claim.Settings, first []claim.Statement) error {
 	// A Begin needs the pool's hooks before its savepoint.
-	t.level, t.sentSavepoint = set.Isolation, set.Served && t.State.HasStandIn.Load() && !t.hooks.exist()
+	t.level, t.sentSavepoint = set.Isolation, set.Served && t.State.HasStandIn.Load() && !t.HasPoolHooks()
 	if t.sentSavepoint {
 		first = claim.Around("", first, db.BeginNest)
 	}
-	if t.hooks.exist() {
+	if t.HasPoolHooks() {
 		t.hooks.settings = set.LimitIdle(t)
 	}
 	batch := &pgx.Batch{}

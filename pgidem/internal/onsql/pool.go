@@ -55,6 +55,9 @@ func (p Pool) Joins(a *attempt.Attempt) bool {
 	return ok && d.pool == p
 }
 
+// HasTargetOf implements route.Pool. A *sql.Tx always says which pool it is from.
+func (Pool) HasTargetOf(*attempt.Attempt) bool { return false }
+
 // Peek implements route.Pool.
 func (p Pool) Peek(ctx context.Context, statements []claim.Statement, connected func()) error {
 	c, err := p.take(ctx)

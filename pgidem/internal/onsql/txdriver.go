@@ -102,6 +102,7 @@ func (d anyDriver) Health(ctx context.Context, lastFailed bool) error {
 }
 
 func (anyDriver) ShortcutPays(context.Context) (bool, error) { return false, nil }
+func (anyDriver) HasPoolHooks() bool                         { return false }
 func (anyDriver) RunPoolHooks(context.Context) error         { return nil }
 func (d anyDriver) Disconnect(context.Context)               { d.disconnect() }
 

@@ -21,6 +21,8 @@ import (
 type Pool interface {
 	// Joins reports whether an attempt is on this pool, or on one that nothing could tell from it.
 	Joins(*attempt.Attempt) bool
+	// HasTargetOf reports whether it is plain that a caller's bare transaction is on this pool's database.
+	HasTargetOf(*attempt.Attempt) bool
 	// Peek is a claim.Peek, in one round trip if the driver can. It calls connected once it has a connection.
 	Peek(ctx context.Context, statements []claim.Statement, connected func()) error
 }
@@ -81,13 +83,16 @@ func (d *DB) refuseSameDatabase(ctx context.Context, a *attempt.Attempt) error {
 	if _, known := d.elsewhere.Load(other); known || a.Over() {
 		return nil
 	}
-	var ours string
-	if err := d.Pool.Peek(ctx, []claim.Statement{{SQL: db.WhichDatabase, Dest: []any{&ours}}}, func() {}); err != nil {
-		return err // as the call itself would have had
-	}
 	refusal := errOtherPool
 	if other == nil {
 		refusal = errBareTx
+	}
+	if d.Pool.HasTargetOf(a) { // and may be its very pool, with no connection to spare
+		return a.Fail(refusal)
+	}
+	var ours string
+	if err := d.Pool.Peek(ctx, []claim.Statement{{SQL: db.WhichDatabase, Dest: []any{&ours}}}, func() {}); err != nil {
+		return err // as the call itself would have had
 	}
 	var theirs string
 	switch err := a.WithConn(func() (err error) {

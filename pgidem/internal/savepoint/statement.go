@@ -24,6 +24,7 @@ var (
 	errSavepointOnDB  = errors.New("pgidem: a savepoint needs a transaction; call Begin")
 	errUnknownSetting = errors.New("pgidem: set_config changes a setting whose name cannot be told, so inside an attempt it would outlast " +
 		"its transaction; give the name as a literal, or as a string for a parameter such as $1")
+	errCursor    = errors.New("pgidem: inside an attempt a cursor outlasts its transaction, so it cannot be declared again; CLOSE it before Commit")
 	errLaterOpen = errors.New("pgidem: a transaction cannot change a local setting, make a temporary table or mix savepoints with other " +
 		"statements while a later one is open; end the later one first")
 )
@@ -101,6 +102,12 @@ func (s *Statement) beforeSavepoints(ctx context.Context) error {
 // After follows what s has done. err is its error. Whatever goes wrong here fails the attempt.
 func (s *Statement) After(ctx context.Context, err error) {
 	a := s.In.Attempt
+	if len(s.Settings) > 0 && !s.ViaDB {
+		s.In.session.hasLocals = true
+	}
+	if fault.SQLState(err) == fault.DuplicateCursor && s.In.session.kind == begun {
+		_ = a.Fail(errCursor)
+	}
 	for open := s.In.stack.Top(); open != nil; open = open.within {
 		if open == s.wrapper || s.In.isPartOf(open) {
 			open.tookNoLock = open.tookNoLock || s.TakesNoLock

@@ -39,6 +39,8 @@ type Tx struct {
 	locks string
 	// tookNoLock is true if it holds something that a rollback would undo, and that no count of locks shows.
 	tookNoLock bool
+	// hasLocals is true if it is a session that has changed a local setting.
+	hasLocals bool
 	// holdsWriteOf is set if it holds a write that its rollback is not meant to undo.
 	holdsWriteOf Attempt
 	// settings are to be restored at its release, and tables dropped.
@@ -84,6 +86,15 @@ type Stack struct {
 
 // Top returns the newest savepoint. It does not need the connection.
 func (s *Stack) Top() *Tx { return s.top.Load() }
+
+// HasLocals reports whether a transaction that is open has changed a local setting.
+func (s *Stack) HasLocals() bool {
+	open := s.Top()
+	for open != nil && !open.hasLocals {
+		open = open.within
+	}
+	return open != nil
+}
 
 // PushAttempt records the real transaction or, unless parent is nil, a savepoint that has been made for an attempt. Call Isolate next.
 func (s *Stack) PushAttempt(a Attempt, parent *Tx) *Tx {
