@@ -206,3 +206,18 @@ func TestLibPQOnAStandbyIsA503(t *testing.T) {
 	testdb.Must(t, err)
 	testdb.Equal(t, "status", statusOf(idempotent(answering(func(context.Context) error { return nil })), "k"), http.StatusServiceUnavailable)
 }
+
+func TestLibPQCopyGoesOnAfterARowThatCannotBeConverted(t *testing.T) {
+	t.Parallel()
+	s := newSQLService(t, "postgres")
+	testdb.Is(t, s.serve(func(ctx context.Context) error {
+		statement, err := idemsql.Tx(ctx).PrepareContext(ctx, "COPY orders (item) FROM STDIN")
+		testdb.Must(t, err)
+		for _, item := range []any{"tea", struct{}{}, "coffee"} {
+			_, err := statement.ExecContext(ctx, item)
+			testdb.Equal(t, "the row is refused", err != nil, item == struct{}{})
+		}
+		return statement.Close()
+	}), nil)
+	testdb.Rows(t, s.admin, 2, 1)
+}

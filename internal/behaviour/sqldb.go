@@ -81,11 +81,6 @@ var sqlDBCases = map[string]func(*driverSuite){
 			"Tx": func(ctx context.Context) error {
 				return idemsql.Tx(ctx).QueryRowContext(ctx, query, panicking{}).Scan(new(string))
 			},
-			"BeginTx": func(ctx context.Context) error {
-				tx := s.begin(ctx, db)
-				defer tx.Rollback()
-				return tx.QueryRowContext(ctx, query, panicking{}).Scan(new(string))
-			},
 		} {
 			func() {
 				defer func() { testdb.Equal(s, "the panic through "+name, recover(), "no value") }()
@@ -189,6 +184,74 @@ var sqlDBCases = map[string]func(*driverSuite){
 		testdb.Says(s, errOf(inside.ExecContext(s.Context(), insertOrder)), refusal)
 		testdb.Says(s, errOf(inside.ExecContext(late, insertOrder)), refusal)
 		testdb.Rows(s, s.admin, 1, 1)
+	},
+
+	"what a sql.Conn has set reaches no other session": func(s *driverSuite) {
+		db := s.standIn()
+		for beside, want := range map[bool]string{true: "has changed a setting", false: ""} {
+			err := s.serve(func(ctx context.Context) error {
+				conn, err := db.Conn(ctx)
+				testdb.Must(s, err)
+				testdb.Must(s, errors.Join(errOf(conn.ExecContext(ctx, "SET app.tenant = 'a'")), errOf(conn.ExecContext(ctx, insertOrder))))
+				if beside {
+					_, _ = db.ExecContext(ctx, insertOrder)
+				}
+				_, _ = conn.ExecContext(ctx, "RESET app.tenant")
+				return errors.Join(conn.Close(), errOf(db.ExecContext(ctx, insertOrder)))
+			})
+			if beside {
+				testdb.Says(s, err, want)
+			} else {
+				testdb.Is(s, err, nil)
+			}
+		}
+		testdb.Rows(s, s.admin, 2, 1)
+	},
+
+	"a sql.Conn that is discarded takes its session with it": func(s *driverSuite) {
+		conn, err := s.standIn().Conn(s.Context())
+		testdb.Must(s, err)
+		testdb.Must(s, errOf(conn.ExecContext(s.Context(), "SELECT pg_advisory_lock(1)")))
+		_ = conn.Raw(func(any) error { return driver.ErrBadConn })
+		testdb.Eventually(s, "the lock is free", func() bool { return testdb.Locks(s, s.admin) == 0 })
+	},
+
+	"a limit on the stand-in becomes the pool's": func(s *driverSuite) {
+		const update = "UPDATE orders SET item = 'coffee'"
+		testdb.Exec(s, s.admin, insertOrder)
+		db := s.standIn()
+		db.SetMaxOpenConns(2)
+		var others []<-chan error
+		testdb.Must(s, s.serve(func(ctx context.Context) error {
+			testdb.Must(s, errOf(db.ExecContext(ctx, update)))
+			for range 2 {
+				others = append(others, aside(func() error { return errOf(db.ExecContext(s.Context(), update)) }))
+			}
+			testdb.Eventually(s, "both wait", func() bool { return db.Stats().InUse == 2 })
+			return errOf(db.ExecContext(ctx, update))
+		}))
+		testdb.Is(s, errors.Join(<-others[0], <-others[1]), nil)
+		testdb.Equal(s, "the pool's limit", s.db.Stats().MaxOpenConnections, 2)
+	},
+
+	"a wrapper that cannot ping gets past dead connections": func(s *driverSuite) {
+		pool := sql.OpenDB(tenantConnector{s.db.Driver(), s.proxy.URL})
+		pool.SetMaxIdleConns(8)
+		db := idemsql.NewDB(pool)
+		defer db.Close()
+		var open []*sql.Tx
+		for range 6 {
+			open = append(open, s.begin(s.Context(), db))
+		}
+		for _, tx := range open {
+			testdb.Must(s, tx.Rollback())
+		}
+		s.proxy.Cut()
+		testdb.Eventually(s, "a statement succeeds", func() bool {
+			err := errOf(db.ExecContext(s.Context(), "SELECT 1"))
+			testdb.Equal(s, "database/sql has run out of tries", errors.Is(err, driver.ErrBadConn), false)
+			return err == nil
+		})
 	},
 
 	"a statement whose backend dies is sent no more often than on the pool": func(s *driverSuite) {

@@ -55,10 +55,14 @@ func generate(seed uint64, d Driver) program {
 	g.usesSettings, g.usesHooks = g.chance(12), g.chance(25)
 	t, concurrent, waits := g.newThread(), g.chance(30), false
 	t.isMain = true
+	if g.chance(8) { // a first transaction may get a savepoint that was sent ahead
+		s := t.begin(readOnly)
+		g.steps = append(g.steps, s, t.send(s.on, 0), t.send(s.on, 0))
+	}
 	for range 2 + g.IntN(9) {
 		switch {
 		case concurrent && g.chance(2):
-			g.steps, waits = append(g.steps, g.newStep(handOver, db), g.newStep(handOver, db)), true
+			g.steps, waits = append(g.steps, g.newStep(handOver, db), g.newStep(pick(g, handOver, credit, credit), db)), true
 		case concurrent && g.chance(25):
 			s := g.newThread().goroutine(pick(g, spawn, spawn, race))
 			g.steps, waits = append(g.steps, s), waits || s.verb == spawn
@@ -121,16 +125,20 @@ func (t *thread) step(depth int) step {
 	case t.innermost(on) >= 0 && (t.failed[on] && t.chance(60) || inOrder && t.chance(20) || t.chance(3)):
 		return t.end(on)
 	case on == db && len(t.open) < 3 && t.chance(35):
-		t.lastSession = max(t.lastSession, own) + 1
-		s := t.newStep(pick(t.generator, begin, begin, begin, begin, begin, readOnly), t.lastSession)
-		t.open, t.readOnly[s.on] = append(t.open, s), s.verb == readOnly
-		return s
+		return t.begin(pick(t.generator, begin, begin, begin, begin, begin, readOnly))
 	case on != db && !t.failed[on] && len(t.open) < 4 && t.chance(20):
 		s := t.newStep(pick(t.generator, t.nestings...), on)
 		t.open = append(t.open, s)
 		return s
 	}
 	return t.send(on, depth)
+}
+
+func (t *thread) begin(v verb) step {
+	t.lastSession = max(t.lastSession, own) + 1
+	s := t.newStep(v, t.lastSession)
+	t.open, t.readOnly[s.on] = append(t.open, s), v == readOnly
+	return s
 }
 
 func (t *thread) innermost(on session) int {

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/pgidem/idempotency/pgidem"
 )
@@ -95,12 +96,15 @@ func (r *run) steps(ctx context.Context, steps []step) {
 			r.spawned.Go(func() { r.steps(ctx, s.body) })
 		case handOver:
 			tx, err := r.db.begin(ctx, begin)
+			read, hasRead := context.WithTimeout(ctx, window)
 			r.spawned.Go(func() {
 				if err == nil {
-					err = r.credit(ctx, tx, s)
+					err = r.credit(ctx, tx, s, func() { hasRead(); time.Sleep(window) })
 				}
 				r.record(s, nil, err)
 			})
+			<-read.Done()
+			hasRead()
 		case race, afterwards:
 			r.late.Go(func() {
 				if s.verb == afterwards {
@@ -188,7 +192,7 @@ func (r *run) step(ctx context.Context, s step, between func()) (_ []int64, err 
 		if err != nil {
 			return nil, err
 		}
-		return nil, r.credit(ctx, tx, s)
+		return nil, r.credit(ctx, tx, s, func() {})
 	case isolated:
 		tx, err := h.begin(ctx, isolated)
 		if err != nil {
@@ -221,10 +225,15 @@ func (r *run) step(ctx context.Context, s step, between func()) (_ []int64, err 
 	return nil, err
 }
 
+// window is how long a transaction that was handed over leaves the next step to come between its read and its write.
+// No result may depend on whether that does.
+const window = 30 * time.Millisecond
+
 // credit loses an update unless its row lock keeps other transactions out.
-func (r *run) credit(ctx context.Context, tx handle, s step) error {
+func (r *run) credit(ctx context.Context, tx handle, s step, afterRead func()) error {
 	lane := r.firstLane + sharedLane
 	n, err := tx.queryRow(ctx, "SELECT n"+others+" FROM cells WHERE lane = $1 FOR UPDATE", lane)
+	afterRead()
 	if err == nil {
 		_, err = tx.exec(ctx, "UPDATE cells SET n = $2 WHERE lane = $1", lane, n+int64(s.id))
 	}

@@ -70,8 +70,8 @@ func DoBatch[T any](ctx context.Context, tx *sql.Tx, items []pgidem.Item,
 // context of an attempt on db uses that attempt's transaction, and BeginTx nests in it. A
 // call without a context, such as Exec or Begin, always goes to the pool.
 //
-// Set the pool's size and read its Stats on db. Everything else in this module takes
-// either of the two, and closing the stand-in closes db. Prepare only keeps the text of a
+// Configure the pool and read its Stats on db; SetMaxOpenConns on the stand-in is passed on. Everything else
+// in this module takes either of the two, and closing the stand-in closes db. Prepare only keeps the text of a
 // statement, so its errors show when it first runs, and Conn.Raw does not reach the driver.
 func NewDB(db *sql.DB) *sql.DB {
 	if db == nil {
@@ -82,7 +82,7 @@ func NewDB(db *sql.DB) *sql.DB {
 
 // Tx is idemhttp.Tx for a middleware or an interceptor on a *sql.DB. Its Commit is refused, its
 // Rollback makes the request fail, and it stops working when the handler returns. Its StmtContext
-// takes a statement that was prepared on the pool's first [NewDB], unless SetMaxOpenConns has limited that stand-in.
+// takes a statement that was prepared on the pool's first [NewDB]. It is nil outside a request.
 func Tx(ctx context.Context) *sql.Tx {
 	a, err := serve.TakeTx[onsql.Pool](ctx)
 	if err != nil {

@@ -49,7 +49,7 @@ var ErrOver = serial.ErrClosed
 // pushAttempt records an attempt that is the whole of c or, unless in is nil, nested in that.
 func (c *Conn) pushAttempt(ctx context.Context, in *Tx, kind kind) *Attempt {
 	a := &Attempt{Conn: c, in: in, txLock: c.lock.NewTxLock()}
-	var parent *savepoint.Tx
+	var parent *savepoint.Savepoint
 	if in != nil {
 		a.around, parent = in.attempt, in.savepoint.Innermost()
 	}

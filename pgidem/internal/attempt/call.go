@@ -84,23 +84,23 @@ func (t *Tx) do(ctx context.Context, viaDB bool, run func() error) error {
 }
 
 // runPoolHooks runs the pool's hooks wherever the pool would have changed connections: for each
-// statement or Begin of a DB, and when the last call was another session's. That includes a
+// statement or Begin of a DB, and when the last call was another transaction's. That includes a
 // rollback to a savepoint, so a hook that remembers what it has set is never wrong about it.
 func (t *Tx) runPoolHooks(ctx context.Context, viaDB bool) error {
-	a, c, session := t.attempt, t.attempt.Conn, t.session
+	a, c, acquirer := t.attempt, t.attempt.Conn, t.acquirer
 	switch {
-	case !c.Driver.HasPoolHooks(), !viaDB && c.hooksRanFor == session:
+	case !c.Driver.HasPoolHooks(), !viaDB && c.hooksRanFor == acquirer:
 		return nil
 	case c.lastFailed && a.Health(ctx) != nil: // so the call is about to fail
 		return nil
 	case c.stack.HasLocals():
 		return a.Fail(errHooksOverLocals)
 	case viaDB:
-		session = nil
+		acquirer = nil
 	default:
-		ctx = context.WithoutCancel(session.ctx)
+		ctx = context.WithoutCancel(acquirer.ctx)
 	}
-	c.hooksRanFor = session
+	c.hooksRanFor = acquirer
 	if err := c.Driver.RunPoolHooks(ctx); err != nil {
 		return a.Fail(a.note(err))
 	}
@@ -150,6 +150,9 @@ func (t *Tx) start(ctx context.Context, viaDB bool, statements []claim.Statement
 	}
 	return call, nil
 }
+
+// SetsSession reports whether call changes a setting of its session.
+func (call *Call) SetsSession() bool { return call.statement.SetsSession }
 
 // Lock returns the one that call holds.
 func (call *Call) Lock() *serial.Conn { return call.Attempt.Conn.lock }

@@ -34,7 +34,7 @@ type Conn struct {
 	stack   savepoint.Stack
 
 	// These need the connection. level is the isolation level, if that is known. hooksRanFor is the
-	// session under whose context the pool's hooks have run last.
+	// transaction under whose context the pool's hooks have run last.
 	level       string
 	lastFailed  bool
 	hooksRanFor *Tx

@@ -16,9 +16,9 @@ import (
 type Tx struct {
 	kind      kind
 	attempt   *Attempt
-	savepoint *savepoint.Tx
-	// session is the Tx that would have acquired the connection on a pool, under ctx.
-	session         *Tx
+	savepoint *savepoint.Savepoint
+	// acquirer is the Tx that would have acquired the connection on a pool, under ctx.
+	acquirer        *Tx
 	ctx             context.Context
 	endsWithContext bool
 	// after has what waits for its work to be committed. It is nil in a test's transaction.
@@ -43,17 +43,17 @@ const (
 
 // init fills in a new Tx. parent is nil if it is the real transaction.
 func (t *Tx) init(parent *Tx) {
-	t.session, t.done = t, make(chan struct{})
+	t.acquirer, t.done = t, make(chan struct{})
 	if parent != nil {
 		t.after = parent.after
 	}
 	if parent != nil && t.kind != begun {
-		t.session = parent.session
+		t.acquirer = parent.acquirer
 	}
 	if t.after == nil && t.kind != test {
 		t.after = &afterEnd{of: t}
 	}
-	t.attempt.Conn.hooksRanFor = t.session // as the pool or the call that made t has run them
+	t.attempt.Conn.hooksRanFor = t.acquirer // as the pool or the call that made t has run them
 }
 
 // Attempt returns the attempt that t belongs to.

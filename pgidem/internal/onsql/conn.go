@@ -10,6 +10,7 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/serial"
 )
@@ -22,6 +23,7 @@ type conn struct {
 	pooled  *pooled
 	onPool  bool
 	session *attempt.Attempt
+	putBack bool
 
 	// In a transaction, either tx is set, or failure is the answer to everything.
 	tx      *attempt.Tx
@@ -32,18 +34,26 @@ type conn struct {
 	due attempt.Due
 }
 
-// IsValid has database/sql discard c when it is done with it, so that the next user starts a new session.
-func (*conn) IsValid() bool { return false }
+// IsValid has database/sql close c when it is done with it, so that the next user starts a new session.
+// It is not asked if c's user has discarded c.
+func (c *conn) IsValid() bool {
+	c.putBack = true
+	return false
+}
 
 // CheckNamedValue leaves arguments to the real driver.
 func (*conn) CheckNamedValue(*driver.NamedValue) error { return nil }
 
 // Close runs what is due, because only here is it known that c is no sql.Conn that needs its session
-// again. database/sql calls it within Commit, and holds on to c meanwhile. A function that needs c, for a
-// sql.Result or as the last of a stand-in's limit, would wait for ever if Close did.
+// again. database/sql calls it within Commit, and holds on to c meanwhile. A function that reads a
+// sql.Result of the transaction needs c, and would wait for ever if Close did.
 func (c *conn) Close() error {
 	if c.pooled != nil {
+		c.pooled.bad = c.pooled.bad || !c.putBack
 		c.pooled.release()
+	}
+	if c.session != nil {
+		driverOf(c.session).setter.CompareAndSwap(c, nil)
 	}
 	if len(c.due) == 0 {
 		return nil
@@ -60,7 +70,11 @@ func (c *conn) Close() error {
 	return nil
 }
 
-var errOneSession = errors.New("pgidem: a sql.Conn is one session, so it cannot move into or out of an attempt; take a new one for each attempt")
+var (
+	errOneSession = errors.New("pgidem: a sql.Conn is one session, so it cannot move into or out of an attempt; take a new one for each attempt")
+	errSetByConn  = errors.New("pgidem: a sql.Conn has changed a setting, and inside an attempt other statements would share that; " +
+		"send them on that sql.Conn, or after its Close")
+)
 
 // route is route.DB.Route for one session.
 func (c *conn) route(ctx context.Context, call func(*attempt.Attempt) error) (joined bool, err error) {
@@ -71,10 +85,9 @@ func (c *conn) route(ctx context.Context, call func(*attempt.Attempt) error) (jo
 	}
 	session := c.session
 	joined, err = c.db.Route(ctx, func(a *attempt.Attempt) error {
-		for session = a; session.Enclosing() != nil; {
-			session = session.Enclosing()
-		}
-		if isAnother := c.onPool || c.session != nil && c.session != session; isAnother && !a.Over() {
+		session = outermost(a)
+		hasMoved := c.onPool || c.session != nil && c.session != session
+		if hasMoved && !a.Over() {
 			return a.Fail(errOneSession)
 		}
 		return call(a)
@@ -82,7 +95,7 @@ func (c *conn) route(ctx context.Context, call func(*attempt.Attempt) error) (jo
 	switch {
 	case joined:
 		c.session = session
-		return true, forSQL(err)
+		return true, err
 	case c.session != nil:
 		return true, errOneSession
 	}
@@ -90,23 +103,41 @@ func (c *conn) route(ctx context.Context, call func(*attempt.Attempt) error) (jo
 	return false, c.takePooled(ctx)
 }
 
+func outermost(a *attempt.Attempt) *attempt.Attempt {
+	if a.Enclosing() == nil {
+		return a
+	}
+	return outermost(a.Enclosing())
+}
+
 // start starts a call in c's transaction, or in the attempt of ctx. The call is nil if c.pooled is to be used.
 func (c *conn) start(ctx context.Context, query string, args []driver.NamedValue) (call *attempt.Call, err error) {
-	s := claim.Statement{SQL: query, Args: arguments(args)}
-	if c.failure != nil {
+	s, joined := claim.Statement{SQL: query, Args: arguments(args)}, true
+	switch {
+	case c.failure != nil:
 		return nil, c.failure
-	} else if c.tx != nil {
+	case c.tx != nil:
 		call, err = c.tx.Start(ctx, s)
-		return call, forSQL(err)
+	default:
+		joined, err = c.route(ctx, func(a *attempt.Attempt) (err error) {
+			call, err = a.Start(ctx, s)
+			return err
+		})
 	}
-	joined, err := c.route(ctx, func(a *attempt.Attempt) (err error) {
-		call, err = a.Start(ctx, s)
-		return err
-	})
 	if !joined {
 		c.db.Observe(ctx, s)
 	}
-	return call, err
+	if call == nil {
+		return nil, forSQL(err)
+	}
+	setter := &driverOf(call.Attempt).setter
+	if other := setter.Load(); other != nil && other != c {
+		defer call.End(errSetByConn)
+		return nil, call.Attempt.Fail(errSetByConn)
+	} else if call.SetsSession() && c.tx == nil {
+		setter.Store(c)
+	}
+	return call, nil
 }
 
 // forSQL has an ended transaction match the error that database/sql has for one.
@@ -132,7 +163,10 @@ func (c *conn) takePooled(ctx context.Context) error {
 // pool its last try would get a new connection. So this clears out the dead ones, by something that is safe to repeat.
 func (c *conn) fromPool(ctx context.Context, err error) error {
 	if errors.Is(err, driver.ErrBadConn) {
-		_ = c.pooled.pastStale(ctx, func() error { return c.pooled.held.PingContext(ctx) })
+		_ = c.pooled.pastStale(ctx, func() error {
+			_, err := c.pooled.exec(ctx, db.Ping, nil)
+			return err
+		})
 	}
 	return err
 }
@@ -158,19 +192,10 @@ func (c *conn) ExecContext(ctx context.Context, query string, args []driver.Name
 	}
 	err = serial.ErrPanicked // unless exec returns
 	defer func() { call.End(err) }()
-	return driverOf(call).sender.exec(ctx, query, args)
+	return driverOf(call.Attempt).sender.exec(ctx, query, args)
 }
 
 func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (answer driver.Rows, err error) {
-	// database/sql does not unlock a transaction when a query panics, so that even its Rollback
-	// hangs. Next is a safe place for the panic to come out.
-	if c.tx != nil {
-		defer func() {
-			if p := recover(); p != nil {
-				answer, err = panicked{p}, nil
-			}
-		}()
-	}
 	call, err := c.start(ctx, query, args)
 	if err != nil {
 		return nil, err
@@ -179,7 +204,7 @@ func (c *conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 		return answer, c.fromPool(ctx, err)
 	}
 	answers, err := serial.Query(call.Lock(), call, func() (serial.Source[piece], error) {
-		live, err := driverOf(call).sender.query(ctx, query, args)
+		live, err := driverOf(call.Attempt).sender.query(ctx, query, args)
 		return &source{live: live}, err
 	})
 	if err != nil {
@@ -211,7 +236,7 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 		return err
 	})
 	if joined || err != nil {
-		return c, err
+		return c, forSQL(err)
 	}
 	tx, err := c.pooled.begin(ctx, options)
 	if err != nil {

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"database/sql/driver"
-	"errors"
 	"io"
 	"reflect"
 
@@ -163,10 +162,3 @@ func (r *rows) NextResultSet() (err error) {
 }
 
 func (r *rows) Close() error { return forSQL(r.answers.Close()) }
-
-// panicked are the rows of a query that has panicked.
-type panicked struct{ value any }
-
-func (panicked) Columns() []string           { return nil }
-func (p panicked) Next([]driver.Value) error { panic(p.value) }
-func (panicked) Close() error                { return errors.New("pgidem: the query panicked") }

@@ -1,6 +1,7 @@
 package onsql
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"database/sql/driver"
@@ -20,40 +21,63 @@ var firstStandIns sync.Map
 
 // StandIn returns a *sql.DB that stands in for p.
 func (p Pool) StandIn() *sql.DB {
-	standIn := sql.OpenDB(&connector{pool: p, db: route.DB{Pool: p}})
-	firstStandIns.LoadOrStore(p.DB, standIn)
+	c := &connector{pool: p, db: route.DB{Pool: p}}
+	c.standIn = sql.OpenDB(c)
+	firstStandIns.LoadOrStore(p.DB, c.standIn)
 	perpool.Get(&states, p.DB).HasStandIn.Store(true)
-	return standIn
+	return c.standIn
 }
 
+// A connector is that of a stand-in or, if it is zero, of one transaction.
 type connector struct {
-	pool Pool
-	db   route.DB
+	standIn *sql.DB
+	pool    Pool
+	db      route.DB
 }
 
 func (c *connector) Connect(context.Context) (driver.Conn, error) { return c.Open("") }
 func (c *connector) Driver() driver.Driver                        { return c }
-func (c *connector) Open(string) (driver.Conn, error)             { return &conn{connector: c}, nil }
+
+// Open moves a limit from the stand-in to the pool. On the stand-in, calls that wait for an attempt's locks
+// could keep that attempt's next statement out.
+func (c *connector) Open(string) (driver.Conn, error) {
+	if c.standIn != nil {
+		if limit := c.standIn.Stats().MaxOpenConnections; limit > 0 {
+			c.pool.DB.SetMaxOpenConns(min(limit, cmp.Or(c.pool.DB.Stats().MaxOpenConnections, limit)))
+			c.standIn.SetMaxOpenConns(0)
+		}
+	}
+	return &conn{connector: c}, nil
+}
 
 func (c *connector) Close() error {
+	if c.standIn == nil {
+		return nil
+	}
 	firstStandIns.Delete(c.pool.DB)
 	return c.pool.DB.Close()
 }
 
-// anyPool makes transactions for pools that have no stand-in.
-var anyPool = sync.OnceValue(func() *sql.DB { return sql.OpenDB(&connector{}) })
-
 // givenKey has what a transaction is to be made of: an *attempt.Tx, or an error.
 type givenKey struct{}
 
-// wrap returns a transaction of db's that is made of given. It sends nothing, and is nil only if db is closed.
-func wrap[Given any](db *sql.DB, given Given) *sql.Tx {
-	tx, _ := db.BeginTx(context.WithValue(context.Background(), givenKey{}, given), nil)
+// wrap returns a transaction that is made of given, and sends nothing. database/sql lets a transaction run
+// only the statements that were prepared on its own DB, so that is the first stand-in for p, if there is one.
+func wrap[Given any](p Pool, given Given) (tx *sql.Tx) {
+	ctx := context.WithValue(context.Background(), givenKey{}, given)
+	if standIn, ok := firstStandIns.Load(p.DB); ok {
+		tx, _ = standIn.(*sql.DB).BeginTx(ctx, nil) // fails if it has just been closed
+	}
+	if tx == nil {
+		db := sql.OpenDB(&connector{})
+		defer db.Close()
+		tx, _ = db.BeginTx(ctx, nil) // cannot fail
+	}
 	return tx
 }
 
 // FailedTx returns a transaction that answers err to everything. Roll it back in the end, for a goroutine of database/sql's.
-func FailedTx(err error) *sql.Tx { return wrap(anyPool(), err) }
+func FailedTx(err error) *sql.Tx { return wrap(Pool{}, err) }
 
 // TxIn returns the transaction for an fn that is called with ctx.
 func TxIn(ctx context.Context) *sql.Tx { return TxOf(attempt.In(ctx)) }
@@ -67,15 +91,8 @@ func TxOf(a *attempt.Attempt) *sql.Tx {
 	if !ok {
 		return nil
 	}
-	guard, _ := d.guards.LoadOrStore(a, sync.OnceValue(func() (tx *sql.Tx) {
-		// database/sql lets a transaction run only the statements that were prepared on its own DB.
-		// One that has a limit may have no connection to spare.
-		if standIn, ok := firstStandIns.Load(d.pool.DB); ok && standIn.(*sql.DB).Stats().MaxOpenConnections == 0 {
-			tx = wrap(standIn.(*sql.DB), a.Given())
-		}
-		if tx == nil {
-			tx = wrap(anyPool(), a.Given())
-		}
+	guard, _ := d.guards.LoadOrStore(a, sync.OnceValue(func() *sql.Tx {
+		tx := wrap(d.pool, a.Given())
 		go func() { // since Rollback waits for whoever is in a Scan
 			<-a.Settled()
 			d.guards.Delete(a)

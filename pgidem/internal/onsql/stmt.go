@@ -70,16 +70,16 @@ func (c *copyIn) ExecContext(ctx context.Context, row []driver.NamedValue) (_ dr
 		if c.call, err = c.conn.start(ctx, c.query, nil); err != nil {
 			return nil, err
 		}
-		c.live, c.err = driverOf(c.call).querier.PrepareContext(ctx, c.query)
+		c.live, c.err = driverOf(c.call.Attempt).querier.PrepareContext(ctx, c.query)
 	}
 	if c.err == nil && len(row) > 0 {
 		c.call.Lock().Working()
-		_, c.err = c.live.ExecContext(ctx, arguments(row)...)
+		_, err = c.live.ExecContext(ctx, arguments(row)...) // lib/pq keeps an error that spoils the COPY
 		c.call.Lock().Idling()
-		if wanted := c.call.Lock().Stream(c); c.err != nil || wanted && c.divisible {
+		if wanted := c.call.Lock().Stream(c); wanted && c.divisible {
 			c.endPart()
 		}
-		return driver.RowsAffected(0), c.err
+		return driver.RowsAffected(0), cmp.Or(err, c.err)
 	}
 	c.endPart()
 	copied := c.copied

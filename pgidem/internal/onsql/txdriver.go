@@ -5,12 +5,11 @@ import (
 	"context"
 	"database/sql"
 	"database/sql/driver"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
-	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
@@ -29,6 +28,8 @@ type txDriver struct {
 	querier querier
 	// guards has the *sql.Tx of each attempt that has asked for one, until that has ended.
 	guards sync.Map
+	// setter is a conn that has changed a setting of the session, and is still open.
+	setter atomic.Pointer[conn]
 }
 
 // A sender is a pooled connection, or a caller's transaction.
@@ -44,7 +45,7 @@ type querier interface {
 	PrepareContext(context.Context, string) (*sql.Stmt, error)
 }
 
-func driverOf(call *attempt.Call) *txDriver { return call.Attempt.Conn.Driver.(*txDriver) }
+func driverOf(a *attempt.Attempt) *txDriver { return a.Conn.Driver.(*txDriver) }
 
 // Pool implements route.Driver.
 func (d *txDriver) Pool() route.Pool { return d.pool }
@@ -70,7 +71,7 @@ func (d anyDriver) Send(ctx context.Context, statements ...claim.Statement) (don
 func (d anyDriver) sendOne(ctx context.Context, s *claim.Statement) error {
 	args := make([]any, len(s.Args))
 	for i, arg := range s.Args {
-		args[i] = portable(arg)
+		args[i] = db.Portable(arg)
 	}
 	if s.Dest == nil {
 		_, err := d.querier.ExecContext(ctx, s.SQL, args...)
@@ -105,26 +106,3 @@ func (anyDriver) ShortcutPays(context.Context) (bool, error) { return false, nil
 func (anyDriver) HasPoolHooks() bool                         { return false }
 func (anyDriver) RunPoolHooks(context.Context) error         { return nil }
 func (d anyDriver) Disconnect(context.Context)               { d.disconnect() }
-
-var arrayEscaper = strings.NewReplacer(`\`, `\\`, `"`, `\"`)
-
-// portable turns an array, which drivers take in different ways or not at all, into text.
-func portable(arg any) any {
-	switch items := arg.(type) {
-	case []string:
-		return arrayText(items, arrayEscaper.Replace)
-	case []db.UUID:
-		return arrayText(items, db.UUID.String)
-	case [][]byte:
-		return arrayText(items, func(b []byte) string { return `\\x` + hex.EncodeToString(b) })
-	}
-	return arg
-}
-
-func arrayText[E any](items []E, text func(E) string) string {
-	quoted := make([]string, len(items))
-	for i, item := range items {
-		quoted[i] = `"` + text(item) + `"`
-	}
-	return "{" + strings.Join(quoted, ",") + "}"
-}

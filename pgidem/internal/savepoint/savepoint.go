@@ -35,8 +35,8 @@ func (s setting) statement() claim.Statement {
 }
 
 // Begin begins a transaction in t, which holds an attempt.
-func (t *Tx) Begin(ctx context.Context, readOnly bool) (*Tx, error) {
-	tx := &Tx{Attempt: t.Attempt, kind: begun, parent: t, readOnly: readOnly}
+func (t *Savepoint) Begin(ctx context.Context, readOnly bool) (*Savepoint, error) {
+	tx := &Savepoint{Attempt: t.Attempt, kind: begun, parent: t, readOnly: readOnly}
 	err := tx.open(ctx)
 	for other := tx.within; err == nil && other != t; other = other.within {
 		if other.kind == begun {
@@ -47,7 +47,7 @@ func (t *Tx) Begin(ctx context.Context, readOnly bool) (*Tx, error) {
 }
 
 // open makes t a savepoint of the library's.
-func (t *Tx) open(ctx context.Context) error {
+func (t *Savepoint) open(ctx context.Context) error {
 	command := t.parent.stack.takeSpare()
 	if t.readOnly {
 		command += ";" + db.ReadOnly // until the savepoint ends
@@ -61,7 +61,7 @@ func (t *Tx) open(ctx context.Context) error {
 }
 
 // ExplainAborted fails the attempt if t has met err because another transaction has failed.
-func (t *Tx) ExplainAborted(err error) error {
+func (t *Savepoint) ExplainAborted(err error) error {
 	if fault.SQLState(err) == fault.AlreadyAborted && t.stack.Top() != t {
 		return fmt.Errorf("%w: %w", t.Attempt.Fail(errBesideBroken), err)
 	}
@@ -69,7 +69,7 @@ func (t *Tx) ExplainAborted(err error) error {
 }
 
 // Isolate prepares a new savepoint that is beside others. Inside it, their local settings do not hold.
-func (t *Tx) Isolate(ctx context.Context) (err error) {
+func (t *Savepoint) Isolate(ctx context.Context) (err error) {
 	for other := t.within; other != t.parent; other = other.within {
 		for _, s := range slices.Backward(other.settings) {
 			err = cmp.Or(err, t.saveSetting(ctx, s.name), t.Attempt.Send(ctx, s.statement()))
@@ -85,7 +85,7 @@ func (t *Tx) Isolate(ctx context.Context) (err error) {
 }
 
 // saveSetting has the release of t restore what the setting is now.
-func (t *Tx) saveSetting(ctx context.Context, name string) error {
+func (t *Savepoint) saveSetting(ctx context.Context, name string) error {
 	if slices.ContainsFunc(t.settings, func(s setting) bool { return s.name == name }) {
 		return nil
 	}
@@ -97,7 +97,7 @@ func (t *Tx) saveSetting(ctx context.Context, name string) error {
 }
 
 // countLocks returns "" if Postgres cannot say.
-func (t *Tx) countLocks(ctx context.Context) (_ string, err error) {
+func (t *Savepoint) countLocks(ctx context.Context) (_ string, err error) {
 	if t.stack.canCount == "" {
 		t.stack.canCount, err = t.Attempt.Ask(ctx, db.CanCountLocks)
 	}
@@ -108,8 +108,8 @@ func (t *Tx) countLocks(ctx context.Context) (_ string, err error) {
 }
 
 // NoteWrites is called before t is released. If it is beside others and has written, they hold that write.
-func (t *Tx) NoteWrites(ctx context.Context) {
-	if t.locks != "" && !t.tookNoLock {
+func (t *Savepoint) NoteWrites(ctx context.Context) {
+	if t.locks != "" && !t.missedByLocks {
 		if locks, _ := t.countLocks(ctx); locks == t.locks { // the release meets the same error
 			return
 		}
@@ -121,7 +121,7 @@ func (t *Tx) NoteWrites(ctx context.Context) {
 
 // CanEnd reports whether t is open, with only savepoints after it that were made as text. Those end with it,
 // so another transaction that goes on to use its own then fails.
-func (t *Tx) CanEnd(ctx context.Context) bool {
+func (t *Savepoint) CanEnd(ctx context.Context) bool {
 	for later := t.stack.Top(); later != t; later = later.within {
 		if later == nil || later.kind != text {
 			return false
@@ -132,7 +132,7 @@ func (t *Tx) CanEnd(ctx context.Context) bool {
 }
 
 // Released records the release of t, and ends what would have ended with a real commit.
-func (t *Tx) Released(ctx context.Context) error {
+func (t *Savepoint) Released(ctx context.Context) error {
 	t.stack.top.Store(t.within)
 	var ending []claim.Statement
 	for _, table := range t.tables {
@@ -152,7 +152,7 @@ func (t *Tx) Released(ctx context.Context) error {
 
 // Unwind is called before a rollback to t, which holds an attempt. It fails whatever that is about to end too early,
 // and counts the attempts that are open from t on. That is 0 if t is no longer open.
-func (t *Tx) Unwind() (attempts int) {
+func (t *Savepoint) Unwind() (attempts int) {
 	for later := t.stack.Top(); later != t; later = later.within {
 		if later == nil {
 			return 0
@@ -167,7 +167,7 @@ func (t *Tx) Unwind() (attempts int) {
 }
 
 // Rewound records a rollback to t, which stays open.
-func (t *Tx) Rewound() {
+func (t *Savepoint) Rewound() {
 	t.stack.top.Store(t)
 	if t.holdsWriteOf != nil {
 		_ = t.holdsWriteOf.Fail(errLostWrite)
@@ -180,7 +180,7 @@ func (t *Tx) Rewound() {
 }
 
 // RolledBack records a rollback to t, and its release.
-func (t *Tx) RolledBack() {
+func (t *Savepoint) RolledBack() {
 	if t.kind != wrapper { // whose one statement has failed, and said so
 		t.Rewound()
 		t.Settle(ErrUndone)
@@ -189,7 +189,7 @@ func (t *Tx) RolledBack() {
 }
 
 // End commits or rolls back a transaction from Begin, even if ctx is done. If a statement has failed in it, a commit is a rollback.
-func (t *Tx) End(ctx context.Context, commit bool) error {
+func (t *Savepoint) End(ctx context.Context, commit bool) error {
 	a := t.Attempt
 	release := commit && a.Health(ctx) == nil
 	if release && t.stack.keepAsSpare(t) {

@@ -51,11 +51,11 @@ func (s *Stack) takeSpare() string {
 }
 
 // keepAsSpare reports whether t, which is to be committed, has become the spare savepoint instead.
-func (s *Stack) keepAsSpare(t *Tx) bool {
+func (s *Stack) keepAsSpare(t *Savepoint) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	isAlone := s.Top() == t && t.within.within == nil
-	releaseMatters := t.readOnly || t.tookNoLock || len(t.settings) > 0 || len(t.tables) > 0
+	releaseMatters := t.readOnly || t.missedByLocks || len(t.settings) > 0 || len(t.tables) > 0
 	if s.spare == neverSpare || !isAlone || releaseMatters {
 		return false
 	}

@@ -13,11 +13,11 @@ import (
 // A Statement is one of fn's, or a batch of them.
 type Statement struct {
 	sqltext.Effects
-	// In is the Tx that it is sent on. If ViaDB is true, that is the attempt of the DB that sends it.
-	In    *Tx
+	// In is the Savepoint that it is sent on. If ViaDB is true, that is the attempt of the DB that sends it.
+	In    *Savepoint
 	ViaDB bool
 	// wrapper is the savepoint around it, if it has one.
-	wrapper *Tx
+	wrapper *Savepoint
 }
 
 var (
@@ -44,7 +44,7 @@ func (s *Statement) Before(ctx context.Context) (err error) {
 	case hasSavepoints:
 		err = s.beforeSavepoints(ctx)
 	case beside, isLocal && s.ViaDB:
-		s.wrapper = &Tx{Attempt: a, kind: wrapper, parent: s.In}
+		s.wrapper = &Savepoint{Attempt: a, kind: wrapper, parent: s.In}
 		err = s.wrapper.open(ctx)
 	}
 	if err == nil && isLocal {
@@ -73,7 +73,7 @@ func (s *Statement) saveLocals(ctx context.Context) error {
 }
 
 // named returns the savepoint that t or its parents have made as text, or nil.
-func (t *Tx) named(name string) *Tx {
+func (t *Savepoint) named(name string) *Savepoint {
 	for ; t.kind == text; t = t.parent {
 		if t.name == name {
 			return t
@@ -110,7 +110,7 @@ func (s *Statement) After(ctx context.Context, err error) {
 	}
 	for open := s.In.stack.Top(); open != nil; open = open.within {
 		if open == s.wrapper || s.In.isPartOf(open) {
-			open.tookNoLock = open.tookNoLock || s.TakesNoLock
+			open.missedByLocks = open.missedByLocks || s.MissedByLocks
 		} else if fault.SQLState(err) == fault.ReadOnly && !s.In.session.readOnly {
 			_ = a.Fail(errBesideBroken)
 		}
@@ -131,7 +131,7 @@ func (s *Statement) afterSavepoints(ctx context.Context, err error) {
 	ctx, cancel := finish.Context(ctx)
 	defer cancel()
 	makeNew := func(name string) {
-		s.In = s.In.stack.push(&Tx{Attempt: s.In.Attempt, kind: text, parent: s.In, name: name})
+		s.In = s.In.stack.push(&Savepoint{Attempt: s.In.Attempt, kind: text, parent: s.In, name: name})
 		_ = s.In.Isolate(ctx)
 	}
 	for _, command := range s.Savepoints {

@@ -1,5 +1,5 @@
 // Package savepoint nests, in one real transaction, what would be separate transactions on a pool. It fails
-// the attempt where a rollback would undo more than it would there. Start with the comment on [Tx].
+// the attempt where a rollback would undo more than it would there. Start with the comment on [Savepoint].
 //
 // The caller must hold the connection, except where a method says otherwise. The tests are in
 // internal/behaviour and internal/standin, which run them on each driver.
@@ -14,31 +14,31 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 )
 
-// A Tx is the real transaction, or a savepoint in it. Each has two places.
+// A Savepoint is one that is open, or the real transaction itself. Each has two places.
 //
 // Its parent is what it would be part of on a pool, and whose rollback is meant to undo it. The
 // parent of a transaction from Begin, or of one statement of a DB's, is the attempt.
 //
 // It lies within whatever was the newest savepoint when it was made, whose rollback does undo it.
 // Where the two differ, it is beside another transaction.
-type Tx struct {
+type Savepoint struct {
 	Attempt Attempt
 	// Overlapped is true once a transaction from Begin has had another begin or write beside it, or is beside one itself.
 	Overlapped bool
 
 	stack          *Stack
 	kind           kind
-	parent, within *Tx
-	// session is the Tx that would have a connection of its own on a pool: this one, or the nearest such parent.
-	session *Tx
+	parent, within *Savepoint
+	// session is the Savepoint that would have a connection of its own on a pool: this one, or the nearest such parent.
+	session *Savepoint
 	// name is that of a savepoint that was made as text.
 	name     string
 	readOnly bool
 
 	// locks is how many the session held at its start, or "" unless it is beside another and Postgres can say.
 	locks string
-	// tookNoLock is true if it holds something that a rollback would undo, and that no count of locks shows.
-	tookNoLock bool
+	// missedByLocks is true if it holds something that a rollback would undo, and that no count of locks shows.
+	missedByLocks bool
 	// hasLocals is true if it is a session that has changed a local setting.
 	hasLocals bool
 	// holdsWriteOf is set if it holds a write that its rollback is not meant to undo.
@@ -63,7 +63,7 @@ const (
 	wrapper
 )
 
-// An Attempt is what a Tx belongs to.
+// An Attempt is what a Savepoint belongs to.
 type Attempt interface {
 	// Send sends statements of the library's, and Ask a query that selects one text.
 	Send(ctx context.Context, statements ...claim.Statement) error
@@ -76,7 +76,7 @@ type Attempt interface {
 
 // A Stack has the savepoints that are open in one real transaction.
 type Stack struct {
-	top atomic.Pointer[Tx]
+	top atomic.Pointer[Savepoint]
 	// canCount is the answer to db.CanCountLocks, once that has been asked.
 	canCount string
 
@@ -85,7 +85,7 @@ type Stack struct {
 }
 
 // Top returns the newest savepoint. It does not need the connection.
-func (s *Stack) Top() *Tx { return s.top.Load() }
+func (s *Stack) Top() *Savepoint { return s.top.Load() }
 
 // HasLocals reports whether a transaction that is open has changed a local setting.
 func (s *Stack) HasLocals() bool {
@@ -97,12 +97,12 @@ func (s *Stack) HasLocals() bool {
 }
 
 // PushAttempt records the real transaction or, unless parent is nil, a savepoint that has been made for an attempt. Call Isolate next.
-func (s *Stack) PushAttempt(a Attempt, parent *Tx) *Tx {
-	return s.push(&Tx{Attempt: a, kind: holdsAttempt, parent: parent})
+func (s *Stack) PushAttempt(a Attempt, parent *Savepoint) *Savepoint {
+	return s.push(&Savepoint{Attempt: a, kind: holdsAttempt, parent: parent})
 }
 
 // push fills in t, and makes it the newest savepoint.
-func (s *Stack) push(t *Tx) *Tx {
+func (s *Stack) push(t *Savepoint) *Savepoint {
 	t.stack, t.within, t.session = s, s.Top(), t
 	if t.parent != nil && t.kind != begun && t.kind != wrapper {
 		t.session = t.parent.session
@@ -111,14 +111,16 @@ func (s *Stack) push(t *Tx) *Tx {
 	return t
 }
 
-func (t *Tx) isBeside() bool { return t.parent != t.within }
+func (t *Savepoint) isBeside() bool { return t.parent != t.within }
 
 // isPartOf reports whether a rollback of other is meant to undo t, which may be nil.
-func (t *Tx) isPartOf(other *Tx) bool { return t != nil && (t == other || t.parent.isPartOf(other)) }
+func (t *Savepoint) isPartOf(other *Savepoint) bool {
+	return t != nil && (t == other || t.parent.isPartOf(other))
+}
 
 // Innermost returns what a statement on t belongs to: its newest savepoint or, since fn may go on
 // using the transaction that its Do was given, the attempt of that Do. It does not need the connection.
-func (t *Tx) Innermost() *Tx {
+func (t *Savepoint) Innermost() *Savepoint {
 	for open := t.stack.Top(); open != nil; open = open.within {
 		if open.session == t.session {
 			return open
@@ -129,7 +131,7 @@ func (t *Tx) Innermost() *Tx {
 
 // Unguard records that t has handed out the driver's connection. What is sent that way cannot be seen, so any
 // rollback but that of t's own session may undo a write. It does not need the connection.
-func (t *Tx) Unguard() {
+func (t *Savepoint) Unguard() {
 	t.unguarded.Store(true)
 	t.stack.UseSpare()
 }
@@ -138,10 +140,10 @@ func (t *Tx) Unguard() {
 var ErrUndone = errors.New("pgidem: the transaction around the attempt was rolled back")
 
 // Settle says why the work of t was not kept, or is nil if it was. Like Result, it does not need the connection.
-func (t *Tx) Settle(outcome error) { t.outcome.Store(&outcome) }
+func (t *Savepoint) Settle(outcome error) { t.outcome.Store(&outcome) }
 
 // Result is the outcome of t, or of whatever t lies within, as far as that is known. t may be nil.
-func (t *Tx) Result() error {
+func (t *Savepoint) Result() error {
 	if t == nil {
 		return nil
 	} else if outcome := t.outcome.Load(); outcome != nil && *outcome != nil {

@@ -18,8 +18,8 @@ type Effects struct {
 	Refusal error
 	// Writes is true of a command that changes rows.
 	Writes bool
-	// TakesNoLock is true if a rollback would undo something for which Postgres takes no lock.
-	TakesNoLock bool
+	// MissedByLocks is true if a rollback would undo something for which Postgres takes no lock, as if SetsSession is.
+	MissedByLocks, SetsSession bool
 	// Settings and Tables last until the transaction ends. The name of a setting is empty if it cannot be told.
 	Settings, Tables []string
 	Savepoints       []Savepoint
@@ -63,13 +63,13 @@ var (
 		"begin": refuse(errTransaction), "start": refuse(errTransaction), "commit": refuse(errTransaction),
 		"end": refuse(errTransaction), "abort": refuse(errTransaction), "prepare": prepare,
 		"savepoint": savepoint(Make), "release": savepoint(Release), "rollback": rollBack,
-		"notify": takesNoLock, "listen": takesNoLock, "unlisten": takesNoLock, "do": takesNoLock, "reset": takesNoLock,
+		"notify": missedByLocks, "listen": missedByLocks, "unlisten": missedByLocks, "do": missedByLocks, "reset": missedByLocks,
 		"set": set, "create": create,
 	}
 	functions = map[string]func(match){
 		"pg_advisory_lock": refuse(errSessionLock), "pg_advisory_lock_shared": refuse(errSessionLock),
 		"pg_try_advisory_lock": refuse(errSessionLock), "pg_try_advisory_lock_shared": refuse(errSessionLock),
-		"pg_notify": takesNoLock, "set_config": setConfig,
+		"pg_notify": missedByLocks, "set_config": setConfig,
 	}
 	writingCommands = []string{"insert", "update", "delete", "merge", "truncate", "copy", "call"}
 	// spellings are the settings that SET has a syntax of its own for, by its first word.
@@ -123,7 +123,8 @@ func wordAt(words []string, i int) string {
 
 func refuse(reason error) func(match) { return func(m match) { m.Refusal = reason } }
 
-func takesNoLock(m match) { m.TakesNoLock = true }
+func missedByLocks(m match) { m.MissedByLocks = true }
+func setsSession(m match)   { m.MissedByLocks, m.SetsSession = true, true }
 
 func prepare(m match) {
 	if wordAt(m.after, 0) == "transaction" {
@@ -148,7 +149,7 @@ func rollBack(m match) {
 
 func set(m match) {
 	if wordAt(m.after, 0) != "local" {
-		m.TakesNoLock = true
+		setsSession(m)
 		return
 	}
 	name := wordAt(m.after, 1)
@@ -164,7 +165,7 @@ func setConfig(m match) {
 		return // Postgres has no such function
 	}
 	if local := m.constant(call[2]); local == "false" || local == "f" {
-		m.TakesNoLock = true
+		setsSession(m)
 	} else {
 		m.Settings = append(m.Settings, m.constant(call[0]))
 	}

@@ -30,11 +30,11 @@ func TestEffects(t *testing.T) {
 		"SELECT pg_catalog.PG_ADVISORY_LOCK (1)":       {Refusal: errSessionLock},
 		"CREATE TEMP TABLE a () ON COMMIT DELETE ROWS": {Refusal: errDeleteRows},
 
-		"NOTIFY jobs":                          {TakesNoLock: true},
-		"SELECT pg_notify('jobs', '')":         {TakesNoLock: true},
-		"SET search_path = a":                  {TakesNoLock: true},
-		"SELECT set_config('a.b', 'c', false)": {TakesNoLock: true},
-		"SELECT set_config($1, 'c', $2)":       {TakesNoLock: true},
+		"NOTIFY jobs":                          {MissedByLocks: true},
+		"SELECT pg_notify('jobs', '')":         {MissedByLocks: true},
+		"SET search_path = a":                  {MissedByLocks: true, SetsSession: true},
+		"SELECT set_config('a.b', 'c', false)": {MissedByLocks: true, SetsSession: true},
+		"SELECT set_config($1, 'c', $2)":       {MissedByLocks: true, SetsSession: true},
 
 		`SET LOCAL ROLE a; SET LOCAL "App".b TO 1; SET LOCAL TIME ZONE 'UTC'`:                                                {Settings: []string{"role", "App.b", "timezone"}},
 		"SELECT set_config($1::text, f(a, b), true), set_config('x.y', $3, $2 OR true)":                                      {Settings: []string{"app.tenant", "x.y"}},
