@@ -18,7 +18,7 @@ type Driver interface {
 	Health(ctx context.Context, lastFailed bool) error
 	// ShortcutPays is that of claim.Pipelined.
 	ShortcutPays(ctx context.Context) (bool, error)
-	// RunPoolHooks does what the pool would if the connection were released, and then acquired under ctx.
+	// If HasPoolHooks is true, RunPoolHooks does what the pool would if the connection were released, and then acquired under ctx.
 	HasPoolHooks() bool
 	RunPoolHooks(ctx context.Context) error
 	// Disconnect is the last way to keep the transaction from committing.

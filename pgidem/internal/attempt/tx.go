@@ -91,7 +91,7 @@ type TxOptions struct {
 // Begin begins a transaction on a DB.
 func (a *Attempt) Begin(ctx context.Context, options TxOptions) (*Tx, error) {
 	t := &Tx{kind: begun, attempt: a, ctx: ctx, endsWithContext: options.EndsWithContext}
-	return t, a.tx.do(ctx, true, func() (err error) {
+	if err := a.tx.do(ctx, true, func() (err error) {
 		if err := cmp.Or(a.checkLevel(ctx, options.Level), a.checkSnapshot(ctx)); err != nil {
 			return err
 		}
@@ -102,7 +102,10 @@ func (a *Attempt) Begin(ctx context.Context, options TxOptions) (*Tx, error) {
 		a.txLock.Keep()
 		a.Conn.update(func() { a.Conn.begun = append(a.Conn.begun, t) })
 		return nil
-	})
+	}); err != nil {
+		return nil, err
+	}
+	return t, nil
 }
 
 var strictness = map[string]int{"": 0, "read uncommitted": 0, "read committed": 0, "repeatable read": 1, "serializable": 2}

@@ -6,6 +6,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
@@ -23,6 +24,7 @@ type conn struct {
 	pooled  *pooled
 	onPool  bool
 	session *attempt.Attempt
+	// putBack is false if its user has discarded it.
 	putBack bool
 
 	// In a transaction, either tx is set, or failure is the answer to everything.
@@ -148,13 +150,9 @@ func forSQL(err error) error {
 	return err
 }
 
-func (c *conn) takePooled(ctx context.Context) error {
-	if c.pooled != nil {
-		return nil
-	}
-	pooled, err := c.pool.take(ctx)
-	if err == nil {
-		c.pooled = pooled
+func (c *conn) takePooled(ctx context.Context) (err error) {
+	if c.pooled == nil {
+		c.pooled, err = c.pool.take(ctx)
 	}
 	return err
 }
@@ -214,6 +212,9 @@ func (c *conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 	return &rows{columns: first.columns, answers: answers}, nil
 }
 
+// levelNames turns those of database/sql into Postgres's.
+var levelNames = strings.NewReplacer("default", "", "snapshot", "repeatable read")
+
 func (c *conn) Begin() (driver.Tx, error) {
 	return c.BeginTx(context.Background(), driver.TxOptions{})
 }
@@ -227,12 +228,10 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 		c.failure = given
 		return c, nil
 	}
-	nested := attempt.TxOptions{Level: levelName(sql.IsolationLevel(options.Isolation)), ReadOnly: options.ReadOnly, EndsWithContext: true}
-	joined, err := c.route(ctx, func(a *attempt.Attempt) error {
-		t, err := a.Begin(ctx, nested)
-		if err == nil {
-			c.tx = t
-		}
+	level := levelNames.Replace(strings.ToLower(sql.IsolationLevel(options.Isolation).String()))
+	nested := attempt.TxOptions{Level: level, ReadOnly: options.ReadOnly, EndsWithContext: true}
+	joined, err := c.route(ctx, func(a *attempt.Attempt) (err error) {
+		c.tx, err = a.Begin(ctx, nested)
 		return err
 	})
 	if joined || err != nil {
@@ -249,18 +248,6 @@ func (c *conn) BeginTx(ctx context.Context, options driver.TxOptions) (driver.Tx
 		return c.pooled.note(tx.Rollback())
 	})
 	return c, nil
-}
-
-func levelName(level sql.IsolationLevel) string {
-	for name, same := range levels {
-		if same == level {
-			return name
-		}
-	}
-	if level == sql.LevelSnapshot {
-		return "repeatable read"
-	}
-	return level.String() // which Begin refuses
 }
 
 func (c *conn) Commit() error   { return c.end(true) }

@@ -37,30 +37,23 @@ type driverConn interface {
 type pgxConn interface{ Conn() *pgx.Conn }
 
 func (p Pool) take(ctx context.Context) (*pooled, error) {
-	c := &pooled{pool: p}
-	return c, c.take(ctx)
-}
-
-func (c *pooled) take(ctx context.Context) error {
-	held, err := c.pool.DB.Conn(ctx)
+	held, err := p.DB.Conn(ctx)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	c.held, c.pgx, c.bad = held, nil, false
-	err = held.Raw(func(conn any) error {
-		var ok bool
-		if c.conn, ok = conn.(driverConn); !ok {
-			return fmt.Errorf("pgidem: the driver's %T lacks BeginTx, ExecContext or QueryContext; a wrapper has to pass those on", conn)
-		}
-		if onPgx, ok := conn.(pgxConn); ok && reflect.Indirect(reflect.ValueOf(conn)).Type().PkgPath() == "github.com/jackc/pgx/v5/stdlib" {
-			c.pgx = onPgx.Conn()
-		}
+	c := &pooled{pool: p, held: held}
+	_ = held.Raw(func(conn any) error {
+		c.conn, _ = conn.(driverConn)
 		return nil
 	})
-	if err != nil {
+	if c.conn == nil {
 		c.release()
+		return nil, errors.New("pgidem: the driver lacks BeginTx, ExecContext or QueryContext; a wrapper has to pass those on")
 	}
-	return err
+	if onPgx, ok := c.conn.(pgxConn); ok && reflect.Indirect(reflect.ValueOf(onPgx)).Type().PkgPath() == "github.com/jackc/pgx/v5/stdlib" {
+		c.pgx = onPgx.Conn()
+	}
+	return c, nil
 }
 
 func (c *pooled) release() {
@@ -86,9 +79,11 @@ func (c *pooled) pastStale(ctx context.Context, try func() error) error {
 	for stale := c.pool.DB.Stats().Idle; stale >= 0 && errors.Is(err, driver.ErrBadConn); stale-- {
 		c.bad = true
 		c.release()
-		if err := c.take(ctx); err != nil {
-			return err
+		fresh, takeErr := c.pool.take(ctx)
+		if takeErr != nil {
+			return takeErr
 		}
+		*c = *fresh
 		err = try()
 	}
 	return err

@@ -81,7 +81,7 @@ func (t *transaction) Undo(ctx context.Context) error {
 	ctx, cancel := finish.Context(ctx)
 	defer cancel()
 	defer context.AfterFunc(ctx, t.abort)()
-	if t.tx.Rollback() != nil {
+	if t.conn.held.Raw(func(any) error { return t.tx.Rollback() }) != nil { // unless database/sql has closed the connection
 		t.conn.bad = true
 	}
 	t.end()
