@@ -142,7 +142,6 @@ linters:
           files: ["**/pgidem/internal/upkeep/*.go", "!$test"]
           allow:
             - $gostd
-            - github.com/pgidem/idempotency/pgidem/internal/admit
             - github.com/pgidem/idempotency/pgidem/internal/claim
             - github.com/pgidem/idempotency/pgidem/internal/db
             - github.com/pgidem/idempotency/pgidem/internal/fault

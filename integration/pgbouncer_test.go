@@ -84,6 +84,22 @@ func TestPgBouncer(t *testing.T) {
 	t.Run("Run", func(t *testing.T) { behaviour.Test(t, behaviour.Run(pooled)) })
 }
 
+// With a larger pool, attempts could hold all of PgBouncer's connections while each waits for another.
+func TestDetachThroughAPgBouncerThatFitsThePool(t *testing.T) {
+	slow(t)
+	t.Parallel()
+	const size = 5
+	connString := testdb.URL(t)
+	pool := testdb.Connect(t, connString, startPgBouncer(t, connString, size), testdb.Conns(size))
+	behaviour.Together(10*size, func(int) {
+		testdb.Is(t, behaviour.Serve(t.Context(), idemhttp.Middleware, pool, func(ctx context.Context) error {
+			_, err := pgidem.NewDB(pool).Exec(pgidem.Detach(ctx), "INSERT INTO orders (item) VALUES ('tea')")
+			return err
+		}), nil)
+	})
+	testdb.Rows(t, pool, 10*size, 10*size)
+}
+
 func TestMigrationsThroughPgBouncer(t *testing.T) {
 	slow(t)
 	t.Parallel()

@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"runtime"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -167,6 +168,59 @@ var overloadCases = map[string]func(*dbSuite){
 				testdb.Equal(s, "another body", j.answer("k", "mate"), "409")
 			}
 		})
+	},
+
+	"the newest is let in first only while clients give up": func(s *dbSuite) {
+		j := s.newJam(idemhttp.Config{})
+		j.stall("first")
+		resume := <-j.stalled
+		for i := range j.Size - 2 {
+			j.stall(fmt.Sprint("running ", i))
+			<-j.stalled
+		}
+		committed := func(key string) bool {
+			return testdb.Value[bool](s, s.pool, "SELECT count(*) = 1 FROM pgidem.keys WHERE key = $1", key)
+		}
+		for _, key := range []string{"old", "middle", "new"} {
+			j.stall(key)
+			time.Sleep(300 * time.Millisecond) // which makes a backlog
+		}
+		for _, want := range []string{"old", "new"} {
+			close(resume)
+			resume = <-j.stalled
+			j.waits("gives up")
+			defer testdb.Eventually(s, want+" has run", func() bool { return committed(want) })
+		}
+		close(resume)
+	},
+
+	"a read on a silent connection keeps no other request in memory": func(s *dbSuite) {
+		s, proxy := s.proxied()
+		j := s.newJam(idemhttp.Config{})
+		defer proxy.Cut()
+		j.fill(0)
+		testdb.Must(s, s.insert(s.Context())) // so the free connection is open
+		proxy.Silence()
+		j.stall("reads")
+		time.Sleep(100 * time.Millisecond) // by now a read is stuck
+		var freed atomic.Int64
+		Together(20, func(i int) {
+			value := new([100]byte)
+			runtime.AddCleanup(value, func(int) { freed.Add(1) }, 0)
+			ctx, cancel := context.WithTimeout(context.WithValue(s.Context(), stallKey{}, value), 100*time.Millisecond)
+			defer cancel()
+			testdb.Equal(s, "status", post(ctx, j.handler, fmt.Sprint(i), "tea").Code, http.StatusServiceUnavailable)
+		})
+		testdb.Eventually(s, "the later requests are freed", func() bool { runtime.GC(); return freed.Load() == 20 })
+	},
+
+	"a handler has a transaction id before any SQL, as the limits say": func(s *dbSuite) {
+		j := s.newJam(idemhttp.Config{})
+		j.stall("k")
+		<-j.stalled
+		testdb.Equal(s, "backends with an id", testdb.Value[int](s, s.pool,
+			"SELECT count(backend_xid) FROM pg_stat_activity WHERE datname = current_database() AND backend_type = 'client backend'"), 1)
+		testdb.Equal(s, "it is stated", strings.Contains(testdb.File(s, "docs/guarantees.md"), "holds back vacuum"), true)
 	},
 
 	"with no queue nothing is read": func(s *dbSuite) {

@@ -5,34 +5,29 @@ package admit
 import (
 	"context"
 	"fmt"
-	"sync"
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/perpool"
 )
 
+const (
+	// readAfter is how long a request waits before it reads its key. Most waits are over by then.
+	readAfter = 10 * time.Millisecond
+	// It reads again after readAgain, and whenever its wait has doubled, since another attempt may have committed.
+	readAgain = 250 * time.Millisecond
+	// readTimeout frees the connection from a read that waits behind a lock on the table, which may in turn wait for a handler.
+	readTimeout = 2 * time.Second
+)
+
 // A Gate is one server's way into a pool. The zero Gate admits everyone.
 type Gate struct {
+	// Read, if set, is called for a request that has to wait, when there is a connection for that.
+	// Its error ends the wait.
+	Read func(context.Context) error
+
 	queue *queue
 	size  func() int
-	watch Watch
-}
-
-// A Watch is called when a request has to queue although a connection is kept free. An
-// error on done ends the wait, and stop is called when that is over.
-type Watch func(context.Context) (done <-chan error, stop func())
-
-// Watched returns g for one request.
-func (g Gate) Watched(watch Watch) Gate {
-	g.watch = watch
-	return g
-}
-
-// A queue is shared by all gates on a pool.
-type queue struct {
-	mu     sync.Mutex
-	places chan struct{}
 }
 
 var queues perpool.Map[queue]
@@ -42,61 +37,20 @@ func NewGate[P any](pool *P, size func() int) Gate {
 	return Gate{queue: perpool.Get(&queues, pool), size: size}
 }
 
-// A Place is what a request holds while it has a connection. It is nil if there is no limit.
-type Place chan struct{}
-
-// Leave frees the place.
-func (p Place) Leave() {
-	if p != nil {
-		<-p
-	}
-}
-
-// wait takes a place, in order of arrival.
-func (q *queue) wait(ctx context.Context, size int, watch Watch) (Place, error) {
-	if size < 1 {
-		return nil, nil
-	}
-	q.mu.Lock()
-	if limit := max(1, size-1); cap(q.places) != limit { // a pool may be resized
-		q.places = make(chan struct{}, limit)
-	}
-	places := q.places
-	q.mu.Unlock()
-	select {
-	case places <- struct{}{}: // there is room only if nobody waits
-		return places, nil
-	default:
-	}
-	var done <-chan error
-	if watch != nil && size > 1 {
-		var stop func()
-		done, stop = watch(ctx)
-		defer stop()
-	}
-	select {
-	case places <- struct{}{}:
-		return places, nil
-	case err := <-done:
-		return nil, err
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
-}
-
 // Enter takes a place and then a connection, within timeout if that is positive. usage
 // describes the pool in an error.
-func (g Gate) Enter(ctx context.Context, timeout time.Duration, acquire func(context.Context) error, usage func() (used, size int)) (place Place, err error) {
+func (g Gate) Enter(ctx context.Context, timeout time.Duration, acquire func(context.Context) error, usage func() (used, size int)) (_ *Place, err error) {
 	if timeout > 0 {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, timeout)
 		defer cancel()
 	}
-	if g.queue != nil {
-		place, err = g.queue.wait(ctx, g.size(), g.watch)
-	}
-	unused := place
+	var unused *Place
 	defer func() { unused.Leave() }() // also if a hook or a tracer panics
+	if size := g.poolSize(); size > 0 {
+		unused = g.queue.join(&g.queue.attempts, size)
+		err = g.wait(ctx, unused, size)
+	}
 	if err == nil {
 		err = acquire(ctx)
 	}
@@ -104,6 +58,56 @@ func (g Gate) Enter(ctx context.Context, timeout time.Duration, acquire func(con
 		used, size := usage()
 		return nil, fmt.Errorf("%w (%d of %d in use): %w", fault.ErrNoConnection, used, size, err)
 	}
+	place := unused
 	unused = nil
 	return place, nil
+}
+
+func (g Gate) poolSize() int {
+	if g.queue == nil {
+		return 0
+	}
+	return g.size()
+}
+
+// wait returns when place has been let in.
+func (g Gate) wait(ctx context.Context, place *Place, size int) error {
+	select {
+	case <-place.ready:
+		return nil
+	default:
+	}
+	var readDue <-chan time.Time
+	if g.Read != nil && size > 1 {
+		readDue = time.After(readAfter)
+	}
+	for reads := &g.queue.reads; ; reads = &g.queue.rereads {
+		select {
+		case <-place.ready:
+			return nil
+		case <-ctx.Done():
+			g.queue.noteGivingUp()
+			return ctx.Err()
+		case <-readDue:
+		}
+		if err := g.read(ctx, place, g.queue.join(reads, size)); err != nil {
+			return err
+		}
+		readDue = time.After(max(readAgain, time.Since(place.since)))
+	}
+}
+
+// read calls Read in its turn, unless the wait for place is over by then.
+func (g Gate) read(ctx context.Context, place, turn *Place) error {
+	defer turn.Leave()
+	select {
+	case <-place.ready:
+		return nil
+	case <-ctx.Done():
+		return nil
+	case <-turn.ready:
+	}
+	ctx, cancel := context.WithTimeout(ctx, readTimeout)
+	defer cancel()
+	return g.Read(ctx)
 }

@@ -148,7 +148,7 @@ func (e *entry) id() db.UUID   { return uuid(e.ID) }
 func (b *batch[T]) claim(ctx context.Context) error {
 	var (
 		deadline = b.deadline()
-		item     int
+		item     int64
 		result   string
 		row      answer
 	)
@@ -210,7 +210,7 @@ func (b *batch[T]) run(ctx context.Context, work func(context.Context, []int) ([
 	b.outcome = Error // should a codec panic on an item that is replayed
 	for _, e := range fresh {
 		b.items[e.first] = ItemResult[T]{Result: b.completed(b.items[e.first].Value, created), outcome: Executed}
-		e.answer = answer{Replayed, e.result, created, created + b.TTL.Microseconds()} // for its repeats
+		e.answer = answer{verdict: Replayed, result: e.result, created: created, expires: created + b.TTL.Microseconds()} // for its repeats
 	}
 	return nil
 }

@@ -64,7 +64,11 @@ func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Cont
 	}
 
 	c.outcome = Error
-	if err := c.claim(ctx); err != nil {
+	err = c.claim(ctx)
+	if leftOut := c.verdict == Replayed && len(c.result) == 0; leftOut && err == nil {
+		err = c.claimAgain(ctx)
+	}
+	if err != nil {
 		return result, err
 	}
 	if c.verdict == claimed {
@@ -131,6 +135,15 @@ func (c *single[T]) claim(ctx context.Context) error {
 	}
 }
 
+// claimAgain is for a result that was too large to come with its answer.
+func (c *single[T]) claimAgain(ctx context.Context) error {
+	if err := c.BeforeLargeResult(ctx, c.size); err != nil {
+		return err
+	}
+	c.BeforeLargeResult = nil
+	return c.claim(ctx)
+}
+
 func (c *single[T]) open(ctx context.Context, claim Statement) error {
 	first := []Statement{claim, {SQL: db.MarkWork}}
 	if !c.MayRewind {
@@ -190,9 +203,12 @@ func (c *call[T]) work(ctx context.Context, fn func(context.Context) error, stor
 		if open {
 			err = fault.Join(err, c.abandon(ctx, err))
 		}
-		if c.outcome == Executed && c.fate != RollBackAndStore {
+		switch {
+		case c.outcome == Executed && c.fate != RollBackAndStore:
 			c.attempt.Settle(nil)
-		} else {
+		case c.outcome == Unknown:
+			c.attempt.Settle(cmp.Or(err, fault.ErrOutcomeUnknown))
+		default:
 			c.attempt.Settle(cmp.Or(err, fault.ErrRolledBack))
 		}
 	}()
@@ -218,10 +234,10 @@ func (c *call[T]) work(ctx context.Context, fn func(context.Context) error, stor
 		return err
 	}
 
-	open = false
+	open, c.outcome = false, Unknown // should a tracer panic
 	if err := c.session.Keep(ending, last); err != nil {
-		if errors.Is(err, fault.ErrOutcomeUnknown) {
-			c.outcome = Unknown
+		if !errors.Is(err, fault.ErrOutcomeUnknown) {
+			c.outcome = Error
 		}
 		return err
 	}

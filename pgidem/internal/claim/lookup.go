@@ -3,9 +3,6 @@ package claim
 import (
 	"bytes"
 	"context"
-	"encoding/hex"
-	"errors"
-	"math"
 	"reflect"
 	"sync"
 
@@ -17,8 +14,8 @@ import (
 // Finished is the row of a key whose attempt has committed, and which has not expired. It
 // is also the error of an Open that has stopped waiting, because the row has turned up.
 type Finished struct {
-	fingerprint, result []byte
-	created, expires    int64
+	fingerprint []byte
+	answer
 }
 
 func (*Finished) Error() string { return "pgidem: the key is finished" }
@@ -28,10 +25,11 @@ func (f *Finished) answerFor(fingerprint []byte) answer {
 	switch {
 	case len(f.fingerprint) > 0 && !bytes.Equal(f.fingerprint, fingerprint):
 		return answer{verdict: Mismatch}
-	case len(f.result) == 0:
+	case f.size == 0:
 		return answer{verdict: NoResult}
 	}
-	return answer{Replayed, f.result, f.created, f.expires}
+	f.verdict = Replayed
+	return f.answer
 }
 
 // A Peek runs statements in a transaction or a savepoint of their own, and rolls that back.
@@ -43,34 +41,22 @@ func Peeking(statements []Statement) []Statement {
 	return Around(db.BeginReading, statements, db.RollBack)
 }
 
-// Read calls found with the index of each key that is finished, the size of its result, and its
-// row, which is nil if that size is over limit. It claims and locks nothing.
-func Read(ctx context.Context, peek Peek, keys []record.Key, limit int, found func(i, size int, row *Finished)) error {
-	scopes, ids := make([]string, len(keys)), make([]db.UUID, len(keys))
-	for i, key := range keys {
-		scopes[i], ids[i] = key.Scope, uuid(key.Row(nil).ID)
-	}
-	var (
-		item, size          int
-		fingerprint, result string
-		created, expires    int64
-	)
-	read := Statement{SQL: db.ReadFinished, Args: []any{scopes, ids, limit}, Dest: []any{&item, &fingerprint, &size, &result, &created, &expires}, Row: func() error {
-		if size > limit {
-			found(item-1, size, nil)
+// Read returns the row of key, or nil unless that is finished. It claims and locks nothing.
+func Read(ctx context.Context, peek Peek, key record.Key, set *Settings) (finished *Finished, err error) {
+	var f Finished
+	read := Statement{
+		SQL:  db.ReadFinished,
+		Args: []any{key.Scope, uuid(key.Row(nil).ID), set.fetchLimit()},
+		Dest: []any{&f.fingerprint, &f.size, &f.result, &f.created, &f.expires},
+		Row: func() error {
+			finished = &f
 			return nil
-		}
-		sum, sumErr := hex.DecodeString(fingerprint)
-		stored, err := hex.DecodeString(result)
-		if err = errors.Join(sumErr, err); err == nil {
-			found(item-1, size, &Finished{sum, stored, created, expires})
-		}
-		return err
-	}}
-	if err := peek(ctx, []Statement{{SQL: db.PlanAfresh}, read}); err != nil {
-		return fault.Explain("look up the key", err)
+		},
 	}
-	return nil
+	if err := peek(ctx, []Statement{{SQL: db.PrepareLookup}, read}); err != nil {
+		return nil, fault.Explain("look up the key", err)
+	}
+	return finished, nil
 }
 
 // readers has a Replies[T] for each T that a transport stores in a format of its own.
@@ -96,8 +82,8 @@ func Lookup[T any](ctx context.Context, peek Peek, key record.Key, opts Options)
 	if err := key.Check(); err != nil {
 		return result, false, err
 	}
-	var finished *Finished
-	if err := Read(ctx, peek, []record.Key{key}, math.MaxInt, func(_, _ int, f *Finished) { finished = f }); err != nil || finished == nil {
+	finished, err := Read(ctx, peek, key, &Settings{})
+	if err != nil || finished == nil {
 		return result, false, err
 	}
 	row, answer := key.Row(nil), finished.answerFor(finished.fingerprint)

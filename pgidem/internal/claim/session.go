@@ -21,6 +21,13 @@ type Session interface {
 	OwnsTx() bool
 }
 
+// A Pooled session is a whole transaction, on a connection from a pool.
+type Pooled interface {
+	Session
+	// Abandon closes the connection and gives it back, without a statement that a tracer would see.
+	Abandon()
+}
+
 // An Attempt is fn's use of a Session. The other methods are for after End.
 type Attempt interface {
 	// End takes the session back from fn, which has returned or panicked. Nothing of fn's

@@ -44,6 +44,8 @@ type Settings struct {
 	MayRewind bool
 	// AcquireTimeout, if positive, bounds the wait for a pooled connection.
 	AcquireTimeout time.Duration
+	// BeforeLargeResult, if set, is called with the size of a large result before that is fetched for a replay.
+	BeforeLargeResult func(ctx context.Context, size int64) error
 	// Replies is a Replies[T] for the call's T, or nil.
 	Replies any
 }

@@ -1,6 +1,7 @@
 package claim
 
 import (
+	"math"
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
@@ -9,9 +10,18 @@ import (
 
 // An answer is what the database says of a key. Times are in Unix microseconds.
 type answer struct {
-	verdict          string
-	result           []byte
-	created, expires int64
+	verdict string
+	// result is empty if its size is over the limit that was asked for.
+	result                 []byte
+	size, created, expires int64
+}
+
+// fetchLimit is the size of the largest result that may come with an answer.
+func (s *Settings) fetchLimit() int64 {
+	if s.BeforeLargeResult != nil {
+		return 256 << 10
+	}
+	return math.MaxInt64
 }
 
 func uuid(id [16]byte) db.UUID { return db.UUID{Bytes: id, Valid: true} }
@@ -57,11 +67,12 @@ func claimArgs[T any, Text string | []byte](c *single[T], operation, key Text) [
 
 // claimStatement calls pgidem.claim. With a deadline, it waits no longer on the primary key.
 func (c *single[T]) claimStatement(plain bool, deadline time.Time) Statement {
-	dest := []any{&c.verdict, &c.result, &c.created, &c.expires}
+	dest := []any{&c.verdict, &c.size, &c.result, &c.created, &c.expires}
 	if plain {
-		return Statement{SQL: db.Claim, Args: claimArgs(c, c.row.Operation, c.row.Key), Dest: dest}
+		return Statement{SQL: db.Claim, Args: append(claimArgs(c, c.row.Operation, c.row.Key), c.fetchLimit()), Dest: dest}
 	}
-	return Statement{SQL: db.ClaimWithin, Args: append(claimArgs(c, []byte(c.row.Operation), []byte(c.row.Key)), until(deadline)), Dest: dest}
+	args := append(claimArgs(c, []byte(c.row.Operation), []byte(c.row.Key)), c.fetchLimit(), until(deadline))
+	return Statement{SQL: db.ClaimWithin, Args: args, Dest: dest}
 }
 
 // complete stores a result in the row that this transaction claimed.

@@ -31,7 +31,7 @@ var (
 	PrepareRead    = query("PrepareRead")
 	Read           = query("Read")
 	BeginReading   = query("BeginReading")
-	PlanAfresh     = query("PlanAfresh")
+	PrepareLookup  = query("PrepareLookup")
 	ReadFinished   = query("ReadFinished")
 	Claim          = query("Claim")
 	ClaimWithin    = query("ClaimWithin")

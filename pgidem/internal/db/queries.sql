@@ -15,9 +15,12 @@ WHERE pg_catalog.set_config('enable_seqscan', 'off', true) IS NOT NULL
   AND pg_catalog.set_config('bytea_output', 'hex', true) IS NOT NULL;
 
 -- name: Read :many
+-- Here and below, a result over the limit is left out. Its size is known without reading it.
 SELECT
-    CASE WHEN fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea
+    coalesce(CASE WHEN fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea
         AND (expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.>) pg_catalog.statement_timestamp()
+        THEN pg_catalog.octet_length(result) END, 0)::bigint AS size,
+    CASE WHEN fingerprint OPERATOR(pg_catalog.=) $3::pg_catalog.bytea AND pg_catalog.octet_length(result) OPERATOR(pg_catalog.<=) $4::bigint
         THEN result END::pg_catalog.bytea AS replay,
     (EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000)::bigint AS created,
     least(EXTRACT(epoch FROM expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
@@ -27,26 +30,23 @@ WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalo
 -- name: BeginReading :exec
 BEGIN ISOLATION LEVEL READ COMMITTED;
 
--- name: PlanAfresh :exec
+-- name: PrepareLookup :exec
 -- A plan that was made to scan a small table would go on doing so as that grew.
-SET LOCAL plan_cache_mode = force_custom_plan;
+SELECT pg_catalog.set_config('enable_seqscan', 'off', true), pg_catalog.set_config('bytea_output', 'hex', true);
 
--- name: ReadFinished :many
--- A result over the limit is left out. Its size is known without reading it.
-SELECT wanted.item::bigint, pg_catalog.encode(k.fingerprint, 'hex')::pg_catalog.text AS fingerprint,
-    coalesce(pg_catalog.octet_length(k.result), 0)::bigint AS size,
-    coalesce(CASE WHEN pg_catalog.octet_length(k.result) OPERATOR(pg_catalog.<=) $3::bigint
-        THEN pg_catalog.encode(k.result, 'hex') END, '')::pg_catalog.text AS result,
-    (EXTRACT(epoch FROM k.created_at) OPERATOR(pg_catalog.*) 1000000)::bigint AS created,
-    least(EXTRACT(epoch FROM k.expires_at OPERATOR(pg_catalog.-) coalesce(k.slack, '0')) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
-FROM (SELECT pg_catalog.unnest($1::pg_catalog.text[]) AS scope, pg_catalog.unnest($2::pg_catalog.uuid[]) AS id,
-    pg_catalog.generate_series(1, pg_catalog.cardinality($2::pg_catalog.uuid[])) AS item) wanted
-JOIN pgidem.keys k ON k.scope OPERATOR(pg_catalog.=) wanted.scope AND k.id OPERATOR(pg_catalog.=) wanted.id
-WHERE (k.result IS NOT NULL OR k.created_at OPERATOR(pg_catalog.<>) pg_catalog.now())
-    AND (k.expires_at OPERATOR(pg_catalog.-) coalesce(k.slack, '0')) OPERATOR(pg_catalog.>) pg_catalog.statement_timestamp();
+-- name: ReadFinished :one
+SELECT fingerprint, coalesce(pg_catalog.octet_length(result), 0)::bigint AS size,
+    CASE WHEN pg_catalog.octet_length(result) OPERATOR(pg_catalog.<=) $3::bigint THEN result END::pg_catalog.bytea AS replay,
+    (EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000)::bigint AS created,
+    least(EXTRACT(epoch FROM expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
+FROM pgidem.keys
+WHERE scope OPERATOR(pg_catalog.=) $1::pg_catalog.text AND id OPERATOR(pg_catalog.=) $2::pg_catalog.uuid
+    AND (result IS NOT NULL OR created_at OPERATOR(pg_catalog.<>) pg_catalog.now())
+    AND (expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.>) pg_catalog.statement_timestamp();
 
 -- name: Claim :one
-SELECT outcome::pg_catalog.text, result::pg_catalog.bytea,
+SELECT outcome::pg_catalog.text, coalesce(pg_catalog.octet_length(result), 0)::bigint AS size,
+    CASE WHEN pg_catalog.octet_length(result) OPERATOR(pg_catalog.<=) $9::bigint THEN result END::pg_catalog.bytea AS replay,
     least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,
     least(EXTRACT(epoch FROM expires_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
 FROM pgidem.claim($1::pg_catalog.text, $2::pg_catalog.uuid, $3::bigint, $4::pg_catalog.text,
@@ -54,11 +54,12 @@ FROM pgidem.claim($1::pg_catalog.text, $2::pg_catalog.uuid, $3::bigint, $4::pg_c
 WHERE CASE WHEN result IS NULL THEN true ELSE pg_catalog.set_config('bytea_output', 'hex', true) IS NOT NULL END;
 
 -- name: ClaimWithin :one
-SELECT outcome::pg_catalog.text, result::pg_catalog.bytea,
+SELECT outcome::pg_catalog.text, coalesce(pg_catalog.octet_length(result), 0)::bigint AS size,
+    CASE WHEN pg_catalog.octet_length(result) OPERATOR(pg_catalog.<=) $9::bigint THEN result END::pg_catalog.bytea AS replay,
     least(EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS created,
     least(EXTRACT(epoch FROM expires_at) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
 FROM pgidem.claim_within($1::pg_catalog.text, $2::pg_catalog.uuid, $3::bigint, pgidem.readable($4::pg_catalog.bytea),
-    pgidem.readable($5::pg_catalog.bytea), $6::pg_catalog.bytea, $7::interval, $8::integer, $9::interval)
+    pgidem.readable($5::pg_catalog.bytea), $6::pg_catalog.bytea, $7::interval, $8::integer, $10::interval)
 WHERE CASE WHEN result IS NULL THEN true ELSE pg_catalog.set_config('bytea_output', 'hex', true) IS NOT NULL END;
 
 -- name: Complete :one

@@ -40,6 +40,7 @@ var (
 	ErrStaleSnapshot  = errors.New("pgidem: the attempt has lost a conflict with another transaction and needs a new snapshot, so only a retry of the whole attempt can succeed")
 	ErrStandby        = errors.New("the server is a standby")
 	ErrNoConnection   = errors.New("no connection from the pool")
+	ErrNoRoom         = errors.New("no room for a body")
 	errClaimGone      = errors.New("pgidem: the claim is gone: the work ended the transaction or removed its own key")
 )
 
@@ -170,8 +171,8 @@ func Transient(err error) bool {
 		connect *pgconn.ConnectError
 	)
 	for _, target := range []error{
-		ErrOutcomeUnknown, ErrStaleSnapshot, ErrStandby, ErrNoConnection, ErrConnectionLost, pgconn.ErrConnClosed, io.ErrUnexpectedEOF, context.Canceled,
-		driver.ErrBadConn, sql.ErrConnDone,
+		ErrOutcomeUnknown, ErrStaleSnapshot, ErrStandby, ErrNoConnection, ErrNoRoom, ErrConnectionLost,
+		pgconn.ErrConnClosed, io.ErrUnexpectedEOF, context.Canceled, driver.ErrBadConn, sql.ErrConnDone,
 	} {
 		if errors.Is(err, target) {
 			return true

@@ -30,11 +30,20 @@ func Commit(ctx context.Context, commit func() error) error {
 	if ctx.Done() == nil {
 		return commit()
 	}
-	done := make(chan error, 1)
-	go func() { done <- commit() }()
+	done, panicked := make(chan error, 1), make(chan any, 1)
+	go func() {
+		defer func() {
+			if p := recover(); p != nil { // of a tracer; here it would end the process
+				panicked <- p
+			}
+		}()
+		done <- commit()
+	}()
 	select {
 	case err := <-done:
 		return err
+	case p := <-panicked:
+		panic(p)
 	case <-ctx.Done():
 		return fault.OutcomeUnknown(ctx.Err())
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/finish"
 	"github.com/pgidem/idempotency/pgidem/internal/perpool"
 )
 
@@ -23,8 +24,7 @@ type Pool struct{ Pgx *pgxpool.Pool }
 type PoolState struct {
 	// HasStandIn says that a handler is likely to begin a transaction on a DB.
 	HasStandIn atomic.Bool
-	// gaveUp is true from when a commit has been given up until one succeeds.
-	gaveUp atomic.Bool
+	commits    finish.Commits
 	// hooks are read once, since Pool.Config makes a copy.
 	readHooks sync.Once
 	hooks     hooks
@@ -58,30 +58,26 @@ func (p Pool) Gate() admit.Gate {
 }
 
 // Peek implements route.Pool. After an error, the pool closes a connection that is still in the transaction.
-func (p Pool) Peek(ctx context.Context, statements []claim.Statement, connected func()) error {
+func (p Pool) Peek(ctx context.Context, statements []claim.Statement) error {
 	pooled, err := p.Pgx.Acquire(ctx)
 	if err != nil {
 		return fmt.Errorf("%w: %w", fault.ErrNoConnection, err)
 	}
 	defer pooled.Release()
-	connected()
 	_, err = (&Driver{Conn: pooled.Conn()}).Send(ctx, claim.Peeking(statements)...)
 	return err
 }
 
-// MayWait implements serve.Pool. The hooks of a pgx pool see each connection that changes hands.
-func (Pool) MayWait() bool { return true }
-
 // Connect implements serve.Pool.
-func (p Pool) Connect(ctx context.Context, released func()) (claim.Session, error) {
+func (p Pool) Connect(ctx context.Context, released func()) (claim.Pooled, error) {
 	pooled, err := p.Pgx.Acquire(ctx)
 	if err != nil {
 		return nil, err
 	}
 	state := p.state()
 	t := &Transaction{Driver: Driver{Conn: pooled.Conn(), pool: p, hooks: state.hooks}, State: state, Release: func() {
+		defer released() // even if a tracer panics
 		pooled.Release()
-		released()
 	}}
 	t.Wrapper = &t.Driver
 	return t, nil

@@ -70,19 +70,16 @@ func (t *Transaction) Start(ctx context.Context) (context.Context, claim.Attempt
 }
 
 // Keep implements claim.Session. If ctx ends meanwhile, pgx closes the connection, and its request to cancel has no effect.
-// But a backend that waits for a standby outlives its connection. So once a commit has been given up, later ones
-// wait for Postgres, until one succeeds.
 func (t *Transaction) Keep(ctx context.Context, last []claim.Statement) error {
-	if t.State.gaveUp.Load() {
-		ctx = context.WithoutCancel(ctx)
-	}
+	ctx, stop := t.State.commits.Context(ctx)
+	defer stop()
 	conn := t.Conn.PgConn()
 	finish.FlipCancelKey(conn)
 	done, err := t.sendBatch(ctx, claim.Around("", last, db.Commit))
 	finish.FlipCancelKey(conn)
 	if done > len(last) {
 		if len(last) > 0 { // or else it may have had nothing to send to the standby
-			t.State.gaveUp.Store(false)
+			t.State.commits.Succeeded()
 		}
 		// Postgres has confirmed the commit. What befell the connection afterwards
 		// changes nothing.
@@ -98,7 +95,9 @@ func (t *Transaction) Keep(ctx context.Context, last []claim.Statement) error {
 	switch {
 	case !refused && !pgconn.SafeToRetry(err):
 		err = fault.OutcomeUnknown(err)
-		t.State.gaveUp.CompareAndSwap(false, ctx.Err() != nil)
+		if ctx.Err() != nil {
+			t.State.commits.GaveUp()
+		}
 	case done < len(last):
 		err = fault.ExplainStoring(err)
 	default:
@@ -125,6 +124,12 @@ func (t *Transaction) Undo(ctx context.Context) error {
 	}
 	t.release(ctx, false)
 	return nil
+}
+
+// Abandon implements claim.Pooled.
+func (t *Transaction) Abandon() {
+	t.Disconnect(cancelled)
+	t.Release()
 }
 
 // cancelled is a context under which pgx sends nothing.

@@ -36,7 +36,7 @@ func Callers(tx *sql.Tx) (*attempt.Conn, error) {
 		return nil, err
 	}
 	rollBack := func() { _ = tx.Rollback() } // tx cannot commit whatever this returns
-	return attempt.NewConn(&txDriver{Driver: anyDriver{tx, rollBack}, pool: PoolOf(db), sender: callersTx{tx}, querier: tx}), nil
+	return attempt.NewConn(&txDriver{Driver: anyDriver{callersTx{tx}, rollBack}, pool: PoolOf(db), sender: callersTx{tx}, querier: tx}), nil
 }
 
 // locateKey has where the stand-in's driver is to put its Tx.

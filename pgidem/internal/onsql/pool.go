@@ -59,42 +59,29 @@ func (p Pool) Joins(a *attempt.Attempt) bool {
 func (Pool) HasTargetOf(*attempt.Attempt) bool { return false }
 
 // Peek implements route.Pool.
-func (p Pool) Peek(ctx context.Context, statements []claim.Statement, connected func()) error {
+func (p Pool) Peek(ctx context.Context, statements []claim.Statement) error {
 	c, err := p.take(ctx)
 	if err != nil {
 		return fmt.Errorf("%w: %w", fault.ErrNoConnection, err)
 	}
-	panicked := true
-	defer func() {
-		c.bad = panicked || err != nil // so it may be in the transaction, of which database/sql does not know
-		if panicked {
-			go c.release() // which waits for ever after a panic in a driver's query
-		} else {
-			c.release()
-		}
-	}()
-	connected()
-	err = c.pastStale(ctx, func() error {
+	defer c.release()
+	return c.pastStale(ctx, func() error {
+		c.bad = true // until it is known to have left the transaction
 		_, err := c.txDriver().Send(ctx, claim.Peeking(statements)...)
+		c.bad = err != nil
 		return err
 	})
-	panicked = false
-	return err
 }
 
-// MayWait implements serve.Pool. Whoever waits is handed a connection that was opened in another's context,
-// and a connector may have picked the database by that.
-func (Pool) MayWait() bool { return false }
-
 // Connect implements serve.Pool.
-func (p Pool) Connect(ctx context.Context, released func()) (claim.Session, error) {
+func (p Pool) Connect(ctx context.Context, released func()) (claim.Pooled, error) {
 	c, err := p.take(ctx)
 	if err != nil {
 		return nil, err
 	}
 	release := func() {
+		defer released() // even if a tracer panics
 		c.release()
-		released()
 	}
 	if c.pgx == nil {
 		return &transaction{conn: c, release: release}, nil

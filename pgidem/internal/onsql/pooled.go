@@ -97,7 +97,7 @@ func (c *pooled) begin(ctx context.Context, options driver.TxOptions) (driver.Tx
 
 // txDriver returns the attempt's driver of a transaction on c.
 func (c *pooled) txDriver() *txDriver {
-	d := &txDriver{Driver: anyDriver{c.held, c.disconnect}, pool: c.pool, sender: c, querier: c.held}
+	d := &txDriver{Driver: anyDriver{c, c.disconnect}, pool: c.pool, sender: c, querier: c.held}
 	if c.pgx != nil {
 		d.Driver = &onpgx.Driver{Conn: c.pgx}
 	}

@@ -72,7 +72,10 @@ func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
 			finish.FlipCancelKey(wrapper.Conn().PgConn())
 			defer finish.FlipCancelKey(wrapper.Conn().PgConn())
 		}
-		return fault.ExplainCommit(t.conn.note(t.tx.Commit()))
+		t.conn.bad = true // should a tracer panic
+		err := t.tx.Commit()
+		t.conn.bad = errors.Is(err, driver.ErrBadConn)
+		return fault.ExplainCommit(err)
 	})
 }
 
@@ -86,6 +89,11 @@ func (t *transaction) Undo(ctx context.Context) error {
 	}
 	t.end()
 	return nil
+}
+
+func (t *transaction) Abandon() {
+	t.conn.bad = true
+	t.end()
 }
 
 func (t *transaction) end() {

@@ -40,8 +40,6 @@ type sender interface {
 
 // A querier is the same session as database/sql has it: a *sql.Conn or a *sql.Tx.
 type querier interface {
-	ExecContext(context.Context, string, ...any) (sql.Result, error)
-	QueryContext(context.Context, string, ...any) (*sql.Rows, error)
 	PrepareContext(context.Context, string) (*sql.Stmt, error)
 }
 
@@ -52,7 +50,7 @@ func (d *txDriver) Pool() route.Pool { return d.pool }
 
 // anyDriver implements attempt.Driver with what every driver can do.
 type anyDriver struct {
-	querier    querier
+	sender     sender
 	disconnect func()
 }
 
@@ -69,19 +67,19 @@ func (d anyDriver) Send(ctx context.Context, statements ...claim.Statement) (don
 }
 
 func (d anyDriver) sendOne(ctx context.Context, s *claim.Statement) error {
-	args := make([]any, len(s.Args))
+	args := make([]driver.NamedValue, len(s.Args))
 	for i, arg := range s.Args {
-		args[i] = db.Portable(arg)
+		args[i] = driver.NamedValue{Ordinal: i + 1, Value: db.Portable(arg)}
 	}
 	if s.Dest == nil {
-		_, err := d.querier.ExecContext(ctx, s.SQL, args...)
+		_, err := d.sender.exec(ctx, s.SQL, args)
 		return err
 	}
-	rows, err := d.querier.QueryContext(ctx, s.SQL, args...)
+	rows, err := d.sender.query(ctx, s.SQL, args)
 	if err != nil {
 		return err
 	}
-	return cmp.Or(s.Scan(rows), rows.Close())
+	return cmp.Or(s.Scan(db.NewRows(rows, len(s.Dest))), rows.Close())
 }
 
 // Health has to ask, since database/sql does not show the state of a transaction.

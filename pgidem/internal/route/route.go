@@ -23,8 +23,8 @@ type Pool interface {
 	Joins(*attempt.Attempt) bool
 	// HasTargetOf reports whether it is plain that a caller's bare transaction is on this pool's database.
 	HasTargetOf(*attempt.Attempt) bool
-	// Peek is a claim.Peek, in one round trip if the driver can. It calls connected once it has a connection.
-	Peek(ctx context.Context, statements []claim.Statement, connected func()) error
+	// Peek is a claim.Peek, in one round trip if the driver can.
+	Peek(ctx context.Context, statements []claim.Statement) error
 }
 
 // A Driver knows where its transaction comes from.
@@ -91,7 +91,7 @@ func (d *DB) refuseSameDatabase(ctx context.Context, a *attempt.Attempt) error {
 		return a.Fail(refusal)
 	}
 	var ours string
-	if err := d.Pool.Peek(ctx, []claim.Statement{{SQL: db.WhichDatabase, Dest: []any{&ours}}}, func() {}); err != nil {
+	if err := d.Pool.Peek(ctx, []claim.Statement{{SQL: db.WhichDatabase, Dest: []any{&ours}}}); err != nil {
 		return err // as the call itself would have had
 	}
 	var theirs string

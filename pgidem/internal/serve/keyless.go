@@ -83,7 +83,7 @@ func HandleKeyless[T any](ctx context.Context, s *Server, prepare func() error,
 	settings.Served, settings.Grace = true, 0 // the handler has its context already
 	var session claim.Session
 	demand := &onDemand{Pending: route.Pending{Pool: s.pool}, prepare: prepare, open: func() (_ *attempt.Attempt, err error) {
-		if session, err = sessionOn(ctx, s.pool, s.gate); err != nil {
+		if session, err = sessionOn(ctx, s.pool, s.gate, record.Key{}); err != nil {
 			return nil, err
 		}
 		if err := claim.Begin(ctx, session, &settings); err != nil {

@@ -11,6 +11,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/route"
 )
@@ -24,10 +25,8 @@ type Pool interface {
 	Usage() (used, size int)
 	// Gate returns a gate that leaves one connection free.
 	Gate() admit.Gate
-	// MayWait reports whether the library may ask for more connections than the pool has.
-	MayWait() bool
 	// Connect takes a connection for a session that opens once. That calls released when it has given the connection back.
-	Connect(ctx context.Context, released func()) (claim.Session, error)
+	Connect(ctx context.Context, released func()) (claim.Pooled, error)
 }
 
 // A Server runs the requests of one middleware or interceptor.
@@ -64,10 +63,10 @@ var errTestElsewhere = errors.New("pgidem: the test's transaction is not known t
 	"begin it with Begin on a DB of the service's own pool, or pass the context through pgidem.Detach if that is meant")
 
 // sessionOn returns a transaction of its own or, under idemtest, a savepoint in the test's.
-func sessionOn(ctx context.Context, pool Pool, gate admit.Gate) (claim.Session, error) {
+func sessionOn(ctx context.Context, pool Pool, gate admit.Gate, key record.Key) (claim.Session, error) {
 	switch {
 	case attempt.Find(ctx, (*attempt.Attempt).IsTest) == nil:
-		return Transaction(pool, gate), nil
+		return &transaction{pool: pool, gate: gate, key: key}, nil
 	case !isInTestOn(ctx, pool):
 		return nil, errTestElsewhere
 	}
@@ -85,7 +84,7 @@ func Run[T, Tx any](ctx context.Context, pool Pool, txIn func(context.Context) T
 	if err := pool.Check(); err != nil {
 		return claim.Result[T]{}, err
 	}
-	session, err := sessionOn(ctx, pool, admit.Gate{})
+	session, err := sessionOn(ctx, pool, admit.Gate{}, key)
 	if err != nil {
 		return claim.Result[T]{}, err
 	}
@@ -101,9 +100,7 @@ func Lookup[T any](ctx context.Context, pool Pool, key record.Key, opts claim.Op
 	if err := pool.Check(); err != nil {
 		return claim.Result[T]{}, false, err
 	}
-	peek := func(ctx context.Context, statements []claim.Statement) error {
-		return pool.Peek(ctx, statements, func() {})
-	}
+	peek := pool.Peek
 	if isInTestOn(ctx, pool) {
 		inTest := attempt.Find(ctx, pool.Joins).Given().Nested()
 		peek = func(ctx context.Context, statements []claim.Statement) error {
@@ -126,15 +123,9 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 		return claim.Result[T]{}, err
 	}
 	var session claim.Session
-	switch {
-	case outer.Attempt() != nil:
+	if outer.Attempt() != nil {
 		session = outer.Attempt().Given().Nested()
-	case key.Value == "":
-		session, err = sessionOn(ctx, s.pool, s.gate)
-	default:
-		session, err = sessionOn(ctx, s.pool, s.gate.Watched(watch(s.pool, key)))
-	}
-	if err != nil {
+	} else if session, err = sessionOn(ctx, s.pool, s.gate, key); err != nil {
 		return claim.Result[T]{}, err
 	}
 	settings.Served = true
@@ -149,6 +140,9 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 func run[T any](ctx context.Context, r *Request, handler func(context.Context, *Request) (T, error)) (T, error) {
 	defer r.choice.close()
 	value, err := handler(ctx, r)
+	if errors.Is(err, fault.ErrNoRoom) { // which an adapter takes for the handler's failure
+		return value, err
+	}
 	return value, cmp.Or(r.failure, err)
 }
 

@@ -5,20 +5,20 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
-// Transaction returns the session of a transaction on pool. It takes a connection through gate
-// each time that it opens, and gives that back each time that it ends.
-func Transaction(pool Pool, gate admit.Gate) claim.Session {
-	return &transaction{pool: pool, gate: gate}
-}
+// Transaction returns the session of a transaction on pool that does not queue.
+func Transaction(pool Pool) claim.Session { return &transaction{pool: pool} }
 
+// A transaction takes a connection through gate each time that it opens, and gives that back each time that it ends.
 type transaction struct {
-	// Session is the driver's, on the connection that was taken last.
-	claim.Session
+	// Pooled is the driver's session, on the connection that was taken last.
+	claim.Pooled
 	pool      Pool
 	gate      admit.Gate
-	place     admit.Place
+	key       record.Key
+	place     *admit.Place
 	connected bool
 }
 
@@ -26,13 +26,23 @@ var _ claim.Pipelined = (*transaction)(nil)
 
 func (*transaction) OwnsTx() bool { return true }
 
-// connect takes a connection, unless t has one.
+// connect takes a connection, unless t has one. The error has a *claim.Finished if the key needs none.
 func (t *transaction) connect(ctx context.Context, set *claim.Settings) (err error) {
 	if t.connected {
 		return nil
 	}
-	t.place, err = t.gate.Enter(ctx, set.AcquireTimeout, func(ctx context.Context) (err error) {
-		t.Session, err = t.pool.Connect(ctx, t.released)
+	gate := t.gate // t outlasts the call, and set would keep its result in memory
+	if t.key.Value != "" {
+		gate.Read = func(ctx context.Context) error {
+			// If the read fails, the claim will meet the cause.
+			if finished, _ := claim.Read(ctx, t.pool.Peek, t.key, set); finished != nil {
+				return finished
+			}
+			return nil
+		}
+	}
+	t.place, err = gate.Enter(ctx, set.AcquireTimeout, func(ctx context.Context) (err error) {
+		t.Pooled, err = t.pool.Connect(ctx, t.released)
 		return err
 	}, t.pool.Usage)
 	t.connected = err == nil
@@ -44,23 +54,45 @@ func (t *transaction) released() {
 	t.place.Leave()
 }
 
-func (t *transaction) ShortcutPays(ctx context.Context, set *claim.Settings) (bool, error) {
-	if err := t.connect(ctx, set); err != nil {
-		return false, err
+// send makes a call of the driver's, and gives up the connection if a tracer panics in that.
+func (t *transaction) send(call func() error) error {
+	returned := false
+	defer func() {
+		if !returned && t.connected {
+			t.Abandon()
+		}
+	}()
+	err := call()
+	returned = true
+	return err
+}
+
+func (t *transaction) ShortcutPays(ctx context.Context, set *claim.Settings) (pays bool, err error) {
+	err = t.connect(ctx, set)
+	if pipelined, ok := t.Pooled.(claim.Pipelined); ok && err == nil {
+		err = t.send(func() (err error) {
+			pays, err = pipelined.ShortcutPays(ctx, set)
+			return err
+		})
 	}
-	if pipelined, ok := t.Session.(claim.Pipelined); ok {
-		return pipelined.ShortcutPays(ctx, set)
-	}
-	return false, nil
+	return pays, err
 }
 
 func (t *transaction) Open(ctx context.Context, set *claim.Settings, first []claim.Statement) error {
 	if err := t.connect(ctx, set); err != nil {
 		return err
 	}
-	return t.Session.Open(ctx, set, first)
+	return t.send(func() error { return t.Pooled.Open(ctx, set, first) })
+}
+
+func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
+	return t.send(func() error { return t.Pooled.Keep(ctx, last) })
+}
+
+func (t *transaction) Undo(ctx context.Context) error {
+	return t.send(func() error { return t.Pooled.Undo(ctx) })
 }
 
 func (t *transaction) UndoAfter(ctx context.Context, reads []claim.Statement) error {
-	return t.Session.(claim.Pipelined).UndoAfter(ctx, reads)
+	return t.send(func() error { return t.Pooled.(claim.Pipelined).UndoAfter(ctx, reads) })
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
@@ -15,7 +14,7 @@ import (
 // query runs one statement in a transaction of its own. That is READ COMMITTED,
 // because purges would abort each other at a stricter default level.
 func query(ctx context.Context, pool serve.Pool, s claim.Statement) error {
-	session := serve.Transaction(pool, admit.Gate{})
+	session := serve.Transaction(pool)
 	if err := session.Open(ctx, &claim.Settings{Isolation: "read committed"}, []claim.Statement{s}); err != nil {
 		return err
 	}
@@ -30,7 +29,7 @@ func CheckSchema(ctx context.Context, pool serve.Pool) error {
 	if err := pool.Check(); err != nil {
 		return err
 	}
-	var version int
+	var version int64
 	if err := query(ctx, pool, claim.Statement{SQL: db.SchemaVersion, Dest: []any{&version}}); err != nil {
 		return fault.Explain("read the schema version", err)
 	}
