@@ -3,6 +3,7 @@ package idemgin_test
 import (
 	"io"
 	"net/http"
+	"net/http/httptest"
 	"strconv"
 	"strings"
 	"testing"
@@ -190,5 +191,20 @@ func TestAFailureAfterTheResponseHasBegun(t *testing.T) {
 			testdb.Equal(t, path, s.post(path, "k", ""), reply{500, "", false})
 			s.rows(t, 0, 0)
 		}
+	})
+}
+
+// A current Gin's renderers hand the error of a Write to c.Error.
+func TestNoRoomForTheResponseAsksForARetry(t *testing.T) {
+	onBothDrivers(t, func(t *testing.T, s *service) {
+		s.POST("/", s.idempotent(idemhttp.Config{TotalMemoryBytes: 1, TotalDiskBytes: 1}), s.order, func(c *gin.Context) {
+			_, err := c.Writer.Write(make([]byte, 100_000))
+			_ = c.Error(err)
+		})
+		w := httptest.NewRecorder()
+		s.ServeHTTP(w, request("/", "k", ""))
+		testdb.Equal(t, "status", w.Code, http.StatusServiceUnavailable)
+		testdb.Equal(t, "Retry-After", w.Header().Get("Retry-After"), "1")
+		s.rows(t, 0, 0)
 	})
 }

@@ -2,78 +2,88 @@ package idemhttp
 
 import (
 	"errors"
-	"fmt"
 	"io"
 	"maps"
 	"net/http"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/digest"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
-func (h *Helper) newSpool(r *http.Request) *spool.Spool {
-	return spool.New(r, spool.Limits{MaxBytes: h.cfg.MaxRequestBytes, MaxMemoryBytes: h.cfg.MaxMemoryBytes, TempDir: h.cfg.TempDir})
-}
-
-// fill reads the rest of body, and returns the problem to answer with if it cannot.
+// fill reads body, and returns the problem to answer with if it cannot.
 func fill(body *spool.Spool) error {
-	var limit *http.MaxBytesError
-	switch err := body.Fill(); {
-	case err == nil:
-		return nil
-	case errors.As(err, &limit):
+	err := body.Fill()
+	if err == nil || errors.Is(err, fault.ErrNoRoom) || errors.Is(err, spool.ErrConsumed) {
+		return err
+	}
+	if limit, ok := errors.AsType[*http.MaxBytesError](err); ok {
 		return tooLarge(limit.Limit)
-	case errors.Is(err, spool.ErrFile):
-		return &problemError{unavailable(fmt.Errorf("idemhttp: %w", err))}
-	case errors.Is(err, spool.ErrConsumed):
-		return err
-	default:
-		return unreadable(err)
 	}
+	return unreadable(err)
 }
 
-// inspect calls look with a copy of r, whose body it may read up to a positive limit or
-// else whole. Then it reads the rest, and replaces r.Body with a copy.
-func (h *Helper) inspect(r *http.Request, body *spool.Spool, limit int64, look func(*http.Request)) error {
-	return h.readRest(r, body, peek(r, body, limit, look))
-}
-
-// peek is the first half of inspect, and reports whether look has asked for the body.
-func peek(r *http.Request, body *spool.Spool, limit int64, look func(*http.Request)) (asked bool) {
-	probe, watched := r.WithContext(r.Context()), &watchedBody{from: body.Tee(limit)}
+// inspect calls look, a function of the Config, with a copy of the request. If that reads
+// the body, the request has a copy of its body from then on.
+func (q *Request) inspect(look func(*http.Request)) error {
+	probe, body := q.r.WithContext(q.r.Context()), &inspectedBody{q: q}
 	// Parsing a multipart form adds to these maps.
-	probe.Body, probe.Form, probe.PostForm = watched, maps.Clone(r.Form), maps.Clone(r.PostForm)
+	probe.Body, probe.Form, probe.PostForm = body, maps.Clone(q.r.Form), maps.Clone(q.r.PostForm)
 	defer removeForm(probe, probe.MultipartForm)
+	defer q.leaveRoom()
 	look(probe)
-	return watched.read
+	if body.from == nil {
+		return body.err
+	}
+	q.r.Body = q.body.Copy()
+	return q.checkWhole()
 }
 
-func (h *Helper) readRest(r *http.Request, body *spool.Spool, asked bool) error {
-	if err := fill(body); err != nil {
-		return err
+// checkWhole looks for signs that the body had been read before it reached the spool.
+func (q *Request) checkWhole() error {
+	state := q.body.State()
+	if state == spool.Whole {
+		return nil
 	}
-	if state := body.State(); asked && state != spool.Whole {
-		if probe := claim.ProbeIn(r.Context()); probe != nil && (state == spool.Consumed || body.Size() == 0) {
-			probe.NoBody()
-		}
-		if state == spool.Consumed {
-			return spool.ErrConsumed
-		}
-		h.warnings.Log(r.Context(), route(r), unroutedPath(r), "idemhttp: a request body is empty or short, and may have been read before "+
-			"the middleware; if so, the key or the fingerprint misses what it held, so "+spool.Remedy+". idemtest.Check can tell")
+	if probe := claim.ProbeIn(q.r.Context()); probe != nil && (state == spool.Consumed || q.body.Size() == 0) {
+		probe.NoBody()
 	}
-	r.Body = body.Copy()
+	if state == spool.Consumed {
+		return spool.ErrConsumed
+	}
+	q.warn(q.r.Context(), "idemhttp: a request body is empty or short, and may have been read before "+
+		"the middleware; if so, the key or the fingerprint misses what it held, so "+spool.Remedy+". idemtest.Check can tell")
 	return nil
 }
 
-type watchedBody struct {
+// An inspectedBody gives nothing until all has arrived. Its reader may keep what it gets, and a slow
+// client would hold that memory.
+type inspectedBody struct {
+	q    *Request
 	from io.Reader
-	read bool
+	err  error
 }
 
-func (b *watchedBody) Read(p []byte) (int, error) {
-	b.read = true
+func (b *inspectedBody) Read(p []byte) (int, error) {
+	if b.from == nil && b.err == nil {
+		b.from, b.err = b.open()
+	}
+	if b.err != nil {
+		return 0, b.err
+	}
 	return b.from.Read(p)
 }
 
-func (*watchedBody) Close() error { return nil }
+func (b *inspectedBody) open() (io.Reader, error) {
+	q := b.q
+	if err := fill(q.body); err != nil {
+		return nil, err
+	}
+	if err := q.enter(q.r.Context(), &parsing, min(q.body.Size(), digest.MaxBytes)); err != nil {
+		return nil, err
+	}
+	return q.body.Open(), nil
+}
+
+func (*inspectedBody) Close() error { return nil }

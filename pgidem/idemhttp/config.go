@@ -99,11 +99,20 @@ type Config struct {
 	// length, its handler gets an *http.MaxBytesError at the limit.
 	MaxRequestBytes int64
 
-	// MaxMemoryBytes is how much of a request body is kept in memory. The rest goes to
+	// MaxMemoryBytes is the largest request body that is kept in memory. A larger one goes to
 	// a temporary file. The default is 1 MiB.
 	MaxMemoryBytes int64
 
-	// TempDir holds those files. The default is [os.TempDir].
+	// TotalMemoryBytes limits the memory of all the request and response bodies that the process
+	// holds, for any middleware or Helper. Past it a body goes to a temporary file. Bodies of up to
+	// 16 KiB are not counted. The default is 64 MiB, or MaxMemoryBytes if that is more.
+	TotalMemoryBytes int64
+
+	// TotalDiskBytes limits all those files of the process. Past it the answer is a 503.
+	// The default is 1 GiB, or MaxRequestBytes if that is more.
+	TotalDiskBytes int64
+
+	// TempDir holds the files. The default is [os.TempDir].
 	TempDir string
 
 	// MaxResponseBytes limits the response body. Past it the work is rolled back and
@@ -181,6 +190,8 @@ func (c *Config) resolve() (settings claim.Settings, err error) {
 	c.ReplayHeader = cmp.Or(c.ReplayHeader, "Idempotent-Replayed")
 	c.MaxRequestBytes = cmp.Or(c.MaxRequestBytes, 256<<20)
 	c.MaxMemoryBytes = cmp.Or(c.MaxMemoryBytes, 1<<20)
+	c.TotalMemoryBytes = cmp.Or(c.TotalMemoryBytes, max(64<<20, c.MaxMemoryBytes))
+	c.TotalDiskBytes = cmp.Or(c.TotalDiskBytes, max(1<<30, c.MaxRequestBytes))
 	c.MaxResponseBytes = cmp.Or(c.MaxResponseBytes, 8<<20)
 	c.LockOnlyTTL = cmp.Or(c.LockOnlyTTL, time.Minute)
 	c.RetryAfter = cmp.Or(c.RetryAfter, time.Second)
@@ -204,6 +215,8 @@ func (c *Config) check(settings *claim.Settings) error {
 		{"MaxKeyBytes", int64(c.MaxKeyBytes)},
 		{"MaxRequestBytes", c.MaxRequestBytes},
 		{"MaxMemoryBytes", c.MaxMemoryBytes},
+		{"TotalMemoryBytes", c.TotalMemoryBytes},
+		{"TotalDiskBytes", c.TotalDiskBytes},
 		{"MaxResponseBytes", c.MaxResponseBytes},
 		{"LockOnlyBytes", c.LockOnlyBytes},
 		{"LockOnlyTTL", int64(c.LockOnlyTTL)},

@@ -1,7 +1,6 @@
 package idemhttp
 
 import (
-	"bytes"
 	"compress/gzip"
 	"io"
 	"net/http"
@@ -52,7 +51,7 @@ func (resp Response) gunzipFor(r *http.Request) io.Reader {
 		!strings.EqualFold(valueOf(resp.Header, "Content-Encoding"), "gzip") || acceptsGzip(r) {
 		return nil
 	}
-	plain, err := gzip.NewReader(bytes.NewReader(resp.Body))
+	plain, err := gzip.NewReader(resp.open())
 	if err != nil {
 		return nil
 	}

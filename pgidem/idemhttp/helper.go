@@ -60,6 +60,9 @@ type Request struct {
 	w        http.ResponseWriter
 	r        *http.Request
 	body     *spool.Spool
+	// answer has the body of the response, and leave is set while the request is in a spool.Room.
+	answer spool.Buffer
+	leave  func()
 	// served is set once the middleware runs the handler.
 	served *serve.Request
 	// storeApart is true if the response is to be stored, and the work had no savepoint to go back to.
@@ -71,12 +74,11 @@ type Request struct {
 // has answered the request. Otherwise the caller must call Close.
 func (h *Helper) Read(w http.ResponseWriter, r *http.Request) (req *Request, ok bool) {
 	req = h.newRequest(w, r)
-	body := req.body
-	defer func() {
+	defer func(req *Request) {
 		if !ok { // also after a panic in a function of the Config
-			body.Close()
+			req.Close()
 		}
-	}()
+	}(req)
 	err := req.readKey()
 	if err == nil {
 		err = req.prepareAttempt()
@@ -93,8 +95,10 @@ func (h *Helper) Read(w http.ResponseWriter, r *http.Request) (req *Request, ok 
 }
 
 func (h *Helper) newRequest(w http.ResponseWriter, r *http.Request) *Request {
-	q := &Request{helper: h, settings: h.settings, start: time.Now(), w: w, r: r, body: h.newSpool(r)}
-	q.settings.Route = route(r)
+	q := &Request{helper: h, settings: h.settings, start: time.Now(), w: w, r: r}
+	q.body = spool.New(r, h.cfg.MaxRequestBytes, h.cfg.limits(h.cfg.MaxMemoryBytes))
+	q.answer.Limits = h.cfg.limits(h.cfg.MaxResponseBytes)
+	q.settings.Route, q.settings.BeforeLargeResult = route(r), q.beforeLargeReplay
 	return q
 }
 
@@ -132,20 +136,19 @@ func (q *Request) prepareAttempt() (err error) {
 	}
 	q.Key.Operation = cfg.Operation(r)
 
-	if settings.Keyless {
-		err = fill(q.body)
-	} else {
-		settings.LockOnly, err = q.fingerprint()
-	}
-	if err != nil {
+	if err := fill(q.body); err != nil {
 		return err
 	}
 	r.Body = q.body.Copy()
+	settings.LockOnly = !settings.Keyless && cfg.LockOnlyBytes > 0 && q.body.Size() > cfg.LockOnlyBytes
 
 	negotiated := false
 	if settings.LockOnly {
 		settings.TTL, settings.MayRewind = cfg.LockOnlyTTL, true
 	} else if !settings.Keyless {
+		if err := q.fingerprint(); err != nil {
+			return err
+		}
 		if settings.TTL, err = q.ttl(settings.TTL); err != nil {
 			return err
 		}
@@ -172,31 +175,19 @@ func (q *Request) setReplies(negotiated bool) {
 	q.settings.Replies = claim.Replies[Response]{Codec: record.Codec[Response]{Encode: encode, Decode: decode}, Judge: q.judge}
 }
 
-// fingerprint reads the body through Config.Fingerprint, and then to its end.
-func (q *Request) fingerprint() (lockOnly bool, err error) {
-	cfg := &q.helper.cfg
-	var (
-		fingerprint    []byte
-		fingerprintErr error
-	)
-	switch err := q.helper.inspect(q.r, q.body, cfg.LockOnlyBytes, func(r *http.Request) { fingerprint, fingerprintErr = cfg.Fingerprint(r) }); {
-	case err != nil:
-		return false, err
-	case errors.Is(fingerprintErr, spool.ErrConsumed):
-		return false, fingerprintErr
-	case cfg.LockOnlyBytes > 0 && q.body.Size() > cfg.LockOnlyBytes:
-		return true, nil
-	case fingerprintErr != nil:
-		return false, unreadable(fingerprintErr)
+// fingerprint asks Config.Fingerprint.
+func (q *Request) fingerprint() (err error) {
+	bodyErr := q.inspect(func(r *http.Request) { q.Fingerprint, err = q.helper.cfg.Fingerprint(r) })
+	if err != nil && !errors.Is(err, spool.ErrConsumed) {
+		err = unreadable(err)
 	}
-	q.Fingerprint = fingerprint
-	return false, nil
+	return cmp.Or(bodyErr, err)
 }
 
 // ttl asks Config.TTL, if there is one, how long to keep the response.
 func (q *Request) ttl(otherwise time.Duration) (ttl time.Duration, err error) {
 	if choose := q.helper.cfg.TTL; choose != nil {
-		err = q.helper.inspect(q.r, q.body, 0, func(r *http.Request) { ttl = choose(r) })
+		err = q.inspect(func(r *http.Request) { ttl = choose(r) })
 	}
 	if err == nil && ttl < 0 {
 		err = fmt.Errorf("idemhttp: Config.TTL returned %v, which is negative", ttl)
@@ -207,6 +198,10 @@ func (q *Request) ttl(otherwise time.Duration) (ttl time.Duration, err error) {
 // Write answers the request with the result, or with the problem that err stands for.
 // Call it once the transaction has committed; if that failed, pass the commit's error.
 func (q *Request) Write(result pgidem.Result[Response], err error) {
+	if err == nil {
+		err = q.putAside(&result.Value, result.Replayed)
+	}
+	q.leaveRoom()
 	if err != nil {
 		q.helper.refuse(q.w, q.r, err)
 		return
@@ -218,8 +213,12 @@ func (q *Request) Write(result pgidem.Result[Response], err error) {
 	result.Value.send(q.w, q.r, marker)
 }
 
-// Close frees the copy of the body.
-func (q *Request) Close() { q.body.Close() }
+// Close frees the copies of the bodies.
+func (q *Request) Close() {
+	q.leaveRoom()
+	q.body.Close()
+	q.answer.Close()
+}
 
 func (h *Helper) covers(r *http.Request) bool { return slices.Contains(h.cfg.Methods, r.Method) }
 

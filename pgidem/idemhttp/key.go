@@ -6,29 +6,26 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/keyheader"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
-	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
 func (q *Request) readKey() (err error) {
-	q.Key.Value, err = q.helper.keyValue(q.r, q.body)
+	q.Key.Value, err = q.keyValue()
 	q.settings.Keyless = err == nil && q.Key.Value == ""
 	return err
 }
 
-// keyValue returns the key that r carries, or "" if it has none. After Config.Key, it
-// replaces r.Body with a copy, unless there is no key and the body is unread.
-func (h *Helper) keyValue(r *http.Request, body *spool.Spool) (value string, err error) {
+// keyValue returns the key that the request carries, or "" if it has none.
+func (q *Request) keyValue() (value string, err error) {
+	h, r := q.helper, q.r
 	if !h.covers(r) {
 		return "", nil
 	}
 	source, present := "The idempotency key", false
 	if h.cfg.Key != nil {
-		asked := peek(r, body, 0, func(r *http.Request) { value, err = h.cfg.Key(r) })
-		if present = value != "" || err != nil; present || asked {
-			if bodyErr := h.readRest(r, body, asked); bodyErr != nil {
-				return "", bodyErr
-			}
+		if bodyErr := q.inspect(func(r *http.Request) { value, err = h.cfg.Key(r) }); bodyErr != nil {
+			return "", bodyErr
 		}
+		present = value != "" || err != nil
 	} else {
 		lines := r.Header.Values(h.cfg.KeyHeader)
 		if source, present = h.keySource, len(lines) > 0; present {

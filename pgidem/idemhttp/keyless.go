@@ -25,7 +25,7 @@ func (m *middleware) serveKeyless(q *Request) {
 	}
 	body := &passedBody{ReadCloser: q.r.Body, from: q.r.Body}
 	mustSpool := !q.body.Touched() && q.r.Body != nil && q.r.Body != http.NoBody
-	rec := newRecorder(q.w, &m.cfg)
+	rec := q.newRecorder()
 
 	prepare := func() error {
 		if !rec.hold() {

@@ -132,13 +132,14 @@ func (m *middleware) serveInTx(q *Request) {
 		return serve.Handle(q.r.Context(), m.server, record.Key(q.Key), q.Fingerprint, handler, q.settings)
 	}
 	result, err := attempt(func(ctx context.Context, served *serve.Request) (Response, error) {
-		rec := newRecorder(q.w, &m.cfg)
+		rec := q.newRecorder()
 		rec.hold()
 		return m.record(q, served, rec, rec, q.r.WithContext(ctx))
 	})
 	if response := result.Value; err == nil && q.storeApart {
 		// The work has been rolled back with the first claim. If a duplicate has come in between, its answer counts.
 		q.settings.MayRewind = true
+		q.leaveRoom() // since those who wait for it may have all the connections
 		result, err = attempt(func(context.Context, *serve.Request) (Response, error) { return response, nil })
 	}
 	q.Write(pgidem.Result[Response](result), err)
@@ -151,6 +152,9 @@ func (m *middleware) record(q *Request, served *serve.Request, rec *recorder, w 
 	defer copyPattern(q.r, r)
 	response, err := rec.serve(r.Context(), func() { m.next.ServeHTTP(w, r) })
 	served.Route, served.Path = route(r), unroutedPath(r) // a router inside the middleware has set the pattern by now
+	if err == nil && rec.isHeld() {
+		response.Body, err = q.recordedBody(r.Context())
+	}
 	return response, err
 }
 

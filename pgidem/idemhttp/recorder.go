@@ -12,6 +12,8 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
+
+	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
 var (
@@ -40,13 +42,15 @@ type recorder struct {
 	implicitOK bool
 	state      atomic.Int32
 	response   Response
+	body       *spool.Buffer
 	hijacked   bool
 	// err fails the request whatever the handler does next.
 	err error
 }
 
-func newRecorder(w http.ResponseWriter, cfg *Config) *recorder {
-	return &recorder{real: w, outer: w.Header().Clone(), limit: cfg.MaxResponseBytes, implicitOK: cfg.ImplicitOK}
+func (q *Request) newRecorder() *recorder {
+	cfg := &q.helper.cfg
+	return &recorder{real: q.w, outer: q.w.Header().Clone(), limit: cfg.MaxResponseBytes, implicitOK: cfg.ImplicitOK, body: &q.answer}
 }
 
 // hold holds back the response, and reports false if that has begun.
@@ -63,7 +67,7 @@ func (rec *recorder) begin() (toClient bool) {
 	return !rec.isHeld()
 }
 
-// serve runs a handler that writes to rec, and returns what it wrote if that was held back.
+// serve runs a handler that writes to rec, and returns all but the body of its response, if that was held back.
 func (rec *recorder) serve(ctx context.Context, handle func()) (Response, error) {
 	returned := false
 	defer func() {
@@ -120,12 +124,13 @@ func (rec *recorder) Write(p []byte) (int, error) {
 	if len(p) > 0 && !allowsBody(rec.response.Status) {
 		return 0, http.ErrBodyNotAllowed
 	}
-	if int64(len(rec.response.Body)+len(p)) > rec.limit {
+	if rec.body.Size()+int64(len(p)) > rec.limit {
 		rec.err = responseTooLarge(rec.limit)
 		return 0, rec.err
 	}
-	rec.response.Body = append(rec.response.Body, p...)
-	return len(p), nil
+	n, err := rec.body.Write(p)
+	rec.err = err
+	return n, err
 }
 
 func (rec *recorder) Flush() { _ = rec.FlushError() }

@@ -1,8 +1,10 @@
 package idemhttp
 
 import (
+	"bytes"
 	"cmp"
 	"fmt"
+	"io"
 	"net/http"
 	"slices"
 	"strconv"
@@ -29,6 +31,15 @@ type Response struct {
 	negotiated bool
 	// sentTo is Request.sentTo in a stored response.
 	sentTo string
+	// aside, if set, has the body while it is sent.
+	aside *spool.Buffer
+}
+
+func (resp Response) open() io.Reader {
+	if resp.aside != nil {
+		return resp.aside.Open()
+	}
+	return bytes.NewReader(resp.Body)
 }
 
 // check finds what net/http would only object to after the commit.
@@ -88,9 +99,7 @@ func (resp Response) send(w http.ResponseWriter, r *http.Request, marker string)
 		_ = spool.Pour(w, plain)
 	} else {
 		w.WriteHeader(cmp.Or(resp.Status, http.StatusOK))
-		if len(resp.Body) > 0 {
-			_, _ = w.Write(resp.Body)
-		}
+		_ = spool.Pour(w, resp.open())
 	}
 	for name, values := range resp.trailer {
 		header[name] = values
