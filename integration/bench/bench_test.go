@@ -16,9 +16,12 @@ import (
 	"github.com/pgidem/idempotency/internal/testdb"
 )
 
-func TestMain(m *testing.M) { testdb.Main(m) }
+func TestMain(m *testing.M) {
+	serveIfAsked()
+	testdb.Main(m)
+}
 
-// The benchmark checks the outcome of every request, so a tiny run tests each design.
+// The benchmark checks the outcome of every request, so a tiny run tests each design. It also fails if a server passes its cap of memory.
 func TestTinyRun(t *testing.T) {
 	testdb.Slow(t)
 	if _, err := devdb.Binaries(); err != nil {
@@ -27,7 +30,7 @@ func TestTinyRun(t *testing.T) {
 	svg := filepath.Join(t.TempDir(), "chart.svg")
 	for name, value := range map[string]string{
 		"rounds": "1", "sample": "5ms", "clients": "8", "delays": "1ms", "rows": "100", "soak": "100ms", "chart": svg,
-		"prefill": "100", "batches": "3,20", "workloads": "small,five@1,4kb@1",
+		"prefill": "100", "crowds": "1", "batches": "3,20", "workloads": "small,five@1,4kb@1",
 	} {
 		testdb.Must(t, flag.Set(name, value))
 	}

@@ -118,8 +118,7 @@ func newDesigns(pool *pgxpool.Pool, onLibPQ *sql.DB, w *workload) (designs []des
 		{threeCommits, plain, leasesTable, viaLease(pool, work, true)},
 		{plainHandler, plainHandler, "", viaHTTP(bare)},
 		{handlerLimit, plainHandler, limitTable, viaHTTP(recording)},
-		// The library learns for each route how its handler begins, so this one has its own.
-		{middleware, plainHandler, keysTable, viaPath(wrapped, "/drafts")},
+		{middleware, plainHandler, keysTable, viaHTTP(wrapped)},
 	}, existing...), closeAll, nil
 }
 
@@ -156,12 +155,12 @@ func respond(w http.ResponseWriter, r *http.Request, result []byte, err error) {
 	_, _ = w.Write(result)
 }
 
-func viaHTTP(server *httptest.Server) call { return viaPath(server, "/orders") }
+func viaHTTP(server *httptest.Server) call { return viaURL(server.URL) }
 
-func viaPath(server *httptest.Server, path string) call {
+func viaURL(url string) call {
 	client := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 1000, IdleConnTimeout: time.Minute}}
 	return func(ctx context.Context, key pgidem.Key) (bool, error) {
-		req, err := http.NewRequestWithContext(ctx, http.MethodPost, server.URL+path, bytes.NewReader(requestBody))
+		req, err := http.NewRequestWithContext(ctx, http.MethodPost, url+"/orders", bytes.NewReader(requestBody))
 		if err != nil {
 			return false, err
 		}

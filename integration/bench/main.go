@@ -24,7 +24,7 @@ import (
 )
 
 var (
-	parts   = flag.String("parts", "compare,costs,overload,savepoints,batch,scale,plan,soak", "the measurements to make")
+	parts   = flag.String("parts", "compare,costs,overload,burst,memory,savepoints,batch,scale,plan,soak", "the measurements to make")
 	rounds  = flag.Int("rounds", 30, "how many samples each median is of")
 	sample  = flag.Duration("sample", 100*time.Millisecond, "the length of one sample; short ones keep a noisy machine from favouring a design")
 	clients = flag.String("clients", "1,8,64", "compare: the numbers of clients")
@@ -36,6 +36,7 @@ var (
 	prefill = flag.Int("prefill", 50_000, "compare, batch: the rows that each table starts with")
 	seed    = flag.Uint64("seed", 1, "compare: decides the order of the designs in each round")
 	mode    = flag.String("mode", "cache_statement", "pgx's query mode: cache_statement, cache_describe, describe_exec, exec or simple_protocol")
+	crowds  = flag.String("crowds", "1,10", "memory: what to multiply the numbers of clients by")
 	rows    = flag.Int("rows", 1_000_000, "scale: the smaller table; the larger is ten times that")
 	soak    = flag.Duration("soak", 10*time.Minute, "soak: how long")
 	profile = flag.String("cpuprofile", "", "the file for a CPU profile of this process")
@@ -48,6 +49,7 @@ var (
 var settings = []string{"shared_buffers = 2GB", "max_wal_size = 8GB"}
 
 func main() {
+	serveIfAsked()
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := run(ctx)
@@ -112,8 +114,8 @@ func run(ctx context.Context) error {
 	}
 	for name := range strings.SplitSeq(*parts, ",") {
 		part := map[string]func(context.Context) error{
-			"compare": b.compare, "costs": b.costs, "overload": b.overload, "savepoints": b.savepoints,
-			"batch": b.batch, "scale": b.scale, "plan": b.plan, "soak": b.soak,
+			"compare": b.compare, "costs": b.costs, "overload": b.overload, "burst": b.burst, "memory": b.memory,
+			"savepoints": b.savepoints, "batch": b.batch, "scale": b.scale, "plan": b.plan, "soak": b.soak,
 		}[name]
 		if part == nil {
 			return fmt.Errorf("-parts: there is no %q", name)

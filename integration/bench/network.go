@@ -19,8 +19,6 @@ import (
 // client's connections, because a proxy would take CPU from the designs.
 type network struct {
 	delay time.Duration
-	// configure may be nil.
-	configure func(*pgxpool.Config)
 	// held is the time, in nanoseconds, that the trips were really held up for.
 	trips, held atomic.Int64
 }
@@ -36,9 +34,6 @@ func (n *network) connect(ctx context.Context, url string, conns int) (*pgxpool.
 	}
 	config.MaxConns = int32(conns)
 	config.ConnConfig.DialFunc = n.DialContext
-	if n.configure != nil {
-		n.configure(config)
-	}
 	return pgxpool.NewWithConfig(ctx, config)
 }
 

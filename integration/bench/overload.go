@@ -4,13 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net/http"
 	"net/http/httptest"
 	"runtime"
 	"time"
 
-	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
 	"golang.org/x/sync/errgroup"
 
@@ -18,24 +15,6 @@ import (
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 	"github.com/pgidem/idempotency/pgidem/idemsql"
 )
-
-// tracedDriver has a hook that asks each request's context for a value of its own, as a tracer does for its span.
-const tracedDriver = "stdlib, traced"
-
-type spanKey struct{}
-
-func withSpan(next http.Handler) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), spanKey{}, r)))
-	})
-}
-
-func askForSpan(config *pgxpool.Config) {
-	config.PrepareConn = func(ctx context.Context, _ *pgx.Conn) (bool, error) {
-		ctx.Value(spanKey{})
-		return true, nil
-	}
-}
 
 // overload times retries of finished keys while slow requests hold every place, and ten
 // times as many are under way.
@@ -47,7 +26,7 @@ func (b *bench) overload(ctx context.Context) error {
 	table("Retries under overload", "Driver | Pool | Delay | Slow requests | Retries | p50 ms | p99 ms | Free connection, p99 ms | Heap MB, halfway | At the end")
 	for _, size := range []int{8, 64} {
 		for _, delay := range waits {
-			for _, driver := range []string{"pgx", "stdlib", tracedDriver} {
+			for _, driver := range []string{"pgx", "stdlib"} {
 				if err := b.jam(ctx, driver, size, delay); err != nil {
 					return err
 				}
@@ -58,11 +37,7 @@ func (b *bench) overload(ctx context.Context) error {
 }
 
 func (b *bench) jam(ctx context.Context, driver string, size int, delay time.Duration) error {
-	over := &network{delay: delay}
-	if driver == tracedDriver {
-		over.configure = askForSpan
-	}
-	pool, err := over.connect(ctx, b.url, size)
+	pool, err := (&network{delay: delay}).connect(ctx, b.url, size)
 	if err != nil {
 		return err
 	}
@@ -79,12 +54,12 @@ func (b *bench) jam(ctx context.Context, driver string, size int, delay time.Dur
 	if err != nil {
 		return err
 	}
-	quick := httptest.NewServer(withSpan(wrap(work)))
+	quick := httptest.NewServer(wrap(work))
 	defer quick.Close()
-	slow := httptest.NewServer(withSpan(wrap(job(func(ctx context.Context) ([]byte, error) {
+	slow := httptest.NewServer(wrap(job(func(ctx context.Context) ([]byte, error) {
 		time.Sleep(5 * *sample)
 		return work(ctx)
-	}))))
+	})))
 	defer slow.Close()
 
 	retry, from := viaHTTP(quick), lastKey.Load()
