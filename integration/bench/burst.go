@@ -77,7 +77,7 @@ func startGRPC(pool *pgxpool.Pool) (call, func(), error) {
 		return nil, nil, err
 	}
 	work := slowly(small.existingOnPgx(pgidem.NewDB(pool)))
-	create := func(_ any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) { //nolint:revive // gRPC's order
+	create := func(_ any, ctx context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) {
 		request := &wrapperspb.BytesValue{}
 		if err := decode(request); err != nil {
 			return nil, err
