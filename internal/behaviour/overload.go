@@ -181,14 +181,22 @@ var overloadCases = map[string]func(*dbSuite){
 		committed := func(key string) bool {
 			return testdb.Value[bool](s, s.pool, "SELECT count(*) = 1 FROM pgidem.keys WHERE key = $1", key)
 		}
-		for _, key := range []string{"old", "middle", "new"} {
-			j.stall(key)
+		impatient, giveUp := context.WithCancel(s.Context())
+		defer giveUp()
+		gaveUp := make(chan struct{})
+		for _, key := range []string{"old", "impatient", "middle", "new"} {
+			if key == "impatient" {
+				go func() { defer close(gaveUp); post(impatient, j.handler, key, "tea") }()
+			} else {
+				j.stall(key)
+			}
 			time.Sleep(300 * time.Millisecond) // which makes a backlog
 		}
 		for _, want := range []string{"old", "new"} {
 			close(resume)
 			resume = <-j.stalled
-			j.waits("gives up")
+			giveUp()
+			<-gaveUp
 			defer testdb.Eventually(s, want+" has run", func() bool { return committed(want) })
 		}
 		close(resume)

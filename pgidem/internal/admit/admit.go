@@ -86,7 +86,7 @@ func (g Gate) wait(ctx context.Context, place *Place, size int) error {
 		case <-place.ready:
 			return nil
 		case <-ctx.Done():
-			g.queue.noteGivingUp()
+			g.queue.noteGivingUp(place)
 			return ctx.Err()
 		case <-readDue:
 		}

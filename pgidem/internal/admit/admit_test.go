@@ -108,6 +108,40 @@ func TestPatientClientsBelowCapacityAreAllServed(t *testing.T) {
 	})
 }
 
+func TestOneImpatientClientDoesNotStarvePatientOnes(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newService()
+		busy := func() bool { return time.Since(s.start) < time.Minute }
+		for range 45 { // so each waits about 3 s
+			s.clients.Go(func() {
+				for busy() {
+					if !s.try(time.Hour) {
+						t.Error("a patient client has been refused")
+						return
+					}
+				}
+			})
+		}
+		for busy() {
+			s.try(500 * time.Millisecond)
+		}
+		s.clients.Wait()
+	})
+}
+
+func TestServiceKeepsItsCapacityWithClientsOfMixedPatience(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newService()
+		for end := time.Now().Add(time.Minute); time.Now().Before(end); {
+			s.load(30, time.Nanosecond, []time.Duration{time.Second, 2 * time.Second, 2 * time.Second, 5 * time.Second, time.Hour}[s.random.IntN(5)])
+		}
+		s.clients.Wait()
+		if served := sum(s.served[:60]); served < 15*60*8/10 {
+			t.Errorf("%d tries were served in a minute", served)
+		}
+	})
+}
+
 func TestRequestsReadOneAtATimeAndAfterABacklogTheNewestFirst(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s, errFound := newService(), errors.New("found")

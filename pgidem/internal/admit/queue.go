@@ -8,7 +8,7 @@ import (
 
 // Served in order of arrival, a long queue admits each request just as its client gives up, and the
 // retries then keep it long. Patient clients are best served in order, since none then waits for ever.
-// So the newest goes first only if the oldest has waited for backlog, and a request has given up recently.
+// So the newest goes first only if the oldest has waited for backlog, and an earlier oldest has given up recently.
 const (
 	backlog  = 250 * time.Millisecond
 	recently = 2 * time.Second
@@ -65,7 +65,8 @@ func (q *queue) letIn() {
 }
 
 // nextLine returns the line that gets a connection now, or nil. Attempts leave one free, and reads
-// take that one. A large pool has more requests to read for, so there they may take an eighth.
+// take that one. A large pool has more requests to read for, so there first reads may take an eighth, ahead
+// of attempts. A key is seldom found by a later read, so those come last and one at a time.
 func (q *queue) nextLine() *line {
 	reading := q.reads.taken + q.rereads.taken
 	switch {
@@ -81,11 +82,14 @@ func (q *queue) nextLine() *line {
 	return nil
 }
 
-// noteGivingUp records that a request has waited for as long as it could.
-func (q *queue) noteGivingUp() {
+// noteGivingUp records that p has waited for as long as it could. That counts only if p is
+// the oldest: otherwise those who are served next are more patient, and their order does no harm.
+func (q *queue) noteGivingUp(p *Place) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.gaveUp = time.Now()
+	if p.waiting != nil && p.waiting.Prev() == nil {
+		q.gaveUp = time.Now()
+	}
 }
 
 // Leave frees the place, or leaves the line. p is nil if there is no limit.
