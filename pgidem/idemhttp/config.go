@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"math"
 	"net/http"
 	"reflect"
 	"slices"
@@ -103,13 +104,14 @@ type Config struct {
 	// a temporary file. The default is 1 MiB.
 	MaxMemoryBytes int64
 
-	// TotalMemoryBytes limits the memory of all the request and response bodies that the process
-	// holds, for any middleware or Helper. Past it a body goes to a temporary file. Bodies of up to
-	// 16 KiB are not counted. The default is 64 MiB, or MaxMemoryBytes if that is more.
+	// TotalMemoryBytes limits the memory of request and response bodies, together for every middleware
+	// and Helper in the process that has the same value. Past it a body goes to a temporary file. Bodies
+	// of up to 16 KiB are not counted. The default is 64 MiB, or twice MaxMemoryBytes if that is more.
 	TotalMemoryBytes int64
 
-	// TotalDiskBytes limits all those files of the process. Past it the answer is a 503.
-	// The default is 1 GiB, or MaxRequestBytes if that is more.
+	// TotalDiskBytes limits those files in the same way. Past it the answer is a 503. Requests and replays may
+	// take three quarters of each total, so that work which is done finds room for its response.
+	// The default is 1 GiB, or twice MaxRequestBytes if that is more.
 	TotalDiskBytes int64
 
 	// TempDir holds the files. The default is [os.TempDir].
@@ -190,8 +192,8 @@ func (c *Config) resolve() (settings claim.Settings, err error) {
 	c.ReplayHeader = cmp.Or(c.ReplayHeader, "Idempotent-Replayed")
 	c.MaxRequestBytes = cmp.Or(c.MaxRequestBytes, 256<<20)
 	c.MaxMemoryBytes = cmp.Or(c.MaxMemoryBytes, 1<<20)
-	c.TotalMemoryBytes = cmp.Or(c.TotalMemoryBytes, max(64<<20, c.MaxMemoryBytes))
-	c.TotalDiskBytes = cmp.Or(c.TotalDiskBytes, max(1<<30, c.MaxRequestBytes))
+	c.TotalMemoryBytes = cmp.Or(c.TotalMemoryBytes, max(64<<20, twice(c.MaxMemoryBytes)))
+	c.TotalDiskBytes = cmp.Or(c.TotalDiskBytes, max(1<<30, twice(c.MaxRequestBytes)))
 	c.MaxResponseBytes = cmp.Or(c.MaxResponseBytes, 8<<20)
 	c.LockOnlyTTL = cmp.Or(c.LockOnlyTTL, time.Minute)
 	c.RetryAfter = cmp.Or(c.RetryAfter, time.Second)
@@ -206,6 +208,8 @@ func (c *Config) resolve() (settings claim.Settings, err error) {
 	}
 	return settings, nil
 }
+
+func twice(n int64) int64 { return 2 * min(n, math.MaxInt64/2) }
 
 func (c *Config) check(settings *claim.Settings) error {
 	for _, field := range []struct {

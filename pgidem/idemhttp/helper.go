@@ -25,6 +25,7 @@ import (
 type Helper struct {
 	cfg      Config
 	settings claim.Settings
+	limits   limits
 	// keySource names the key's header in a refusal.
 	keySource string
 	// These say what the Config had before its defaults were filled in.
@@ -41,6 +42,7 @@ func NewHelper(cfg Config) (*Helper, error) {
 		return nil, err
 	}
 	h.cfg, h.settings, h.keySource, h.warnings.Logger = cfg, settings, "The "+cfg.KeyHeader+" header", cfg.Logger
+	h.limits = cfg.limits()
 	return h, nil
 }
 
@@ -96,8 +98,8 @@ func (h *Helper) Read(w http.ResponseWriter, r *http.Request) (req *Request, ok 
 
 func (h *Helper) newRequest(w http.ResponseWriter, r *http.Request) *Request {
 	q := &Request{helper: h, settings: h.settings, start: time.Now(), w: w, r: r}
-	q.body = spool.New(r, h.cfg.MaxRequestBytes, h.cfg.limits(h.cfg.MaxMemoryBytes))
-	q.answer.Limits = h.cfg.limits(h.cfg.MaxResponseBytes)
+	q.body = spool.New(r, h.cfg.MaxRequestBytes, h.limits.request)
+	q.answer.Limits = h.limits.response
 	q.settings.Route, q.settings.BeforeLargeResult = route(r), q.beforeLargeReplay
 	return q
 }
@@ -198,6 +200,7 @@ func (q *Request) ttl(otherwise time.Duration) (ttl time.Duration, err error) {
 // Write answers the request with the result, or with the problem that err stands for.
 // Call it once the transaction has committed; if that failed, pass the commit's error.
 func (q *Request) Write(result pgidem.Result[Response], err error) {
+	defer q.Close()
 	if err == nil {
 		err = q.putAside(&result.Value, result.Replayed)
 	}
@@ -213,7 +216,7 @@ func (q *Request) Write(result pgidem.Result[Response], err error) {
 	result.Value.send(q.w, q.r, marker)
 }
 
-// Close frees the copies of the bodies.
+// Close frees the copies of the bodies, unless Write has.
 func (q *Request) Close() {
 	q.leaveRoom()
 	q.body.Close()

@@ -60,18 +60,22 @@ type passedBody struct {
 	io.ReadCloser
 	mu   sync.Mutex
 	from io.Reader
+	read int64
 }
 
 func (b *passedBody) Read(p []byte) (int, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return b.from.Read(p)
+	n, err := b.from.Read(p)
+	b.read += int64(n)
+	return n, err
 }
 
 // spoolRest keeps a slow client from holding a connection to the database.
 func (b *passedBody) spoolRest(rest *spool.Spool) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	rest.Skipped = b.read
 	err := fill(rest)
 	if errors.Is(err, spool.ErrConsumed) { // the handler has closed it
 		return nil

@@ -6,16 +6,29 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
-// While it waits for a client or a handler, a body is in a spool.Buffer. In three steps it may be whole in memory
-// as well. Each has a room of its own, since whoever is in one may be waiting for the connection of someone outside another.
+// While it waits for a client or a handler, a body is in a spool.Buffer. In three steps it may be whole in memory as well:
+//
+//   - parsing, while a function of the Config reads it;
+//   - storing, from the handler's return until Write;
+//   - fetching, from before the claim that fetches a large replay until Write.
+//
+// A request waits for storing while it has a connection, and for a connection while it is in fetching. So one room for both could deadlock.
 var parsing, storing, fetching spool.Room
 
-// limits are those of a body that may have maxMemory bytes in memory.
-func (c *Config) limits(maxMemory int64) spool.Limits {
-	return spool.Limits{MaxMemoryBytes: maxMemory, TotalMemoryBytes: c.TotalMemoryBytes, TotalDiskBytes: c.TotalDiskBytes, TempDir: c.TempDir}
+// limits are those of each kind of body.
+type limits struct{ request, response, replay spool.Limits }
+
+// limits keeps a quarter of each total for the responses of work that is done. Otherwise a queue of
+// uploads would have each handler run and then be rolled back, for want of room for its response.
+func (c *Config) limits() limits {
+	response := spool.Limits{MaxMemoryBytes: c.MaxResponseBytes, TempDir: c.TempDir}
+	response.Memory, response.Disk = spool.Totals(c.TotalMemoryBytes, c.TotalDiskBytes)
+	request := response.LeavingAQuarter()
+	request.MaxMemoryBytes = c.MaxMemoryBytes
+	return limits{request, response, response.LeavingAQuarter()}
 }
 
-// enter waits for room for a body of that size. The request stays in it until leaveRoom, Write or Close.
+// enter waits for room for a body of that size. The request stays in it until leaveRoom, which Write and Close call.
 func (q *Request) enter(ctx context.Context, room *spool.Room, size int64) (err error) {
 	q.leaveRoom()
 	if size <= spool.Small {
@@ -39,7 +52,7 @@ func (q *Request) beforeLargeReplay(ctx context.Context, size int64) error {
 	if err := q.enter(ctx, &fetching, size); err != nil {
 		return err
 	}
-	return q.answer.CheckRoom(size)
+	return q.helper.limits.replay.CheckRoom(size)
 }
 
 // recordedBody returns what the handler has written, to be judged and stored.
@@ -53,16 +66,15 @@ func (q *Request) recordedBody(ctx context.Context) ([]byte, error) {
 
 // putAside moves a large body out of resp, since a slow client may take long to read it.
 func (q *Request) putAside(resp *Response, replayed bool) (err error) {
-	if len(resp.Body) <= spool.Small {
+	isHelpersOwn := !replayed && q.answer.Size() == 0 // a slice that its handler has made
+	if len(resp.Body) <= spool.Small || isHelpersOwn {
 		return nil
 	}
 	if replayed {
 		q.answer.Close() // which may have the body of an attempt that was rolled back
-		q.answer = spool.Buffer{Limits: q.answer.Limits}
+		q.answer = spool.Buffer{Limits: q.helper.limits.replay}
 		_, err = q.answer.Write(resp.Body)
 	}
-	if q.answer.Size() > 0 { // or else it is the slice of a Helper's handler
-		resp.Body, resp.aside = nil, &q.answer
-	}
+	resp.Body, resp.aside = nil, &q.answer
 	return err
 }

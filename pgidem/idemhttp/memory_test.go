@@ -23,7 +23,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
 
-// The totals are the process's, so these tests are not parallel. The benchmark has the same loads at full size.
+// These tests measure the heap and share totals, so they are not parallel. The benchmark has the same loads at full size.
 
 const mib = 1 << 20
 
@@ -42,11 +42,11 @@ func sized(w http.ResponseWriter, r *http.Request) {
 	_, _ = io.CopyN(w, zeros{}, size)
 }
 
-// fitsAgain checks that all of the disk's total is free.
+// fitsAgain checks that a request has all its share of the disk's total.
 func (s *service) fitsAgain(dir string, total int) {
 	s.Helper()
 	noFilesIn(s.T, dir)
-	s.fresh(request{key: testdb.Name(), body: strings.Repeat("x", total)}, 200)
+	s.fresh(request{key: testdb.Name(), body: strings.Repeat("x", total-total/4)}, 200)
 }
 
 func TestStalledUploadsStayWithinTheTotals(t *testing.T) {
@@ -126,7 +126,7 @@ func (l *lockstep) isAhead() bool {
 func TestOfUploadsThatFillTheDiskTogetherSomeSucceed(t *testing.T) {
 	const uploads, size = 20, 2 * mib
 	dir := t.TempDir()
-	s := serve(t, idemhttp.Config{TempDir: dir, TotalDiskBytes: 3 * size}, sized)
+	s := serve(t, idemhttp.Config{TempDir: dir, TotalDiskBytes: 4 * size}, sized)
 	turn, asked := sync.NewCond(new(sync.Mutex)), map[*lockstep]int{}
 	var bodies []*lockstep
 	for i := range uploads {
@@ -147,7 +147,7 @@ func TestOfUploadsThatFillTheDiskTogetherSomeSucceed(t *testing.T) {
 		turn.Broadcast()
 	})
 	testdb.Equal(t, "served", served.Load(), 3)
-	s.fitsAgain(dir, 3*size)
+	s.fitsAgain(dir, 4*size)
 }
 
 // A slowReader is a client that takes its response only when it is told to.
@@ -202,12 +202,12 @@ func TestSlowReadersStayWithinTheTotals(t *testing.T) {
 			s.fresh(request{}.with("X-Size", fmt.Sprint(size)), 200)
 			before := liveHeap()
 			finish := s.readSlowly(40, size, key)
-			if grown := liveHeap() - before; grown > 10*mib { // a connection keeps its last message
+			if grown := liveHeap() - before; grown > 8*mib {
 				t.Errorf("the heap has grown by %d bytes", grown)
 			}
 			s.replays(request{key: "small"}, s.fresh(request{key: "small"}, 200))
 			served := finish()
-			if served < 20 || served > 22 {
+			if fit := map[string]int{"replays": 15, "first responses": 20}[name]; served < fit || served > fit+2 {
 				t.Errorf("%d were served", served)
 			}
 			if name == "first responses" { // those that were refused are rolled back
@@ -238,5 +238,62 @@ func TestALargeResponseNeedsNoFileWhileThereIsMemory(t *testing.T) {
 	for i := range 10 { // more than the total, were it not given back
 		r := request{key: fmt.Sprint(i)}.with("X-Size", fmt.Sprint(4*mib))
 		s.replays(r, s.fresh(r, 200))
+	}
+}
+
+// Otherwise a queue of uploads would have each handler run, and then be rolled back.
+func TestRequestsAndReplaysLeaveRoomForTheResponseOfWorkThatIsDone(t *testing.T) {
+	const size = mib - 1000
+	s := serve(t, idemhttp.Config{TempDir: t.TempDir(), TotalMemoryBytes: 1, TotalDiskBytes: 8 * mib}, sized)
+	s.fresh(request{}.with("X-Size", fmt.Sprint(size)), 200)
+	defer s.readSlowly(10, size, func(int) string { return "k" })()
+	testdb.Equal(t, "an upload", s.statusOn(s.dial(mib, "")), 503)
+	s.fresh(request{key: "new"}.with("X-Size", fmt.Sprint(size)), 200)
+}
+
+func TestARouteWithALargerTotalDoesNotUseUpThatOfAnother(t *testing.T) {
+	large := serve(t, idemhttp.Config{TempDir: t.TempDir(), TotalMemoryBytes: 1, TotalDiskBytes: 40 * mib}, sized)
+	defer large.readSlowly(10, mib, strconv.Itoa)()
+	upload := request{body: strings.Repeat("x", 2*mib)}
+	serve(t, idemhttp.Config{TempDir: t.TempDir(), TotalDiskBytes: 4 * mib}, sized).fresh(upload, 200)
+
+	same := serve(t, idemhttp.Config{TempDir: t.TempDir(), TotalDiskBytes: 40 * mib}, sized)
+	testdb.Equal(t, "with the same total", same.statusOn(same.dial(25*mib, "")), 503)
+}
+
+func TestIdleConnectionsKeepNoResponse(t *testing.T) {
+	const clients = 3
+	var running sync.WaitGroup
+	running.Add(clients)
+	s := serve(t, idemhttp.Config{}, func(w http.ResponseWriter, r *http.Request) {
+		running.Done()
+		running.Wait() // so each has a connection of its own
+		sized(w, r)
+	})
+	before := liveHeap()
+	testdb.Equal(t, "served", s.readSlowly(clients, 4*mib, strconv.Itoa)(), clients)
+	if grown := liveHeap() - before; grown > 3*mib {
+		t.Errorf("the heap has grown by %d bytes", grown)
+	}
+}
+
+func TestWhatAHandlerHasReadBeforeItsTxNeedsNoRoom(t *testing.T) {
+	s := newService(t, testdb.New(t))
+	s.listen(s.wrap(idemhttp.Config{TempDir: filepath.Join(t.TempDir(), "missing")}, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		_, _ = io.Copy(io.Discard, r.Body)
+		s.handler(sized).ServeHTTP(w, r)
+	})))
+	s.fresh(request{noKey: true, body: strings.Repeat("x", 2*mib)}, 200)
+}
+
+func TestAHelperFreesItsBodiesAtWrite(t *testing.T) {
+	helper, err := idemhttp.NewHelper(idemhttp.Config{Scope: tenant, TempDir: t.TempDir(), TotalDiskBytes: 3 * mib})
+	testdb.Must(t, err)
+	for range 3 {
+		req, ok := helper.Read(httptest.NewRecorder(), httptest.NewRequest(http.MethodPost, "/", io.LimitReader(zeros{}, 2*mib)))
+		if !ok {
+			t.Fatal("there is no room")
+		}
+		req.Write(pgidem.Result[idemhttp.Response]{}, nil)
 	}
 }

@@ -140,7 +140,7 @@ func (c *single[T]) claimAgain(ctx context.Context) error {
 	if err := c.BeforeLargeResult(ctx, c.size); err != nil {
 		return err
 	}
-	c.BeforeLargeResult = nil
+	c.BeforeLargeResult = nil // so the result now comes with the claim, or with a read from the queue
 	return c.claim(ctx)
 }
 

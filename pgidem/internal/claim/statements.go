@@ -16,10 +16,12 @@ type answer struct {
 	size, created, expires int64
 }
 
+const largeResult = 256 << 10
+
 // fetchLimit is the size of the largest result that may come with an answer.
 func (s *Settings) fetchLimit() int64 {
 	if s.BeforeLargeResult != nil {
-		return 256 << 10
+		return largeResult
 	}
 	return math.MaxInt64
 }
@@ -80,6 +82,9 @@ func (c *single[T]) complete(stored []byte) []Statement {
 	s := Statement{SQL: db.Complete, Args: []any{c.row.Scope, uuid(c.row.ID), stored, interval(c.TTL)}, Dest: []any{&c.created}}
 	if c.address.Valid && c.address.BlockNumber >= tooLargeToScan {
 		s.SQL, s.Args = db.CompleteAt, append(s.Args, c.address)
+	}
+	if len(stored) > largeResult {
+		return []Statement{s, {SQL: db.DropParameters, Args: []any{"", "", "", "", ""}}}
 	}
 	return []Statement{s}
 }

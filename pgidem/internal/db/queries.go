@@ -37,6 +37,7 @@ var (
 	ClaimWithin    = query("ClaimWithin")
 	Complete       = query("Complete")
 	CompleteAt     = query("CompleteAt")
+	DropParameters = query("DropParameters")
 	ForbidScans    = query("ForbidScans")
 	Forget         = query("Forget")
 	Unreserve      = query("Unreserve")

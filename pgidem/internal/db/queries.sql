@@ -80,6 +80,10 @@ SELECT (EXTRACT(epoch FROM coalesce((SELECT created_at FROM completed),
     pgidem.complete($1::pg_catalog.text, $2::pg_catalog.uuid, $3::pg_catalog.bytea, $4::interval)))
     OPERATOR(pg_catalog.*) 1000000)::bigint AS created;
 
+-- name: DropParameters :exec
+-- pgx keeps a connection's last parameters in memory until as many others have been sent.
+SELECT $1::pg_catalog.text, $2::pg_catalog.text, $3::pg_catalog.text, $4::pg_catalog.text, $5::pg_catalog.text;
+
 -- name: ForbidScans :exec
 SELECT pg_catalog.set_config('enable_seqscan', 'off', true)
 WHERE pg_catalog.set_config('pgidem.seqscan', pg_catalog.current_setting('enable_seqscan'), true) IS NOT NULL;

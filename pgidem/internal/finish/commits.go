@@ -9,8 +9,8 @@ import (
 // Commits says when a commit on one pool may be given up, by closing its connection.
 //
 // That is the only way out if the server has gone silent. But a backend that waits for a standby
-// outlives its connection, and such backends could fill the server. So once a commit has been given
-// up, only those that are already under way may follow it, until one succeeds.
+// outlives its connection, and such backends could fill the server. So a commit that begins after one has
+// been given up waits for Postgres, however long, unless another commit succeeds meanwhile.
 type Commits struct {
 	// stall is set from when a commit has been given up, and closed when one succeeds.
 	stall atomic.Pointer[chan struct{}]

@@ -23,8 +23,8 @@ func Context(ctx context.Context) (context.Context, context.CancelFunc) {
 // makes the transaction visible on the primary alone, and a retry would then
 // acknowledge work that a failover loses.
 
-// Commit is for a driver whose cancel request cannot be spoilt. It runs commit to its end,
-// but returns as soon as ctx is done. commit keeps
+// Commit is for drivers other than pgx, whose connection cannot be closed without the risk of a cancel
+// request. It runs commit to its end, but returns as soon as ctx is done. commit keeps
 // its pooled connection meanwhile, so the pool's size bounds the commits that stall.
 func Commit(ctx context.Context, commit func() error) error {
 	if ctx.Done() == nil {

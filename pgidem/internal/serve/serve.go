@@ -140,7 +140,8 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 func run[T any](ctx context.Context, r *Request, handler func(context.Context, *Request) (T, error)) (T, error) {
 	defer r.choice.close()
 	value, err := handler(ctx, r)
-	if errors.Is(err, fault.ErrNoRoom) { // which an adapter takes for the handler's failure
+	// If a response has found no room, Gin reports a failed write too. The client is to hear the cause.
+	if errors.Is(err, fault.ErrNoRoom) {
 		return value, err
 	}
 	return value, cmp.Or(r.failure, err)

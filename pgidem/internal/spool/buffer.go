@@ -6,47 +6,13 @@ import (
 	"io"
 	"os"
 	"sync"
-	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 )
 
-const (
-	// Small is the size up to which a body is not counted, and so is never refused. Its connection takes more.
-	Small = 16 << 10
-	// leastFile is what a smaller file counts as. That bounds the open files, and the requests that wait with them.
-	leastFile = 1 << 20
-)
-
-// Limits say how much is kept, and where.
-type Limits struct {
-	// MaxMemoryBytes is for one Buffer, and the totals are for all in the process.
-	MaxMemoryBytes, TotalMemoryBytes, TotalDiskBytes int64
-	TempDir                                          string
-}
-
-var (
-	inMemory, onDisk atomic.Int64
-	// writing is held while a file grows. One that cannot is freed before the next tries, or
-	// uploads that fill the disk together would all fail together.
-	writing sync.Mutex
-)
-
-// CheckRoom returns fault.ErrNoRoom if a body of that size would not fit now.
-func (l *Limits) CheckRoom(size int64) error {
-	fitsInMemory := size <= l.MaxMemoryBytes && (size <= Small || size <= l.TotalMemoryBytes-inMemory.Load())
-	if fitsInMemory {
-		return nil
-	}
-	return l.checkDisk(max(size, leastFile))
-}
-
-func (l *Limits) checkDisk(size int64) error {
-	if used := onDisk.Load(); size > l.TotalDiskBytes-used {
-		return fmt.Errorf("%w: temporary files hold %d bytes, and Config.TotalDiskBytes is %d", fault.ErrNoRoom, used, l.TotalDiskBytes)
-	}
-	return nil
-}
+// writing is held while a file grows. One that cannot is freed before the next tries, or
+// uploads that fill the disk together would all fail together.
+var writing sync.Mutex
 
 // A Buffer keeps a body in memory or, past its limits, in a temporary file. It is not for concurrent use.
 type Buffer struct {
@@ -56,7 +22,7 @@ type Buffer struct {
 	memory []byte
 	file   *os.File
 	linked bool
-	// These are its shares of inMemory and onDisk.
+	// These are its shares of the totals.
 	countedInMemory, countedOnDisk int64
 }
 
@@ -97,8 +63,8 @@ func (b *Buffer) growMemory(need int64) bool {
 		size = min(size, Small)
 	} else {
 		more := size - b.countedInMemory
-		if inMemory.Add(more) > b.TotalMemoryBytes {
-			inMemory.Add(-more)
+		if b.Memory.used.Add(more) > b.Memory.limit {
+			b.Memory.used.Add(-more)
 			return false
 		}
 		b.countedInMemory = size
@@ -116,7 +82,7 @@ func (b *Buffer) writeFile(p []byte) (err error) {
 		b.Close()
 		return err
 	}
-	onDisk.Add(more)
+	b.Disk.used.Add(more)
 	b.countedOnDisk += more
 	if b.file == nil {
 		if err = b.createFile(); err == nil {
@@ -165,7 +131,7 @@ func (b *Buffer) Bytes() ([]byte, error) {
 }
 
 func (b *Buffer) freeMemory() {
-	inMemory.Add(-b.countedInMemory)
+	b.Memory.used.Add(-b.countedInMemory)
 	b.memory, b.countedInMemory = nil, 0
 }
 
@@ -178,6 +144,6 @@ func (b *Buffer) Close() {
 	if b.linked {
 		_ = os.Remove(b.file.Name())
 	}
-	onDisk.Add(-b.countedOnDisk)
+	b.Disk.used.Add(-b.countedOnDisk)
 	b.linked, b.countedOnDisk = false, 0
 }

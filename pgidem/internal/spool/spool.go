@@ -11,6 +11,8 @@ import (
 // A Spool holds one request's body, so that it can be read again. It is not for concurrent use.
 type Spool struct {
 	Buffer
+	// Skipped is how much of the body has been read already, and is not to be held.
+	Skipped  int64
 	maxBytes int64
 	request  *http.Request
 	// source is the body as it was when Fill was first called, and err what that returned.
@@ -42,7 +44,7 @@ func (s *Spool) fill() error {
 	if s.request.ContentLength > s.maxBytes {
 		return &http.MaxBytesError{Limit: s.maxBytes}
 	}
-	if err := s.expect(s.request.ContentLength); err != nil {
+	if err := s.expect(s.request.ContentLength - s.Skipped); err != nil {
 		return err
 	}
 	err := Pour(&s.Buffer, http.MaxBytesReader(nil, io.NopCloser(s.source), s.maxBytes))
