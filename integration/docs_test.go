@@ -52,6 +52,17 @@ func TestGoInTheDocsIsCompiled(t *testing.T) {
 	}
 }
 
+// hasHeading reports whether GitHub gives one of text's headings that anchor.
+func hasHeading(text, anchor string) bool {
+	dropped := regexp.MustCompile(`[^\w -]`)
+	for _, heading := range regexp.MustCompile(`(?m)^#+ (.*)`).FindAllStringSubmatch(text, -1) {
+		if strings.ReplaceAll(dropped.ReplaceAllString(strings.ToLower(heading[1]), ""), " ", "-") == anchor {
+			return true
+		}
+	}
+	return false
+}
+
 func TestDocsPointAtWhatExists(t *testing.T) {
 	t.Parallel()
 	source := goSource(t)
@@ -61,6 +72,8 @@ func TestDocsPointAtWhatExists(t *testing.T) {
 		for _, match := range link.FindAllStringSubmatch(code.ReplaceAllString(text, ""), -1) {
 			if _, err := os.Stat(filepath.Join(testdb.Root(t), filepath.Dir(path), match[1])); err != nil {
 				t.Errorf("%s: %v", path, err)
+			} else if target := filepath.Join(filepath.Dir(path), match[1]); match[2] != "" && !hasHeading(testdb.File(t, target), match[2][1:]) {
+				t.Errorf("%s: %s has no heading %s", path, target, match[2])
 			}
 		}
 		for _, match := range test.FindAllStringSubmatch(text, -1) {

@@ -33,7 +33,7 @@ func Interceptor(pool *pgxpool.Pool, cfg Config) (connect.Interceptor, error) {
 }
 
 // InterceptorSQL is [Interceptor] for database/sql. Handlers reach the transaction through
-// idemsql.NewDB or idemsql.Tx. A key adds no round trip on pgx's driver, and one on lib/pq.
+// idemsql.NewDB or idemsql.Tx. A key adds no round trip on pgx's driver, and six on lib/pq.
 func InterceptorSQL(db *sql.DB, cfg Config) (connect.Interceptor, error) {
 	return newInterceptor(onsql.PoolOf(db), cfg)
 }

@@ -30,7 +30,7 @@ func Middleware(pool *pgxpool.Pool, cfg Config) (func(http.Handler) http.Handler
 }
 
 // MiddlewareSQL is [Middleware] for database/sql. Handlers reach the transaction through
-// idemsql.NewDB or idemsql.Tx. A key adds no round trip on pgx's driver, and one on lib/pq.
+// idemsql.NewDB or idemsql.Tx. A key adds no round trip on pgx's driver, and six on lib/pq.
 func MiddlewareSQL(db *sql.DB, cfg Config) (func(http.Handler) http.Handler, error) {
 	return newMiddleware(onsql.PoolOf(db), cfg)
 }
