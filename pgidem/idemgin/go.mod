@@ -5,7 +5,7 @@ go 1.26.0
 require (
 	github.com/gin-gonic/gin v1.6.3
 	github.com/jackc/pgx/v5 v5.13.0
-	github.com/pgidem/idempotency v0.0.0-20261231113242-5f2fa135c651
+	github.com/pgidem/idempotency v0.0.0-20270102093112-aff8efe19864
 )
 
 require (
