@@ -90,6 +90,16 @@ var besideCases = map[string]func(*dbSuite){
 		}
 	},
 
+	"a local setting is refused while a later transaction is open, in a newer savepoint too": func(s *dbSuite) {
+		for _, first := range []string{"SELECT 1", "SAVEPOINT sp"} {
+			s.refuses("while a later one is open", func(ctx context.Context) error {
+				earlier, later := s.nest(ctx), s.nest(ctx)
+				err := errors.Join(sent(earlier.Int(ctx, first)), sent(earlier.Int(ctx, "SET LOCAL ROLE pg_monitor")))
+				return errors.Join(err, later.Commit(ctx), earlier.Commit(ctx))
+			})
+		}
+	},
+
 	"where Postgres cannot say whether a statement wrote, it counts as a write": func(s *dbSuite) {
 		for _, commit := range []bool{true, false} {
 			err := s.attempt(func(ctx context.Context) error {

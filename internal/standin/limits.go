@@ -98,6 +98,15 @@ func (t *timeline) isBeside(on session) bool {
 	return len(t.frames) > 0 && t.frames[len(t.frames)-1].on != on
 }
 
+// hasLater reports whether another session has a frame after the start of on's transaction.
+func (t *timeline) hasLater(on session) bool {
+	start := 0
+	if on != own {
+		start = max(0, slices.IndexFunc(t.frames, func(f frame) bool { return f.on == on }))
+	}
+	return slices.ContainsFunc(t.frames[start:], func(f frame) bool { return f.on != on })
+}
+
 func (t *timeline) deedsOf(on session) *deeds {
 	switch {
 	case on == own:
@@ -172,7 +181,7 @@ func (t *timeline) send(s step) {
 				t.frames[i].dirty = true
 			}
 		}
-		t.touch(laterOpen, statement.sets && s.on != db && t.isBeside(s.on))
+		t.touch(laterOpen, statement.sets && s.on != db && t.hasLater(s.on))
 		if statement.notifies || statement.sets {
 			did.writes = true
 			for i := range t.frames {

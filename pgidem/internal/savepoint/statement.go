@@ -39,7 +39,7 @@ func (s *Statement) Before(ctx context.Context) (err error) {
 		return a.Fail(s.Refusal)
 	case hasSavepoints && s.ViaDB:
 		return a.Fail(errSavepointOnDB)
-	case hasSavepoints && beside && s.Statements > 1, isLocal && beside && !s.ViaDB:
+	case hasSavepoints && beside && s.Statements > 1, isLocal && !s.ViaDB && s.In.session.hasLaterSession():
 		return a.Fail(errLaterOpen)
 	case hasSavepoints:
 		err = s.beforeSavepoints(ctx)

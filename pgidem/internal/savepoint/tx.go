@@ -113,6 +113,15 @@ func (s *Stack) push(t *Savepoint) *Savepoint {
 
 func (t *Savepoint) isBeside() bool { return t.parent != t.within }
 
+// hasLaterSession reports whether another session has a savepoint that is newer than t.
+func (t *Savepoint) hasLaterSession() bool {
+	later := t.stack.Top()
+	for later != nil && later != t && later.session == t.session {
+		later = later.within
+	}
+	return later != t
+}
+
 // isPartOf reports whether a rollback of other is meant to undo t, which may be nil.
 func (t *Savepoint) isPartOf(other *Savepoint) bool {
 	return t != nil && (t == other || t.parent.isPartOf(other))
