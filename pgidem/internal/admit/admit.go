@@ -81,7 +81,7 @@ func (g Gate) wait(ctx context.Context, place *Place, size int) error {
 	if g.Read != nil && size > 1 {
 		readDue = time.After(readAfter)
 	}
-	for reads := &g.queue.reads; ; reads = &g.queue.rereads {
+	for reads := &g.queue.reads; ; {
 		select {
 		case <-place.ready:
 			return nil
@@ -90,24 +90,29 @@ func (g Gate) wait(ctx context.Context, place *Place, size int) error {
 			return ctx.Err()
 		case <-readDue:
 		}
-		if err := g.read(ctx, place, g.queue.join(reads, size)); err != nil {
+		inTime, err := g.read(ctx, place, g.queue.join(reads, size))
+		if err != nil {
 			return err
+		}
+		if inTime { // or else the key is still unread
+			reads = &g.queue.rereads
 		}
 		readDue = time.After(max(readAgain, time.Since(place.since)))
 	}
 }
 
 // read calls Read in its turn, unless the wait for place is over by then.
-func (g Gate) read(ctx context.Context, place, turn *Place) error {
+func (g Gate) read(ctx context.Context, place, turn *Place) (inTime bool, err error) {
 	defer turn.Leave()
 	select {
 	case <-place.ready:
-		return nil
+		return false, nil
 	case <-ctx.Done():
-		return nil
+		return false, nil
 	case <-turn.ready:
 	}
 	ctx, cancel := context.WithTimeout(ctx, readTimeout)
 	defer cancel()
-	return g.Read(ctx)
+	err = g.Read(ctx)
+	return ctx.Err() == nil, err
 }

@@ -171,6 +171,36 @@ func TestRequestsReadOneAtATimeAndAfterABacklogTheNewestFirst(t *testing.T) {
 	})
 }
 
+// database/sql gives a free connection to a waiter at random, so on a busy pool a read may get none in time.
+func TestAReadThatTimesOutIsNotPutBehindAllOthers(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		s := newService()
+		for range 3 {
+			place, _ := s.enter(t.Context())
+			defer place.Leave()
+		}
+		unlucky, found := s.gate, errors.New("found")
+		s.gate.Read = func(context.Context) error { time.Sleep(time.Second); return nil }
+		unlucky.Read = func(ctx context.Context) error {
+			if time.Since(s.start) < time.Second {
+				<-ctx.Done()
+				return nil
+			}
+			return found
+		}
+		s.clients.Go(func() {
+			if _, err := (&service{gate: unlucky}).enter(t.Context()); !errors.Is(err, found) {
+				t.Errorf("the retry got %v", err)
+			}
+		})
+		time.Sleep(time.Millisecond)
+		for range 40 {
+			s.clients.Go(func() { s.try(time.Hour) })
+		}
+		s.clients.Wait()
+	})
+}
+
 func TestReadsTakeAtMostAnEighthOfALargePool(t *testing.T) {
 	q := &queue{}
 	var running []*Place
