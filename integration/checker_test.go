@@ -3,6 +3,7 @@
 package integration
 
 import (
+	"maps"
 	"net/http"
 	"os"
 	"slices"
@@ -40,7 +41,7 @@ type leaks struct{ Locks, Transactions, Connections, Goroutines, Files int }
 
 // check is the one checker. Call it when no request is in progress.
 func (f *fleet) check() (found findings) {
-	orders, records := f.column("SELECT item, id::text FROM orders"), f.column("SELECT key, encode(result, 'escape') FROM pgidem.keys")
+	orders, records := f.column("SELECT item, id::text FROM orders"), f.records()
 	for key, ids := range orders {
 		if found.Duplicates += len(ids) - 1; records[key] == nil {
 			found.OrdersWithNoRecord++
@@ -96,6 +97,27 @@ func (f *fleet) checkHooks(found *findings, records map[string][]string) {
 			found.MissedHooks++
 		}
 	}
+}
+
+// records returns the stored results by key, without their seals. A row whose key no client has sent is under its id.
+func (f *fleet) records() map[string][]string {
+	var (
+		key, scope, operation string
+		result                []byte
+	)
+	records := map[string][]string{}
+	rows, _ := f.admin.Query(f.Context(), `SELECT coalesce(sent.key, id::text), scope, k.operation, result FROM pgidem.keys k LEFT JOIN (
+		SELECT key, pgidem.key_id(operation, key) AS id FROM unnest($1::text[]) key, (SELECT DISTINCT operation FROM pgidem.keys) o) sent USING (id)`,
+		slices.Collect(maps.Keys(f.seen)))
+	_, err := pgx.ForEachRow(rows, []any{&key, &scope, &operation, &result}, func() error {
+		if len(result) > 0 && result[0] == 3 {
+			result = testdb.Unseal(f, scope, operation, key, result)
+		}
+		records[key] = append(records[key], string(result))
+		return nil
+	})
+	testdb.Must(f, err)
+	return records
 }
 
 func (f *fleet) column(sql string) map[string][]string {
@@ -175,7 +197,8 @@ func TestCheckerCatchesEachDamage(t *testing.T) {
 	for range 3 {
 		f.retryBy("Run", f.newKey(), f.nodes...)
 	}
-	testdb.Exec(t, f.admin, "DELETE FROM orders WHERE item IN ('1', '3'); DELETE FROM pgidem.keys WHERE key IN ('2', '3')")
+	testdb.Exec(t, f.admin, "DELETE FROM orders WHERE item IN ('1', '3'); "+
+		"DELETE FROM pgidem.keys WHERE id IN (pgidem.key_id(operation, '2'), pgidem.key_id(operation, '3'))")
 	f.retry("3", f.nodes...)
 	f.post(f.nodes[0], f.newKey(), "Run", "X-SQL", "SELECT 1/0")
 	testdb.Equal(t, "findings", f.check(), findings{Lost: 3, Stuck: 1, Differing: 1, Unexpected: 1, RecordsWithNoOrder: 1, OrdersWithNoRecord: 1})

@@ -172,7 +172,7 @@ func (c *cutter) cut(fromClient bool, message int64, action pgproxy.Action) bool
 		return testdb.Value[int](c, c.admin, "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'cut'") == 0
 	})
 
-	committed := testdb.Value[bool](c, c.admin, "SELECT count(*) = 1 FROM pgidem.keys WHERE key = $1", key)
+	committed := testdb.Value[bool](c, c.admin, "SELECT count(*) = 1 FROM pgidem.keys WHERE id = pgidem.key_id(operation, $1)", key)
 	if committed && err != nil {
 		c.hidden++
 	}

@@ -35,8 +35,8 @@ type ledger struct {
 	unexpected map[string]int
 }
 
-// counts are of requests, Keys apart.
-type counts struct{ Keys, Answered, Successes, Replays, Refused, InFlight, Unavailable, Other, Unanswered int }
+// counts are of requests, Keys apart. TooNew are the release's answers for a row in a format that it lacks.
+type counts struct{ Keys, Answered, Successes, Replays, Refused, InFlight, Unavailable, TooNew, Other, Unanswered int }
 
 // A replay is of a result that one way in stored, by the same or another. of is empty if the
 // answer of the first run had not come.
@@ -126,6 +126,8 @@ func (l *ledger) enter(key, way string, got answer, body string, items []string)
 		l.tally.InFlight++
 	case got.Status == http.StatusServiceUnavailable:
 		l.tally.Unavailable++
+	case got.Status == http.StatusInternalServerError && isReleased(way) && (isRPC(way) || strings.Contains(body, "unknown to this version")):
+		l.tally.TooNew++ // an interceptor does not show the cause
 	default:
 		l.tally.Other++
 		l.unexpected[fmt.Sprintf("%s: %d %s", way, got.Status, strings.TrimSpace(body))]++

@@ -45,7 +45,7 @@ func TestReleasedMigrationsAreUnchanged(t *testing.T) {
 
 // storeEachKind makes one call of each kind that stores a row, with word in its result,
 // and returns what each answered.
-func storeEachKind(t *testing.T, pool *pgxpool.Pool, word string) (answers []string) {
+func storeEachKind(t *testing.T, pool *pgxpool.Pool, word, query string) (answers []string) {
 	const twoCenturies = 200 * 365 * 24 * time.Hour
 	ttl := pgidem.WithTTL(twoCenturies)
 	block, err := aes.NewCipher([]byte("a key for the fixture, 32 bytes."))
@@ -69,6 +69,10 @@ func storeEachKind(t *testing.T, pool *pgxpool.Pool, word string) (answers []str
 	middleware, err := idemhttp.Middleware(pool, idemhttp.Config{
 		Scope: idemhttp.SingleTenant, Fingerprint: idemhttp.CanonicalJSON,
 		LockOnlyBytes: 100, LockOnlyTTL: twoCenturies, Options: []pgidem.Option{ttl},
+		WriteProblem: func(w http.ResponseWriter, _ *http.Request, p idemhttp.Problem) {
+			w.WriteHeader(p.Status)
+			fmt.Fprint(w, p.Code)
+		},
 	})
 	testdb.Must(t, err)
 	handler := middleware(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
@@ -79,12 +83,9 @@ func storeEachKind(t *testing.T, pool *pgxpool.Pool, word string) (answers []str
 		w.Header().Set(http.TrailerPrefix+"Sum", "1")
 	}))
 	for i, body := range []string{"bytes", `{"b":[1],"a":"x"}`, "--b\r\nX: y\r\n\r\npart\r\n--b--", strings.Repeat("x", 101)} {
-		r, w := httptest.NewRequest(http.MethodPost, "/a%2Fb?z=1&a=2", strings.NewReader(body)), httptest.NewRecorder()
+		r, w := httptest.NewRequest(http.MethodPost, "/a%2Fb?"+query, strings.NewReader(body)), httptest.NewRecorder()
 		r.Header = http.Header{"Idempotency-Key": {fmt.Sprint(i)}, "Content-Type": {"multipart/form-data; boundary=b"}}
 		handler.ServeHTTP(w, r)
-		if w.Code != http.StatusCreated {
-			w.Body.Reset()
-		}
 		answers = append(answers, strings.TrimSpace(fmt.Sprintln(w.Code, w.Header().Get("Location"), w.Header().Get("Vary"), w.Header().Get(http.TrailerPrefix+"Sum"), w.Body)))
 	}
 	return answers
@@ -111,14 +112,14 @@ func TestReleasedRowsReplay(t *testing.T) {
 	t.Parallel()
 	if *newFixture != "" {
 		pool := testdb.New(t)
-		storeEachKind(t, pool, "stored")
+		storeEachKind(t, pool, "stored", "z=1&a=2")
 		withCopy(t, pool, *newFixture, os.O_WRONLY|os.O_CREATE|os.O_EXCL, func(conn *pgxpool.Conn, file *os.File) error {
 			_, err := conn.Conn().PgConn().CopyTo(t.Context(), file, "COPY pgidem.keys TO STDOUT (FORMAT csv, HEADER)")
 			return err
 		})
 	}
 
-	for version, path := range map[int64]string{1: "testdata/rows_v1.csv", 2: "testdata/rows_v2.csv"} {
+	for path, version := range map[string]int64{"testdata/rows_v1.csv": 1, "testdata/rows_v2.csv": 2, "testdata/rows_v3.csv": 2} {
 		pool := testdb.Connect(t, testdb.EmptyURL(t))
 		migrateTo(t, pool, version)
 		withCopy(t, pool, path, os.O_RDONLY, func(conn *pgxpool.Conn, file *os.File) error {
@@ -127,9 +128,10 @@ func TestReleasedRowsReplay(t *testing.T) {
 		})
 
 		testdb.Must(t, migrations.Up(t.Context(), pool))
-		const response = "201 /stored Accept 1 stored"
-		testdb.Equal(t, path, storeEachKind(t, pool, "ran again"), []string{
-			`"stored\x00\xff" <nil>`, "{stored} <nil>", "{stored} <nil>", response, response, response, "409",
+		const response, reused, inFlight = "201 /stored Accept 1 stored", "409    idempotency_key_reused", "409    idempotency_key_in_flight"
+		testdb.Equal(t, path, storeEachKind(t, pool, "ran again", "z=1&a=2"), []string{
+			`"stored\x00\xff" <nil>`, "{stored} <nil>", "{stored} <nil>", response, response, response, inFlight,
 		})
+		testdb.Equal(t, path+", other requests", storeEachKind(t, pool, "ran again", "z=2")[3:], []string{reused, reused, reused, inFlight})
 	}
 }

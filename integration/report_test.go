@@ -91,8 +91,9 @@ func (f *fleet) verifySharing() {
 	pairs := [][2]string{{"batches", "batches"}, {"batches", "single calls"}, {"single calls", "batches"}, {"gRPC", "Connect"}, {"Connect", "gRPC"}}
 	if slices.ContainsFunc(f.ways(), isReleased) {
 		for _, current := range []string{"batches", "single calls", "gRPC", "Connect"} {
-			pairs = append(pairs, [2]string{current, "the release"}, [2]string{"the release", current})
+			pairs = append(pairs, [2]string{"the release", current})
 		}
+		pairs = append(pairs, [2]string{"batches", "the release"}) // the others seal their rows
 	}
 	for _, pair := range pairs {
 		n := f.replayed(sets[pair[0]], sets[pair[1]])

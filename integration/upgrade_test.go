@@ -111,7 +111,12 @@ func TestUpgrade(t *testing.T) {
 	f.chaos(append(blows, f.someBlows(faults)...), 10_000)
 }
 
-// handOver has second find a key in flight on first, and then replay it.
+// tooNew reports whether the release is asked for a key that was stored with a seal.
+func tooNew(storedBy, askedBy string) bool {
+	return isReleased(askedBy) && !isReleased(storedBy) && !isBatch(storedBy)
+}
+
+// handOver has second find a key in flight on first, and then replay it, or refuse it if that is too new.
 func (f *fleet) handOver(first *node, firstWay string, second *node, secondWay string) {
 	// A paused request may run into its idle timeout, on a busy machine.
 	f.await("a key is in flight through "+firstWay+", and replays on another server through "+secondWay, func() bool {
@@ -121,8 +126,12 @@ func (f *fleet) handOver(first *node, firstWay string, second *node, secondWay s
 		if isBatch(firstWay) || isBatch(secondWay) { // it waits, until the lock timeout
 			refusal = http.StatusServiceUnavailable
 		}
-		got := [...]answer{during, <-done, f.retryBy(secondWay, key, second)}
-		return got == [...]answer{{refusal, false}, {http.StatusCreated, false}, {http.StatusCreated, true}}
+		after := answer{http.StatusCreated, true}
+		if tooNew(firstWay, secondWay) {
+			after = answer{Status: http.StatusInternalServerError}
+		}
+		got := [...]answer{during, <-done, f.post(second, key, secondWay)}
+		return got == [...]answer{{refusal, false}, {http.StatusCreated, false}, after}
 	})
 }
 
@@ -145,7 +154,9 @@ func (f *fleet) reuse(first *node, firstWay string, second *node, secondWay stri
 		if response.StatusCode == http.StatusServiceUnavailable { // a timeout, on a busy machine
 			return false
 		}
-		if !strings.Contains(string(text), "used for a different request") {
+		if tooNew(firstWay, secondWay) {
+			testdb.Equal(f, "a sealed key, reused through "+secondWay, response.StatusCode, http.StatusInternalServerError)
+		} else if !strings.Contains(string(text), "used for a different request") {
 			f.Errorf("a key of %s, reused through %s: %d %s", firstWay, secondWay, response.StatusCode, text)
 		}
 		return true

@@ -99,8 +99,8 @@ func WithStrictResults() Option {
 
 // WithEncryption encrypts new results with aead, under a random nonce, and decrypts
 // stored ones. A result opens only in the row that it was stored in. Results stored
-// unencrypted still replay. The key, operation and scope stay readable. The default is
-// not to encrypt.
+// unencrypted still replay. The middlewares and interceptors seal their rows under the
+// client's key in any case, and aead then also protects those whose key can be guessed.
 func WithEncryption(aead cipher.AEAD) Option {
 	if aead == nil {
 		return invalid(errors.New("pgidem: WithEncryption: the cipher is nil"))

@@ -47,7 +47,7 @@ func TestRoutesLeftOut(t *testing.T) {
 
 			token := post("/login")
 			stored := testdb.Value[bool](t, s.pool, "SELECT EXISTS (SELECT FROM pgidem.keys WHERE position($1 IN result) > 0)", []byte(token))
-			testdb.Equal(t, "the token is in the table", stored, !leftOut)
+			testdb.Equal(t, "the token is in the table", stored, false)
 			testdb.Equal(t, "a retry gets the old token", post("/login") == token, !leftOut)
 			testdb.Equal(t, "a retry gets a cookie", client.Header().Get("Set-Cookie") != "", leftOut)
 

@@ -11,6 +11,8 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
+const walPosition = "SELECT (pg_current_wal_insert_lsn() - '0/0')::float8"
+
 // costs prints what one request takes, apart from time.
 func (b *bench) costs(ctx context.Context) error {
 	name, _, _ := strings.Cut(strings.Split(*chosenWorkloads, ",")[0], "@")
@@ -52,14 +54,13 @@ func (b *bench) costs(ctx context.Context) error {
 func (b *bench) meter(ctx context.Context, d design, pool *pgxpool.Pool, over *network, into series) error {
 	requests := max(1, *rounds*int(*sample/time.Millisecond))
 	measure := func(kind string, send request) error {
-		const position = "SELECT (pg_current_wal_insert_lsn() - '0/0')::float8"
 		var before, after runtime.MemStats
-		start, startErr := value[float64](ctx, b, position)
+		start, startErr := value[float64](ctx, b, walPosition)
 		trips, sent := over.trips.Load(), 0
 		runtime.ReadMemStats(&before)
 		_, loadErr := load(ctx, 1, send, func() bool { sent++; return sent < requests })
 		runtime.ReadMemStats(&after)
-		end, endErr := value[float64](ctx, b, position)
+		end, endErr := value[float64](ctx, b, walPosition)
 		into.add(kind+"trips", float64(over.trips.Load()-trips)/float64(requests))
 		into.add(kind+"wal", (end-start)/float64(requests))
 		into.add(kind+"mallocs", float64(after.Mallocs-before.Mallocs)/float64(requests))

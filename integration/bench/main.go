@@ -24,7 +24,7 @@ import (
 )
 
 var (
-	parts   = flag.String("parts", "compare,costs,overload,burst,memory,savepoints,batch,scale,plan,soak", "the measurements to make")
+	parts   = flag.String("parts", "compare,costs,sealing,overload,burst,memory,savepoints,batch,scale,plan,soak", "the measurements to make")
 	rounds  = flag.Int("rounds", 30, "how many samples each median is of")
 	sample  = flag.Duration("sample", 100*time.Millisecond, "the length of one sample; short ones keep a noisy machine from favouring a design")
 	clients = flag.String("clients", "1,8,64", "compare: the numbers of clients")
@@ -42,7 +42,7 @@ var (
 	profile = flag.String("cpuprofile", "", "the file for a CPU profile of this process")
 
 	chosenWorkloads = flag.String("workloads", "small,five@8,4kb@8",
-		"compare: small is one INSERT and 300 bytes, five is five statements, 4kb is 4 KB of JSON; @n replaces -clients; costs and the chart take the first")
+		"compare: small is one INSERT and 300 bytes, five is five statements, 4kb and 1mb are JSON; @n replaces -clients; costs and the chart take the first")
 )
 
 // The rest are Postgres's defaults. The buffers hold the larger table's indexes.
@@ -114,7 +114,7 @@ func run(ctx context.Context) error {
 	}
 	for name := range strings.SplitSeq(*parts, ",") {
 		part := map[string]func(context.Context) error{
-			"compare": b.compare, "costs": b.costs, "overload": b.overload, "burst": b.burst, "memory": b.memory,
+			"compare": b.compare, "costs": b.costs, "sealing": b.sealing, "overload": b.overload, "burst": b.burst, "memory": b.memory,
 			"savepoints": b.savepoints, "batch": b.batch, "scale": b.scale, "plan": b.plan, "soak": b.soak,
 		}[name]
 		if part == nil {

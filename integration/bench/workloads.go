@@ -35,23 +35,25 @@ var (
 			"SELECT sum(cents)::bigint FROM order_lines WHERE order_id = $1",
 			"UPDATE orders SET item = 'tea, priced' WHERE id = $1 RETURNING id",
 		}, resultFor},
-		"4kb": {"one INSERT and 4 KB of JSON", nil, func(id int64) []byte {
-			return append(fmt.Appendf(make([]byte, 0, 4096), `{"id":"%020d","lines":`, id), linesJSON...)
-		}},
+		"4kb": {"one INSERT and 4 KB of JSON", nil, jsonOf(4 << 10)},
+		"1mb": {"one INSERT and 1 MB of JSON", nil, jsonOf(1 << 20)},
 	}
-
-	// linesJSON repeats its field names and not its values, so that it compresses as a real response does.
-	linesJSON = func() []byte {
-		const size = 4096 - len(`{"id":"00000000000000000000","lines":`)
-		random, text := rand.New(rand.NewPCG(1, 1)), []byte("[")
-		for len(text) < size-200 {
-			text = fmt.Appendf(text, `{"id":"%016x","sku":"TEA-%05d","quantity":%d,"unit_cents":%d,"currency":"EUR","status":%q,"ships_at":"2026-%02d-%02dT%02d:%02d:00Z"},`,
-				random.Uint64(), random.IntN(1e5), 1+random.IntN(9), random.IntN(1e4), []string{"reserved", "packed", "on order"}[random.IntN(3)],
-				1+random.IntN(12), 1+random.IntN(28), random.IntN(24), random.IntN(60))
-		}
-		return fmt.Appendf(text[:len(text)-1], "%*s", size-len(text)+1, "]}")
-	}()
 )
+
+// jsonOf returns results that repeat their field names and not their values, so that they compress as a real response does.
+func jsonOf(whole int) func(id int64) []byte {
+	size := whole - len(`{"id":"00000000000000000000","lines":`)
+	random, text := rand.New(rand.NewPCG(1, 1)), []byte("[")
+	for len(text) < size-200 {
+		text = fmt.Appendf(text, `{"id":"%016x","sku":"TEA-%05d","quantity":%d,"unit_cents":%d,"currency":"EUR","status":%q,"ships_at":"2026-%02d-%02dT%02d:%02d:00Z"},`,
+			random.Uint64(), random.IntN(1e5), 1+random.IntN(9), random.IntN(1e4), []string{"reserved", "packed", "on order"}[random.IntN(3)],
+			1+random.IntN(12), 1+random.IntN(28), random.IntN(24), random.IntN(60))
+	}
+	lines := fmt.Appendf(text[:len(text)-1], "%*s", size-len(text)+1, "]}")
+	return func(id int64) []byte {
+		return append(fmt.Appendf(make([]byte, 0, whole), `{"id":"%020d","lines":`, id), lines...)
+	}
+}
 
 func resultFor(id int64) []byte { return fmt.Appendf(make([]byte, 0, 300), "%0300d", id) }
 

@@ -14,7 +14,7 @@ import (
 
 // TestDB runs the tests of what stands in for a pool.
 func TestDB(t *testing.T, connect Connect) {
-	for name, test := range merged(dbCases, besideCases, asOnAPoolCases, rowsCases, lateCases, hookCases, tripCases, overloadCases, lookupCases) {
+	for name, test := range merged(dbCases, besideCases, asOnAPoolCases, rowsCases, lateCases, hookCases, tripCases, overloadCases, lookupCases, sealedCases) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			connString := testdb.URL(t)

@@ -179,7 +179,7 @@ var overloadCases = map[string]func(*dbSuite){
 			<-j.stalled
 		}
 		committed := func(key string) bool {
-			return testdb.Value[bool](s, s.pool, "SELECT count(*) = 1 FROM pgidem.keys WHERE key = $1", key)
+			return testdb.Value[bool](s, s.pool, "SELECT count(*) = 1 FROM pgidem.keys WHERE id = pgidem.key_id(operation, $1)", key)
 		}
 		impatient, giveUp := context.WithCancel(s.Context())
 		defer giveUp()

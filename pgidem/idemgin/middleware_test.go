@@ -29,6 +29,14 @@ func TestInvalidArguments(t *testing.T) {
 	testdb.Says(t, err, "no Config.Scope")
 }
 
+func TestTheResponseIsSealed(t *testing.T) {
+	onBothDrivers(t, func(t *testing.T, s *service) {
+		s.POST("/", s.idempotent(idemhttp.Config{}), s.order, created)
+		s.post("/", "k", "")
+		testdb.Equal(t, "under the seal", strings.HasSuffix(testdb.Unsealed(t, s.pool, "k"), "created"), true)
+	})
+}
+
 func TestOuterMiddlewareAudits(t *testing.T) {
 	onBothDrivers(t, func(t *testing.T, s *service) {
 		testdb.Exec(t, s.pool, "CREATE TABLE audit ()")

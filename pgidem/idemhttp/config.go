@@ -181,6 +181,7 @@ func (c *Config) resolve() (settings claim.Settings, err error) {
 	settings.MayRewind = c.Fate != nil && reflect.ValueOf(c.Fate).Pointer() != reflect.ValueOf(KeepRefusals).Pointer()
 	// One Config serves the middleware and a Helper, where Do skips Run's options.
 	settings.RunOnly = ""
+	settings.HidesKey, settings.Seals = true, true
 	settings.AcquireTimeout = cmp.Or(c.AcquireTimeout, 10*time.Second)
 
 	c.KeylessTx = c.KeylessTx || settings.Isolation != "" && !c.SkipKeyless

@@ -7,6 +7,9 @@
 // response without the handler running again. It takes no more round trips than the
 // handler's one transaction would alone. [MiddlewareSQL] is the same on database/sql.
 //
+// The stored response and the request's fingerprint are encrypted under the client's key,
+// of which Postgres gets only hashes.
+//
 // A handler that opens its own transaction and calls pgidem.Do gets the same answers
 // from a [Helper].
 //

@@ -153,7 +153,7 @@ func TestOuterHeadersAndCookies(t *testing.T) {
 		"Vary": {"Origin", "Accept"}, "Cache-Control": {"private"}, "Location": {"/orders/1"}, "Etag": {`"1"`},
 		"Idempotent-Replayed": {"true"}, "Content-Length": {"9"}, "Content-Type": {"text/plain; charset=utf-8"},
 	}})
-	testdb.Equal(t, "a secret is stored", testdb.Value[bool](t, s.pool, "SELECT position('secret' IN result) > 0 FROM pgidem.keys"), false)
+	testdb.Equal(t, "a secret is stored", strings.Contains(testdb.Unsealed(t, s.pool, "k"), "secret"), false)
 }
 
 // spy calls sending when anything is about to go to the client.

@@ -139,7 +139,7 @@ func TestTTLByRequest(t *testing.T) {
 	}}, echoDigest)
 	for body, want := range map[string]time.Duration{"72h": 72 * time.Hour, "5m": 5 * time.Minute, "0": time.Hour, "00000000072h": time.Minute} {
 		testdb.Equal(t, "what the handler read", s.fresh(request{key: body, body: body}, 200).Body, digestOf(body))
-		testdb.Equal(t, body, testdb.Value[time.Duration](t, s.pool, "SELECT expires_at - slack - created_at FROM pgidem.keys WHERE key = '"+body+"'"), want)
+		testdb.Equal(t, body, testdb.Value[time.Duration](t, s.pool, "SELECT expires_at - slack - created_at FROM pgidem.keys WHERE id = pgidem.key_id(operation, $1)", body), want)
 	}
 	s.refuses(request{body: "-1s"}, 500, idemhttp.CodeInternalError)
 	s.logged("Config.TTL returned -1s")

@@ -85,7 +85,8 @@ func TestAResponseReplaysEqualThroughEitherProtocol(t *testing.T) {
 			}
 		}
 		testdb.Rows(t, pool, 1, 1)
-		testdb.Equal(t, "a cookie is stored", testdb.Value[bool](t, pool, "SELECT position('secret' in result) > 0 FROM pgidem.keys"), false)
+		testdb.Equal(t, "a cookie is stored", strings.Contains(testdb.Unsealed(t, pool, "k"), "secret"), false)
+		testdb.Equal(t, "the columns key and fingerprint", testdb.Value[string](t, pool, "SELECT concat_ws(' ', key, fingerprint) FROM pgidem.keys"), `8254c329 \x`)
 	})
 }
 

@@ -165,6 +165,7 @@ func (b *batch[T]) claim(ctx context.Context) error {
 		Dest: []any{&item, &row.verdict, &result, &row.created, &row.expires},
 		Row: func() (err error) {
 			row.result, err = hex.DecodeString(result)
+			row.fingerprint = b.asked[item-1].Fingerprint
 			b.asked[item-1].answer = row
 			return err
 		},
@@ -210,7 +211,7 @@ func (b *batch[T]) run(ctx context.Context, work func(context.Context, []int) ([
 	b.outcome = Error // should a codec panic on an item that is replayed
 	for _, e := range fresh {
 		b.items[e.first] = ItemResult[T]{Result: b.completed(b.items[e.first].Value, created), outcome: Executed}
-		e.answer = answer{verdict: Replayed, result: e.result, created: created, expires: created + b.TTL.Microseconds()} // for its repeats
+		e.verdict, e.fingerprint, e.created, e.expires = Replayed, e.Fingerprint, created, created+b.TTL.Microseconds() // for its repeats
 	}
 	return nil
 }

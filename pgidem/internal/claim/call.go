@@ -1,6 +1,7 @@
 package claim
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -111,12 +112,12 @@ func (c *call[T]) encode(row *record.Row, value T) (stored []byte, first T, err 
 // resultOf turns the answer for a key that is not the call's to run into what the caller gets.
 func (c *call[T]) resultOf(row *record.Row, a *answer) (_ Result[T], outcome string, _ error) {
 	if c.probe != nil {
-		c.probe.Denied(a.verdict)
+		defer func() { c.probe.Denied(outcome) }()
 	}
 	switch a.verdict {
 	case Replayed:
-		value, err := c.coder.Decode(row, a.result)
-		if errors.Is(err, fault.ErrMismatch) { // a transport has told the requests apart by what it stored
+		value, err := c.decode(row, a)
+		if errors.Is(err, fault.ErrMismatch) {
 			return Result[T]{}, Mismatch, err
 		} else if err != nil {
 			return Result[T]{}, Error, fmt.Errorf("%w: %w", fault.ErrUnreadableResult, err)
@@ -130,6 +131,19 @@ func (c *call[T]) resultOf(row *record.Row, a *answer) (_ Result[T], outcome str
 		return Result[T]{}, InFlight, fault.ErrInFlight
 	}
 	return Result[T]{}, Error, fmt.Errorf("pgidem: unknown answer %q from pgidem.claim", a.verdict)
+}
+
+// decode reads a stored result. Postgres cannot compare the fingerprint of a sealed row, and a
+// transport's codec may also find a mismatch.
+func (c *call[T]) decode(row *record.Row, a *answer) (value T, err error) {
+	stored, err := c.Unwrap(row, a.fingerprint, a.result)
+	switch {
+	case err != nil:
+		return value, err
+	case row.Fingerprint != nil && !bytes.Equal(stored.Fingerprint, row.Fingerprint):
+		return value, fault.ErrMismatch
+	}
+	return c.coder.Decode(stored.Data)
 }
 
 // completed is the result of work that was stored at a time.

@@ -59,16 +59,13 @@ func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Cont
 	if err := key.Check(); err != nil {
 		return result, err
 	}
-	if c.row = key.Row(fingerprint); c.LockOnly {
-		c.row.Fingerprint = []byte{}
-	}
+	c.setRow(fingerprint)
 
 	c.outcome = Error
-	err = c.claim(ctx)
-	if leftOut := c.verdict == Replayed && len(c.result) == 0; leftOut && err == nil {
-		err = c.claimAgain(ctx)
+	if err := c.claim(ctx); err != nil {
+		return result, err
 	}
-	if err != nil {
+	if err := c.readRest(ctx); err != nil {
 		return result, err
 	}
 	if c.verdict == claimed {
@@ -76,6 +73,17 @@ func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Cont
 	}
 	result, c.outcome, err = c.resultOf(&c.row, &c.answer)
 	return result, err
+}
+
+func (c *single[T]) setRow(fingerprint []byte) {
+	c.row = c.key.Row(fingerprint)
+	c.row.Sealed = c.Seals
+	if c.HidesKey {
+		c.row.HideKey()
+	}
+	if c.LockOnly {
+		clear(c.row.Fingerprint) // so that no stored result matches
+	}
 }
 
 // Begin opens session for work that has no key.
@@ -95,7 +103,8 @@ func (c *single[T]) claim(ctx context.Context) error {
 	pause, restarts := firstPause, 0
 	for {
 		var err error
-		if c.verdict = ""; plain {
+		c.answer = answer{fingerprint: c.row.FingerprintColumn()}
+		if plain {
 			err = c.takeShortcut(ctx)
 		}
 		if err == nil && c.verdict == "" {
@@ -133,15 +142,6 @@ func (c *single[T]) claim(ctx context.Context) error {
 			return fmt.Errorf("%w; stopped waiting: %w", fault.ErrInFlight, ctx.Err())
 		}
 	}
-}
-
-// claimAgain is for a result that was too large to come with its answer.
-func (c *single[T]) claimAgain(ctx context.Context) error {
-	if err := c.BeforeLargeResult(ctx, c.size); err != nil {
-		return err
-	}
-	c.BeforeLargeResult = nil // so the result now comes with the claim, or with a read from the queue
-	return c.claim(ctx)
 }
 
 func (c *single[T]) open(ctx context.Context, claim Statement) error {

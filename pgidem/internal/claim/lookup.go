@@ -3,6 +3,7 @@ package claim
 import (
 	"bytes"
 	"context"
+	"errors"
 	"reflect"
 	"sync"
 
@@ -13,10 +14,7 @@ import (
 
 // Finished is the row of a key whose attempt has committed, and which has not expired. It
 // is also the error of an Open that has stopped waiting, because the row has turned up.
-type Finished struct {
-	fingerprint []byte
-	answer
-}
+type Finished struct{ answer }
 
 func (*Finished) Error() string { return "pgidem: the key is finished" }
 
@@ -24,7 +22,7 @@ func (*Finished) Error() string { return "pgidem: the key is finished" }
 func (f *Finished) answerFor(fingerprint []byte) answer {
 	switch {
 	case len(f.fingerprint) > 0 && !bytes.Equal(f.fingerprint, fingerprint):
-		return answer{verdict: Mismatch}
+		return answer{verdict: Mismatch, fingerprint: f.fingerprint}
 	case f.size == 0:
 		return answer{verdict: NoResult}
 	}
@@ -34,6 +32,16 @@ func (f *Finished) answerFor(fingerprint []byte) answer {
 
 // A Peek runs statements in a transaction or a savepoint of their own, and rolls that back.
 type Peek func(context.Context, []Statement) error
+
+// PeekIn returns a Peek that opens session, and undoes it.
+func PeekIn(session Session, set *Settings) Peek {
+	return func(ctx context.Context, statements []Statement) error {
+		if err := session.Open(ctx, set, statements); err != nil {
+			return err
+		}
+		return session.Undo(ctx)
+	}
+}
 
 // Peeking returns statements as a Peek sends them outside any transaction. At a stricter default
 // level they would take predicate locks.
@@ -57,6 +65,37 @@ func Read(ctx context.Context, peek Peek, key record.Key, set *Settings) (finish
 		return nil, fault.Explain("look up the key", err)
 	}
 	return finished, nil
+}
+
+// readRest reads the row where the claim's answer is not enough.
+func (c *single[T]) readRest(ctx context.Context) error {
+	// A claim that keeps its fingerprint from Postgres hears "mismatch" for every row that is not sealed.
+	if c.verdict == Mismatch && len(c.fingerprint) == 0 {
+		if err := c.read(ctx); err != nil {
+			return err
+		}
+	}
+	if leftOut := c.verdict == Replayed && len(c.result) == 0; !leftOut {
+		return nil
+	}
+	if err := c.BeforeLargeResult(ctx, c.size); err != nil {
+		return err
+	}
+	c.BeforeLargeResult = nil // which lifts the limit, for a read from the queue too
+	return c.read(ctx)
+}
+
+// read answers from the row. If that has just expired, a retry will claim the key.
+func (c *single[T]) read(ctx context.Context) error {
+	finished, err := Read(ctx, PeekIn(c.session, &c.Settings), c.key, &c.Settings)
+	if err != nil && !errors.As(err, &finished) {
+		return err
+	}
+	c.answer = answer{verdict: InFlight}
+	if finished != nil {
+		c.answer = finished.answerFor(c.row.Fingerprint)
+	}
+	return nil
 }
 
 // readers has a Replies[T] for each T that a transport stores in a format of its own.
@@ -87,7 +126,7 @@ func Lookup[T any](ctx context.Context, peek Peek, key record.Key, opts Options)
 		return result, false, err
 	}
 	row, answer := key.Row(nil), finished.answerFor(finished.fingerprint)
-	row.Fingerprint = finished.fingerprint // which an encrypted result is bound to
+	row.Fingerprint = nil // which matches any
 	result, _, err = c.resultOf(&row, &answer)
 	return result, true, err
 }

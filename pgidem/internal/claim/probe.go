@@ -16,8 +16,8 @@ type Probe struct {
 	// BeforeKeep is called when work is about to be kept. If it fails, the attempt ends as if
 	// its connection had been lost before the commit.
 	BeforeKeep func(Attempt, record.Key) error
-	// Denied is given the answer for a key that is not the call's to run.
-	Denied func(verdict string)
+	// Denied is given the outcome for a key that is not the call's to run.
+	Denied func(outcome string)
 	// NoBody is called for a request whose body has been read, or has come with nothing left.
 	NoBody func()
 }

@@ -36,9 +36,11 @@ type Settings struct {
 	Served bool
 	// DeadlineIsClients is true if a deadline on the context is only the time at which the client gives up.
 	DeadlineIsClients bool
+	// HidesKey keeps the key from the server, and Seals the result and the fingerprint.
+	HidesKey, Seals bool
 	// Keyless runs the work in a unit of its own and remembers nothing.
 	Keyless bool
-	// LockOnly holds the key with neither fingerprint nor result.
+	// LockOnly holds the key with neither fingerprint nor result. It needs Seals.
 	LockOnly bool
 	// MayRewind pays for the savepoint that RollBackAndStore needs.
 	MayRewind bool

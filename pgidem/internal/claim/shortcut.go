@@ -52,7 +52,7 @@ func (c *single[T]) takeShortcut(ctx context.Context) error {
 	var locked bool
 	err := session.UndoAfter(ctx, []Statement{
 		{SQL: db.PrepareRead, Args: []any{c.row.LockID()}, Dest: []any{&locked}},
-		{SQL: db.Read, Args: []any{c.row.Scope, uuid(c.row.ID), c.row.Fingerprint, c.fetchLimit()}, Dest: []any{&c.size, &c.result, &c.created, &c.expires}, Row: count},
+		{SQL: db.Read, Args: []any{c.row.Scope, uuid(c.row.ID), c.row.FingerprintColumn(), c.fetchLimit()}, Dest: []any{&c.size, &c.result, &c.created, &c.expires}, Row: count},
 	})
 	switch { // an old snapshot can show two rows
 	case rows == 1 && c.size > 0:

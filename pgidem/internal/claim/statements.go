@@ -11,6 +11,8 @@ import (
 // An answer is what the database says of a key. Times are in Unix microseconds.
 type answer struct {
 	verdict string
+	// fingerprint is that column, or else what it was compared with.
+	fingerprint []byte
 	// result is empty if its size is over the limit that was asked for.
 	result                 []byte
 	size, created, expires int64
@@ -64,7 +66,7 @@ func (s *Settings) LimitIdle(session Session) []Statement {
 
 // claimArgs are the arguments of pgidem.claim, with the readable columns as text or as bytes.
 func claimArgs[T any, Text string | []byte](c *single[T], operation, key Text) []any {
-	return []any{c.row.Scope, uuid(c.row.ID), c.row.LockID(), operation, key, c.row.Fingerprint, claimedFor(c.TTL), c.idleMs(c.session)}
+	return []any{c.row.Scope, uuid(c.row.ID), c.row.LockID(), operation, key, c.row.FingerprintColumn(), claimedFor(c.TTL), c.idleMs(c.session)}
 }
 
 // claimStatement calls pgidem.claim. With a deadline, it waits no longer on the primary key.

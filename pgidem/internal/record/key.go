@@ -4,6 +4,7 @@ package record
 import (
 	"crypto/sha256"
 	"encoding/binary"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"strings"
@@ -65,13 +66,33 @@ type Row struct {
 	// ID identifies the key within its scope. Operation and Key are for people to read.
 	ID             [16]byte
 	Operation, Key string
-	Fingerprint    []byte
+	// Fingerprint is a SHA-256.
+	Fingerprint []byte
+	// Sealed says that the result is to be stored under a cipher made from the key, with the fingerprint inside.
+	Sealed bool
+
+	key Key
 }
 
 // Row returns the row of k.
 func (k Key) Row(fingerprint []byte) Row {
 	id, sum := hashFields(k.Operation, k.Value), sha256.Sum256(fingerprint)
-	return Row{k.Scope, [16]byte(id[:16]), readable(k.Operation), readable(k.Value), sum[:]}
+	return Row{Scope: k.Scope, ID: [16]byte(id[:16]), Operation: readable(k.Operation), Key: readable(k.Value), Fingerprint: sum[:], key: k}
+}
+
+// HideKey puts a short hash in the column key. A prefix of the key would give a short key away,
+// and pgidem.complete refuses an empty column.
+func (r *Row) HideKey() {
+	sum := sha256.Sum256([]byte(r.key.Value))
+	r.Key = hex.EncodeToString(sum[:4])
+}
+
+// FingerprintColumn returns as much of the fingerprint as Postgres may see.
+func (r *Row) FingerprintColumn() []byte {
+	if r.Sealed {
+		return []byte{}
+	}
+	return r.Fingerprint
 }
 
 // IsASCII reports whether the readable columns are text in every encoding.

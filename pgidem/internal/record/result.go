@@ -12,12 +12,6 @@ import (
 // the largest message that Postgres accepts.
 const MaxResultBytes = 256 << 20
 
-// The first byte of a stored result says what follows.
-const (
-	formatPlain     = 1 // the codec's bytes
-	formatEncrypted = 2 // a nonce, and those bytes sealed
-)
-
 // A Codec turns results into bytes and back.
 type Codec[T any] struct {
 	Encode func(T) ([]byte, error)
@@ -57,7 +51,7 @@ func NewCoder[T any](storage *Storage, lossy *Codec[T]) (c Coder[T], err error) 
 	case isBytes:
 		c.codec = *raw
 	default:
-		c.codec.Encode = jsonresult.Encode[T] // and no Decode: see read
+		c.codec.Encode = jsonresult.Encode[T] // and no Decode: see Coder.Decode
 	}
 	return c, err
 }
@@ -88,15 +82,11 @@ func (c *Coder[T]) Encode(r *Row, value T) (stored []byte, first T, err error) {
 	if len(data) > MaxResultBytes {
 		return nil, first, fmt.Errorf("pgidem: the result is %d bytes, over the limit of %d", len(data), MaxResultBytes)
 	}
-	if c.Encrypt != nil {
-		stored = encrypt(c.Encrypt, data, r.identity())
-	} else {
-		stored = append([]byte{formatPlain}, data...)
-	}
+	stored = c.wrap(r, data)
 	if c.lossy {
 		return stored, value, nil
 	}
-	first, err = c.read(data)
+	first, err = c.Decode(data)
 	if err == nil && c.codec.Decode == nil {
 		err = jsonresult.Check(value, first)
 	}
@@ -106,24 +96,8 @@ func (c *Coder[T]) Encode(r *Row, value T) (stored []byte, first T, err error) {
 	return stored, first, nil
 }
 
-// Decode reads what Encode stored.
-func (c *Coder[T]) Decode(r *Row, stored []byte) (value T, err error) {
-	// pgidem.claim replays no empty result.
-	format, data := stored[0], stored[1:]
-	switch format {
-	case formatPlain:
-	case formatEncrypted:
-		if data, err = decrypt(append([]cipher.AEAD{c.Encrypt}, c.Decrypt...), data, r.identity()); err != nil {
-			return value, err
-		}
-	default:
-		return value, fmt.Errorf("its format, %d, is unknown to this version", format)
-	}
-	return c.read(data)
-}
-
-// read decodes a result. Only with the default JSON can it tell what is lost.
-func (c *Coder[T]) read(data []byte) (T, error) {
+// Decode reads the codec's bytes. Only with the default JSON can it tell what is lost.
+func (c *Coder[T]) Decode(data []byte) (T, error) {
 	if c.codec.Decode != nil {
 		return c.codec.Decode(data)
 	}

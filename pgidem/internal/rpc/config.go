@@ -46,6 +46,7 @@ func (c *Config) resolve() (settings claim.Settings, err error) {
 	}
 	settings.AcquireTimeout = cmp.Or(c.AcquireTimeout, 10*time.Second)
 	settings.DeadlineIsClients = true
+	settings.HidesKey, settings.Seals = true, true
 	c.KeylessTx = c.KeylessTx || settings.Isolation != "" && !c.SkipKeyless
 	c.Methods = slices.Clone(c.Methods)
 	c.MaxResponseBytes = cmp.Or(c.MaxResponseBytes, 4<<20)

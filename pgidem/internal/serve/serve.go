@@ -102,13 +102,7 @@ func Lookup[T any](ctx context.Context, pool Pool, key record.Key, opts claim.Op
 	}
 	peek := pool.Peek
 	if isInTestOn(ctx, pool) {
-		inTest := attempt.Find(ctx, pool.Joins).Given().Nested()
-		peek = func(ctx context.Context, statements []claim.Statement) error {
-			if err := inTest.Open(ctx, &claim.Settings{}, statements); err != nil {
-				return err
-			}
-			return inTest.Undo(ctx)
-		}
+		peek = claim.PeekIn(attempt.Find(ctx, pool.Joins).Given().Nested(), &claim.Settings{})
 	}
 	return claim.Lookup[T](ctx, peek, key, opts)
 }
@@ -167,6 +161,7 @@ func (r *Request) warnIfUnused(ctx context.Context) {
 // fingerprint. It is for a transport inside r's, before the handler runs. No observer is told.
 func (r *Request) Reserve(ctx context.Context, key record.Key, fingerprint []byte, settings claim.Settings) (err error) {
 	settings.Observer = nil
+	settings.Seals = false // Unreserve goes by the column fingerprint, which says nothing of the request
 	settings.Replies = claim.Replies[struct{}]{Codec: record.Codec[struct{}]{
 		Encode: func(struct{}) ([]byte, error) { return []byte{}, nil },
 		Decode: func([]byte) (struct{}, error) { return struct{}{}, nil },
