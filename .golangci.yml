@@ -133,6 +133,7 @@ linters:
             - github.com/pgidem/idempotency/pgidem/internal/admit
             - github.com/pgidem/idempotency/pgidem/internal/claim
             - github.com/pgidem/idempotency/pgidem/internal/fault
+            - github.com/pgidem/idempotency/pgidem/internal/finish
             - github.com/pgidem/idempotency/pgidem/internal/attempt
             - github.com/pgidem/idempotency/pgidem/internal/route
             - github.com/pgidem/idempotency/pgidem/internal/record

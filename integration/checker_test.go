@@ -30,6 +30,8 @@ type findings struct {
 	// Unexpected are answers other than a success, "in flight" and "unavailable".
 	Unexpected                             int
 	RecordsWithNoOrder, OrdersWithNoRecord int
+	// BadCharges are orders with steps that were not charged for and paid exactly once, and charges for no such order.
+	BadCharges int
 	// LostRefusals were answered, and what they wrote is gone.
 	LostRefusals int
 	// StrayHooks ran without a commit, or again. MissedHooks had not run when their client was answered.
@@ -62,6 +64,7 @@ func (f *fleet) check() (found findings) {
 		}
 	}
 	found.Differing, found.Unexpected = f.differing, f.counts().Other
+	found.BadCharges = f.badCharges(orders)
 	f.checkHooks(&found, records)
 
 	// Closing takes a moment, and pgx gives a broken connection up to 15 seconds.

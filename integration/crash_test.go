@@ -40,9 +40,10 @@ func TestFleet(t *testing.T) {
 	f := newFleet(t, testdb.URL(t), false)
 	ways := f.ways()
 	for i, way := range ways {
-		key := f.newKey()
+		key := f.newKeyFor(way)
 		f.retryBy(way, key, f.nodes[0])
 		f.retryBy(ways[(i+1)%len(ways)], key, f.nodes[0])
+		f.retryBy(way, key, f.nodes[0])
 		if isExisting(way) { // a hook is given, and its attempt is then rolled back
 			f.retry(f.timesOut(f.nodes[0], way, "X-Fail", "yes"), f.nodes...)
 		}
@@ -78,7 +79,7 @@ func TestWithoutTheAdvisoryLock(t *testing.T) {
 	testdb.Exec(t, f.admin, `ALTER FUNCTION pg_catalog.pg_try_advisory_xact_lock(bigint) RENAME TO unused;
 		CREATE FUNCTION pg_catalog.pg_try_advisory_xact_lock(bigint) RETURNS boolean LANGUAGE plpgsql AS 'BEGIN RETURN true; END'`)
 	f.chaos(f.someBlows(f.faults(nil)), 10_000)
-	testdb.Equal(t, "answers that only the lock gives", f.counts().InFlight, 0)
+	testdb.Equal(t, "answers that only the lock gives", f.inFlightByLock, 0)
 }
 
 func TestKill(t *testing.T) {

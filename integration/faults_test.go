@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"net/http"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -30,6 +31,20 @@ func (f *fleet) killAt(n *node, point, way string) answer {
 	f.restart(n)
 	testdb.Equal(f, "the retry", got.Status, http.StatusCreated)
 	return got
+}
+
+// killAmongDuplicates is killAt while other nodes get the same key, before the kill as well as after it.
+func (f *fleet) killAmongDuplicates(n *node, point, way string) {
+	key, done := f.pauseAt(n, point, way)
+	var duplicates sync.WaitGroup
+	for range 3 {
+		duplicates.Go(func() { f.retry(key, f.others(n)...) })
+	}
+	time.Sleep(rand.N(10 * time.Millisecond))
+	n.kill()
+	duplicates.Wait()
+	<-done
+	f.start(n)
 }
 
 // killSoon kills n at about the time that it serves a request.
@@ -77,7 +92,7 @@ func (f *fleet) interrupt(n *node, way string, breakIt func()) {
 }
 
 // cutAt cuts n's connections at the messages that match, and sends new keys until one
-// fails for it. If committed is set, that one must have committed all the same.
+// fails for it. If committed is set, that one must have committed all the same, if only a step.
 func (f *fleet) cutAt(n *node, way string, matches func(pgproxy.Message) bool, committed bool) {
 	f.await("a request through "+way+" is cut", func() bool {
 		var cut atomic.Bool
@@ -91,7 +106,7 @@ func (f *fleet) cutAt(n *node, way string, matches func(pgproxy.Message) bool, c
 		key := f.newKeyFor(way)
 		failed := f.post(n, key, way).Status == http.StatusServiceUnavailable
 		n.proxy.Filter(nil)
-		return (f.retry(key, f.nodes...).Replayed || !committed) && failed && cut.Load()
+		return (f.retry(key, f.nodes...).Replayed || !committed || hasSteps(way)) && failed && cut.Load()
 	})
 }
 
@@ -156,12 +171,17 @@ type blow struct {
 	way string
 }
 
-// everyBlow aims each fault at each way in, as often as makes at least that many, in a seeded order.
+// everyBlow aims each fault at each way in, and kills around any steps, as often as makes at least that many, in a seeded order.
 func (f *fleet) everyBlow(faults []fault, atLeast int) (blows []blow) {
 	ways := f.ways()
 	for _, way := range slices.Repeat(ways, (atLeast-1)/(len(ways)*len(faults))+1) {
 		for _, fault := range faults {
 			blows = append(blows, blow{fault, way})
+		}
+		for _, point := range server.StepPoints {
+			if hasSteps(way) {
+				blows = append(blows, blow{fault{"kill -9 " + point, func(n *node, way string) { f.killAmongDuplicates(n, point, way) }}, way})
+			}
 		}
 	}
 	rand.New(rand.NewPCG(1, 2)).Shuffle(len(blows), func(i, j int) { blows[i], blows[j] = blows[j], blows[i] })

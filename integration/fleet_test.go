@@ -39,6 +39,7 @@ type fleet struct {
 	recoveries map[string][]time.Duration
 	began      time.Time
 	hookFile   string
+	provider   testdb.Provider
 	ledger
 }
 
@@ -91,9 +92,10 @@ func newFleetOf(t *testing.T, program program, connString string, broken bool) *
 	f.hookFile = filepath.Join(t.TempDir(), "hooks")
 	testdb.Must(t, os.WriteFile(f.hookFile, nil, 0o600))
 	testdb.Exec(t, f.admin, "CREATE TABLE refusals (nonce text NOT NULL)")
+	provider := f.startProvider()
 	for range 3 {
 		n := &node{program: program, proxy: newProxy(t, connString)}
-		n.config = server.Config{URL: n.proxy.URL, TempDir: t.TempDir(), HookFile: f.hookFile, Broken: broken}
+		n.config = server.Config{URL: n.proxy.URL, TempDir: t.TempDir(), HookFile: f.hookFile, Provider: provider, Broken: broken}
 		f.start(n)
 		t.Cleanup(n.kill)
 		f.nodes = append(f.nodes, n)
@@ -171,8 +173,12 @@ type answer struct {
 // any that fits the key. header alternates names and values.
 func (f *fleet) post(n *node, key, way string, header ...string) answer {
 	to, body := n.process.Load(), server.Body(key)
-	if !slices.Contains(to.ways, way) {
-		way = anyWay(to.waysFor(key))
+	switch fitting := to.waysFor(key); {
+	case slices.Contains(to.ways, way) && (prefixFor(way) == prefixOf(key) || isReleased(way)):
+	case fitting == nil: // the release has no steps
+		return answer{}
+	default:
+		way = anyWay(fitting)
 	}
 	ctx := f.Context()
 	if patience := time.Duration(f.patience.Load()); patience > 0 {
@@ -243,6 +249,10 @@ func (f *fleet) pauseAt(n *node, point, way string) (key string, done chan answe
 		case <-n.lines:
 			return true
 		case <-done:
+			if hasSteps(way) { // a retry may skip the point
+				f.retry(key, f.nodes...)
+				key = f.newKeyFor(way)
+			}
 			return false
 		}
 	})

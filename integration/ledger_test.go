@@ -20,7 +20,9 @@ type ledger struct {
 	// seen has every key, with the first success that came for it, if any.
 	seen      map[string]string
 	differing int
-	tally     counts
+	// inFlightByLock leaves out the keys with steps, whose rows also say that they are in flight.
+	inFlightByLock int
+	tally          counts
 	// live has the keys that the load is sending, which any batch may take along.
 	live []string
 	// ranBy has the way in that ran a key. A result's text does not say whose server that was.
@@ -61,10 +63,7 @@ func (l *ledger) newKeyFor(way string) string {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.tally.Keys++
-	key := strconv.Itoa(l.tally.Keys)
-	if isRPC(way) {
-		key = rpcPrefix + key
-	}
+	key := prefixFor(way) + strconv.Itoa(l.tally.Keys)
 	l.seen[key] = ""
 	return key
 }
@@ -87,7 +86,7 @@ func (l *ledger) someLive(own string) []string {
 	defer l.mu.Unlock()
 	keys := map[string]bool{}
 	for range min(3, len(l.live)) {
-		if key := anyOf(l.live); key != own && !strings.HasPrefix(key, rpcPrefix) {
+		if key := anyOf(l.live); key != own && prefixOf(key) == "" {
 			keys[key] = true
 		}
 	}
@@ -124,6 +123,9 @@ func (l *ledger) enter(key, way string, got answer, body string, items []string)
 		l.refused, l.hooked = append(l.refused, body), append(l.hooked, server.Refusal+" "+body)
 	case got.Status == http.StatusConflict && strings.Contains(body, "idempotency_key_in_flight"):
 		l.tally.InFlight++
+		if !hasSteps(way) {
+			l.inFlightByLock++
+		}
 	case got.Status == http.StatusServiceUnavailable:
 		l.tally.Unavailable++
 	case got.Status == http.StatusInternalServerError && isReleased(way) && (isRPC(way) || strings.Contains(body, "unknown to this version")):

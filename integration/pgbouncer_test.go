@@ -82,6 +82,17 @@ func TestPgBouncer(t *testing.T) {
 	pooled := startPgBouncer(t, testdb.EmptyURL(t), 5)
 	t.Run("Do", func(t *testing.T) { behaviour.Test(t, behaviour.Do(pooled)) })
 	t.Run("Run", func(t *testing.T) { behaviour.Test(t, behaviour.Run(pooled)) })
+
+	config := &pgxpool.Config{ConnConfig: &pgx.ConnConfig{}}
+	pooled(config)
+	for name, connect := range map[string]behaviour.Connect{"pgx": behaviour.PgxService, "database/sql": behaviour.SQLService("pgx")} {
+		t.Run("steps on "+name, func(t *testing.T) {
+			behaviour.TestSteps(t, func(t *testing.T, connString string) behaviour.Service {
+				connString = testdb.WithParam(testdb.WithParam(connString, "host", "127.0.0.1"), "port", fmt.Sprint(config.ConnConfig.Port))
+				return connect(t, testdb.WithParam(connString, "default_query_exec_mode", "cache_describe"))
+			})
+		})
+	}
 }
 
 // With a larger pool, attempts could hold all of PgBouncer's connections while each waits for another.

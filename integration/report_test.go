@@ -39,7 +39,7 @@ func (f *fleet) reportFaults(dealt map[string]int, took map[string]time.Duration
 	total, text := 0, ""
 	for _, name := range slices.Sorted(maps.Keys(dealt)) {
 		total += dealt[name]
-		text += fmt.Sprintf("\n%-36s %4d, in %v", name, dealt[name], took[name].Round(100*time.Millisecond))
+		text += fmt.Sprintf("\n%-44s %4d, in %v", name, dealt[name], took[name].Round(100*time.Millisecond))
 	}
 	f.Logf("%d faults of %d kinds, aimed at %d ways in:%s", total, len(dealt), len(f.ways()), text)
 }

@@ -63,8 +63,11 @@ func newSecrets() secrets {
 func (s secrets) foundIn(text string) (found []string) {
 	sum := sha256.Sum256([]byte(s.request))
 	for _, c := range []struct{ name, value string }{
-		{"the key's start", s.key[:8]}, {"the key's end", s.key[len(s.key)-8:]},
-		{"the request", s.request}, {"the request's hash", string(sum[:])}, {"the response", s.response},
+		{"the key's start", s.key[:8]},
+		{"the key's end", s.key[len(s.key)-8:]},
+		{"the request", s.request},
+		{"the request's hash", string(sum[:])},
+		{"the response", s.response},
 	} {
 		if strings.Contains(text, c.value) || strings.Contains(text, hex.EncodeToString([]byte(c.value))) {
 			found = append(found, c.name)

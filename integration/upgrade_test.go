@@ -99,6 +99,9 @@ func TestUpgrade(t *testing.T) {
 			}
 		}
 	}
+	for _, way := range slices.DeleteFunc(f.ways(), func(way string) bool { return !hasSteps(way) }) {
+		f.leaveUnfinished(current, way, old)
+	}
 	stop()
 
 	faults := f.faults(cluster)
@@ -133,6 +136,19 @@ func (f *fleet) handOver(first *node, firstWay string, second *node, secondWay s
 		got := [...]answer{during, <-done, f.post(second, key, secondWay)}
 		return got == [...]answer{{refusal, false}, {http.StatusCreated, false}, after}
 	})
+}
+
+// leaveUnfinished has the release refuse a key that is between two steps, through each way in that could share it.
+func (f *fleet) leaveUnfinished(first *node, firstWay string, release *node) {
+	key, done := f.pauseAt(first, server.AfterStep, firstWay)
+	for _, way := range release.process.Load().waysFor(strings.TrimSuffix(prefixOf(key), stepsPrefix)) {
+		f.await("the release refuses an unfinished key through "+way, func() bool {
+			return f.post(release, key, way).Status == http.StatusInternalServerError
+		})
+	}
+	f.get(first.addr(), "/resume")
+	<-done
+	f.retry(key, first)
 }
 
 // reuse has second refuse a different request under a key that first has stored. A replay

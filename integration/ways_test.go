@@ -11,16 +11,17 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/pgidem/idempotency/integration/server"
 	"github.com/pgidem/idempotency/internal/testdb"
 )
 
 // A way in is known by the name that its server gives it, with ofRelease after it if that
-// server is a release's. The interceptors share the keys that begin with rpcPrefix, and all
-// other ways share the rest.
+// server is a release's. A key is a prefix and a number, and is shared by the ways that have that prefix.
 
 const (
-	rpcPrefix = "rpc"
-	ofRelease = " (release)"
+	rpcPrefix   = "rpc"
+	stepsPrefix = "steps"
+	ofRelease   = " (release)"
 )
 
 func isRPC(way string) bool      { return strings.HasPrefix(way, "RPC") }
@@ -28,9 +29,23 @@ func isBatch(way string) bool    { return strings.Contains(way, "DoBatch") }
 func isExisting(way string) bool { return strings.HasPrefix(way, "existing") }
 func isReleased(way string) bool { return strings.HasSuffix(way, ofRelease) }
 
+func hasSteps(way string) bool { return strings.HasSuffix(way, server.WithSteps) }
+
+func prefixOf(key string) string { return strings.TrimRight(key, "0123456789") }
+
+func prefixFor(way string) (prefix string) {
+	if isRPC(way) {
+		prefix = rpcPrefix
+	}
+	if hasSteps(way) {
+		prefix += stepsPrefix
+	}
+	return prefix
+}
+
 func (p *process) waysFor(key string) (ways []string) {
 	for _, way := range p.ways {
-		if isRPC(way) == strings.HasPrefix(key, rpcPrefix) {
+		if prefixFor(way) == prefixOf(key) {
 			ways = append(ways, way)
 		}
 	}
@@ -55,7 +70,7 @@ func (f *fleet) nodeWith(way string) *node {
 func anyWay(ways []string) string {
 	for {
 		way := anyOf(ways)
-		if !isRPC(way) && !isBatch(way) && !strings.Contains(strings.ToLower(way), "sql") || rand.N(4) == 0 {
+		if !isRPC(way) && !isBatch(way) && !hasSteps(way) && !strings.Contains(strings.ToLower(way), "sql") || rand.N(4) == 0 {
 			return way
 		}
 	}

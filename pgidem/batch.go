@@ -21,7 +21,8 @@ type Item struct {
 type ItemResult[T any] struct {
 	Result[T]
 	// Err is about this item alone: ErrMismatch, ErrInvalidKey, ErrNoResult,
-	// ErrUnreadableResult, or ErrInFlight if an enclosing call is running its key.
+	// ErrUnreadableResult, fn's error under WithItemErrors, or ErrInFlight if an enclosing
+	// call is running its key or that has unfinished steps.
 	Err error
 }
 
@@ -33,7 +34,8 @@ type ItemResult[T any] struct {
 // If a key is in the batch twice, the first item runs and the second replays it.
 //
 // If fn fails, panics or returns another number of values, nothing of the batch is kept
-// and tx stays usable. The same holds for any error that DoBatch returns.
+// and tx stays usable. The same holds for any error that DoBatch returns. To let one item fail
+// alone, pass [WithItemErrors]; fn may then be called many times.
 //
 // A batch takes no advisory locks. It waits for a key that another transaction has in
 // flight, and a duplicate of one of its keys waits until tx ends; then each replays the

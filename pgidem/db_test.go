@@ -12,6 +12,11 @@ import (
 	"github.com/pgidem/idempotency/pgidem"
 )
 
+func TestSteps(t *testing.T) {
+	t.Parallel()
+	behaviour.TestSteps(t, behaviour.PgxService)
+}
+
 func TestDB(t *testing.T) {
 	t.Parallel()
 	behaviour.TestDB(t, behaviour.PgxService)

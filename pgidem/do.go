@@ -63,7 +63,7 @@ func Do[T any](ctx context.Context, tx pgx.Tx, key Key, fingerprint []byte,
 // Run is [Do] in a transaction of its own, at no more round trips than that
 // transaction would need alone. A nil error means that the result is committed.
 // [ErrOutcomeUnknown] means that it may be. After any other error this call has
-// committed nothing.
+// committed nothing, apart from any [Step] or [Call] in fn.
 //
 // Run never cancels a COMMIT. If ctx ends during one, it waits 10 seconds more. It then
 // returns ErrOutcomeUnknown, and the pool's later commits wait for Postgres until one succeeds.

@@ -68,7 +68,8 @@ func WithIsolation(level pgx.TxIsoLevel) Option {
 // WithIdleTimeout has Postgres end the transaction that [Run] opens if fn sends no
 // statement for that long, so that a frozen or partitioned process gives up its key.
 // A stricter idle_in_transaction_session_timeout on the server stays in force, and
-// zero leaves the server's setting alone. [Do] refuses it. The default is 60 seconds.
+// zero leaves the server's setting alone. Unless it is zero, it is also how long a [Call]
+// may take. [Do] refuses it. The default is 60 seconds.
 func WithIdleTimeout(timeout time.Duration) Option {
 	if timeout < 0 || timeout > math.MaxInt32*time.Millisecond {
 		return invalid(fmt.Errorf("pgidem: WithIdleTimeout(%v): the timeout must be between zero and 24 days", timeout))
@@ -116,6 +117,17 @@ func WithDecryption(aeads ...cipher.AEAD) Option {
 		return invalid(errors.New("pgidem: WithDecryption: a cipher is nil"))
 	}
 	return func(s *protocol.Settings) error { s.Decrypt = aeads; return nil }
+}
+
+// WithItemErrors lets an item of [DoBatch] fail alone. If fn's error matches, its work is undone and it is
+// called again on halves, in the order of the items. The item that is left gets the error, and its key stays
+// free. One bad item in 1,000 takes about 20 more calls of fn. Match only errors that an item can cause, such as a
+// violated constraint. Other calls ignore it. By default any error fails the whole batch.
+func WithItemErrors(matches func(error) bool) Option {
+	if matches == nil {
+		return invalid(errors.New("pgidem: WithItemErrors: the function is nil"))
+	}
+	return func(s *protocol.Settings) error { s.IsItemError = matches; return nil }
 }
 
 // WithBatchSize sets how many rows [Purge] and [PurgeEvery] delete in one transaction.

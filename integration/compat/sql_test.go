@@ -29,6 +29,7 @@ func TestLibPQ(t *testing.T) {
 	t.Run("Do", func(t *testing.T) { behaviour.Test(t, behaviour.SQL("postgres")) })
 	t.Run("Run", func(t *testing.T) { behaviour.Test(t, behaviour.RunSQL("postgres")) })
 	t.Run("DB", func(t *testing.T) { behaviour.TestDB(t, behaviour.SQLService("postgres")) })
+	t.Run("steps", func(t *testing.T) { behaviour.TestSteps(t, behaviour.SQLService("postgres")) })
 	t.Run("driver", func(t *testing.T) { behaviour.TestDriver(t, "postgres") })
 }
 

@@ -47,6 +47,8 @@ type Config struct {
 	URL, TempDir string
 	// HookFile gets a line from each function given to AfterCommit: a key and its body.
 	HookFile string
+	// Provider is the URL of the payment provider.
+	Provider string
 	// Broken commits the order by itself, and stores the response afterwards.
 	Broken bool
 }
@@ -70,7 +72,8 @@ type Server struct {
 	// Client is for calls within the process. Its idle connections count as no leak.
 	Client *http.Client
 
-	helper *idemhttp.Helper
+	helper   *idemhttp.Helper
+	provider string
 	// separate is set in the broken variant.
 	separate *pgxpool.Pool
 	resume   chan struct{}
@@ -92,10 +95,11 @@ func New(encoded string) (*Server, error) {
 		"deadlock_timeout": "50ms", // or the lock timeout would hide a deadlock
 	})
 	s := &Server{
-		SQL:     stdlib.OpenDB(*poolConfig.ConnConfig.Copy()),
-		Options: []pgidem.Option{pgidem.WithIdleTimeout(idleTimeout)},
-		Client:  &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64}},
-		resume:  make(chan struct{}),
+		SQL:      stdlib.OpenDB(*poolConfig.ConnConfig.Copy()),
+		Options:  []pgidem.Option{pgidem.WithIdleTimeout(idleTimeout)},
+		Client:   &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64}},
+		provider: config.Provider,
+		resume:   make(chan struct{}),
 	}
 	s.SQL.SetMaxOpenConns(PoolSize)
 	s.SQL.SetMaxIdleConns(PoolSize)
@@ -128,6 +132,11 @@ func writeProblem(w http.ResponseWriter, r *http.Request, p idemhttp.Problem) {
 
 // Serve serves until the process that started this one ends.
 func (s *Server) Serve() error {
+	for _, way := range []string{"middleware", "MiddlewareSQL", "Run", "idemsql.Run", "RPC: gRPC", "RPC: Connect on SQL"} {
+		if s.Ways[way] != nil {
+			s.Ways[way+WithSteps] = s.Ways[way]
+		}
+	}
 	mux := http.NewServeMux()
 	mux.HandleFunc("POST /orders", func(w http.ResponseWriter, r *http.Request) {
 		r = r.WithContext(WithHeader(r.Context(), r.Header))

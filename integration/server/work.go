@@ -76,6 +76,8 @@ func on[Row interface{ Scan(...any) error }](queryRow func(context.Context, stri
 	}
 }
 
+const insertOrder = "INSERT INTO orders (item) VALUES ($1) RETURNING id"
+
 // Work inserts an order named after the request's key, and returns the response's body.
 func (s *Server) Work(ctx context.Context, query Query) (string, error) {
 	bodies, err := s.workOn(ctx, query, header(ctx, "Idempotency-Key"))
@@ -94,7 +96,12 @@ func (s *Server) workOn(ctx context.Context, query Query, keys ...string) (bodie
 	}
 	for _, key := range keys {
 		var id int64
-		if err := insert(ctx, &id, "INSERT INTO orders (item) VALUES ($1) RETURNING id", key); err != nil {
+		if strings.HasSuffix(header(ctx, "X-Entry"), WithSteps) {
+			id, err = s.checkOut(ctx, key, query)
+		} else {
+			err = insert(ctx, &id, insertOrder, key)
+		}
+		if err != nil {
 			return nil, err
 		}
 		bodies = append(bodies, fmt.Sprintf("%d %s %s", id, rand.Text(), header(ctx, "X-Entry")))

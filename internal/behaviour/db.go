@@ -14,7 +14,11 @@ import (
 
 // TestDB runs the tests of what stands in for a pool.
 func TestDB(t *testing.T, connect Connect) {
-	for name, test := range merged(dbCases, besideCases, asOnAPoolCases, rowsCases, lateCases, hookCases, tripCases, overloadCases, lookupCases, sealedCases) {
+	runDBCases(t, connect, merged(dbCases, besideCases, asOnAPoolCases, rowsCases, lateCases, hookCases, tripCases, overloadCases, lookupCases, sealedCases))
+}
+
+func runDBCases(t *testing.T, connect Connect, cases map[string]func(*dbSuite)) {
+	for name, test := range cases {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			connString := testdb.URL(t)

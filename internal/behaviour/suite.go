@@ -29,6 +29,7 @@ func Test(t *testing.T, entry Entry) {
 	}
 	if entry.Batches {
 		maps.Copy(cases, batchCases)
+		maps.Copy(cases, itemErrorCases)
 	}
 	maps.Copy(cases, sessionCases)
 	for _, name := range entry.Skip {

@@ -131,6 +131,39 @@ var tripCases = map[string]func(*dbSuite){
 		testdb.Rows(s, s.pool, 1, 0)
 	},
 
+	"a step, a call and a last write take twelve round trips": func(s *dbSuite) {
+		s, proxy := s.proxied()
+		work := func(ctx context.Context) error {
+			return errors.Join(step(ctx, "a", s.insert), call(ctx, "b", nothing), s.insert(ctx))
+		}
+		if trips := s.trips(proxy, s.behind(idemhttp.Config{}, work), true); s.KeyTrips == 0 { // other drivers send each statement alone
+			testdb.Equal(s, "round trips", trips, 12)
+		}
+	},
+
+	"WithItemErrors adds no round trip to a clean batch, whose halves' hooks go by their own fate": func(s *dbSuite) {
+		s, proxy := s.proxied()
+		batch := func(work BatchWork, opts ...pgidem.Option) int64 {
+			tx, err := s.Begin(s.Context(), "", false)
+			testdb.Must(s, err)
+			before := proxy.RoundTrips()
+			_, err = tx.(batcher).DoBatch(s.Context(), items(named(testdb.Name()), named(testdb.Name())), work, opts...)
+			trips := proxy.RoundTrips() - before
+			testdb.Must(s, errors.Join(err, tx.Commit(s.Context())))
+			return trips
+		}
+		all := pgidem.WithItemErrors(func(error) bool { return true })
+		batch(CreateEach) // prepares the statements
+		testdb.Equal(s, "round trips", batch(CreateEach, all), batch(CreateEach))
+
+		var committed []int
+		batch(func(ctx context.Context, _ Tx, fresh []int) ([]Order, error) {
+			testdb.Must(s, pgidem.AfterCommit(ctx, func(context.Context) { committed = append(committed, fresh...) }))
+			return make([]Order, len(fresh)), map[bool]error{true: errWork}[fresh[0] == 0]
+		}, all)
+		testdb.Equal(s, "items whose hook has run", committed, []int{1})
+	},
+
 	"no request's round trips depend on an earlier one": func(s *dbSuite) {
 		s, proxy := s.proxied()
 		works := []func(context.Context) error{s.insert, func(ctx context.Context) error { return s.transact(ctx, "") }}

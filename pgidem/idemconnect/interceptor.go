@@ -4,7 +4,6 @@ import (
 	"context"
 	"database/sql"
 	"errors"
-	"os"
 	"strings"
 	"time"
 
@@ -79,8 +78,10 @@ func (h handler) serve(ctx context.Context, request connect.AnyRequest) (connect
 		Protocol: request.Peer().Protocol,
 		JSON:     strings.Contains(strings.ToLower(request.Header().Get("Content-Type")), "json"),
 		Handle: func(ctx context.Context) (reply rpc.Reply, err error) {
-			if response, err = h.next(ctx, request); err != nil || response == nil {
-				return rpc.Reply{Err: err, Code: codeOf(err)}, nil
+			if response, err = h.next(ctx, request); err != nil {
+				return headers.failure(err), nil
+			} else if response == nil {
+				return reply, nil
 			}
 			reply.Message = response.Any()
 			reply.Metadata, err = headers.fields(response)
@@ -92,6 +93,8 @@ func (h handler) serve(ctx context.Context, request connect.AnyRequest) (connect
 	case refusal != nil:
 		headers.restore()
 		return nil, refuse(refusal)
+	case reply.Replayed && reply.Status != nil:
+		return nil, headers.replayFailure(reply)
 	case reply.Replayed:
 		response = replay{connect.NewResponse(&struct{}{}), reply.Message}
 		headers.replay(reply.Metadata, response)
@@ -107,18 +110,6 @@ type replay struct {
 }
 
 func (r replay) Any() any { return r.message }
-
-// codeOf returns the code that the server sends for err.
-func codeOf(err error) rpc.Code {
-	switch {
-	case errors.As(err, new(*connect.Error)):
-	case errors.Is(err, context.Canceled):
-		return rpc.Code(connect.CodeCanceled)
-	case errors.Is(err, context.DeadlineExceeded), errors.Is(err, os.ErrDeadlineExceeded):
-		return rpc.Code(connect.CodeDeadlineExceeded)
-	}
-	return rpc.Code(connect.CodeOf(err))
-}
 
 func refuse(refusal *rpc.Refusal) error {
 	err := connect.NewError(connect.Code(refusal.Code), errors.New(refusal.Message))

@@ -37,6 +37,29 @@ func TestTheResponseIsSealed(t *testing.T) {
 	})
 }
 
+func TestStepsTakeGinsContext(t *testing.T) {
+	onBothDrivers(t, func(t *testing.T, s *service) {
+		status, calls := http.StatusBadGateway, 0
+		s.POST("/", s.idempotent(idemhttp.Config{}), func(c *gin.Context) {
+			_, err := pgidem.Step(c, "reserve", func(ctx context.Context) (int, error) { s.insert(ctx); s.insert(c); return 0, nil })
+			testdb.Is(t, err, nil)
+			_, err = pgidem.Call(c, "charge", func(context.Context, string) (int, error) { calls++; return 0, nil })
+			testdb.Is(t, err, nil)
+			s.insert(c)
+			c.Status(status)
+		})
+		testdb.Equal(t, "a failure", s.post("/", "k", "").Status, status)
+		testdb.Rows(t, s.pool, 2, 1)
+		testdb.Equal(t, "a failure with no key", s.post("/", "", "").Status, status)
+		testdb.Rows(t, s.pool, 4, 1)
+		status = http.StatusNoContent
+		testdb.Equal(t, "the retry", s.post("/", "k", "").Status, status)
+		testdb.Equal(t, "with no key", s.post("/", "", "").Status, status)
+		testdb.Rows(t, s.pool, 8, 1)
+		testdb.Equal(t, "calls", calls, 3)
+	})
+}
+
 func TestOuterMiddlewareAudits(t *testing.T) {
 	onBothDrivers(t, func(t *testing.T, s *service) {
 		testdb.Exec(t, s.pool, "CREATE TABLE audit ()")

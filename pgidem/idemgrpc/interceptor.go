@@ -67,7 +67,7 @@ func (i interceptor) intercept(ctx context.Context, request any, info *grpc.Unar
 		Handle: func(ctx context.Context) (rpc.Reply, error) {
 			stream := &recorder{method: method}
 			response, err := handler(stream.in(ctx), request)
-			return rpc.Reply{Message: response, Metadata: stream.finish(), Err: err, Code: codeOf(err)}, nil
+			return rpc.Reply{Message: response, Metadata: stream.finish(), Err: err, Status: statusOf(err).Proto()}, nil
 		},
 	}
 	reply, refusal := i.server.Serve(ctx, call)
@@ -78,16 +78,19 @@ func (i interceptor) intercept(ctx context.Context, request any, info *grpc.Unar
 		i.server.Logger().WarnContext(ctx, "idemgrpc: the handler's metadata was not sent; an outer interceptor must not call SendHeader",
 			"method", method, "error", err)
 	}
+	if reply.Replayed && reply.Status != nil {
+		return nil, status.ErrorProto(reply.Status)
+	}
 	return reply.Message, reply.Err
 }
 
-// codeOf returns the code that the server sends for err.
-func codeOf(err error) rpc.Code {
+// statusOf returns the status that the server sends for err, which is nil if err is.
+func statusOf(err error) *status.Status {
 	s, ok := status.FromError(err)
 	if !ok {
 		s = status.FromContextError(err)
 	}
-	return rpc.Code(s.Code())
+	return s
 }
 
 // refuse sets no header, because a gRPC client never retries a call that has sent one.

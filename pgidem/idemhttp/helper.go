@@ -146,7 +146,7 @@ func (q *Request) prepareAttempt() (err error) {
 
 	negotiated := false
 	if settings.LockOnly {
-		settings.TTL, settings.MayRewind = cfg.LockOnlyTTL, true
+		settings.TTL, settings.OrdinaryTTL, settings.MayRewind = cfg.LockOnlyTTL, settings.TTL, true
 	} else if !settings.Keyless {
 		if err := q.fingerprint(); err != nil {
 			return err

@@ -87,7 +87,7 @@ func Tx(ctx context.Context) *sql.Tx {
 	a, err := serve.TakeTx[onsql.Pool](ctx)
 	if err != nil {
 		tx := onsql.FailedTx(err)
-		_ = pgidem.AfterAttempt(ctx, func(context.Context, error) { _ = tx.Rollback() })
+		serve.In(ctx).Afterwards(func() { _ = tx.Rollback() })
 		return tx
 	}
 	return onsql.TxOf(a)

@@ -21,6 +21,8 @@ func TestBehaviour(t *testing.T) {
 
 func TestDB(t *testing.T) { behaviour.TestDB(t, behaviour.SQLService("pgx")) }
 
+func TestSteps(t *testing.T) { behaviour.TestSteps(t, behaviour.SQLService("pgx")) }
+
 func TestDriver(t *testing.T) { behaviour.TestDriver(t, "pgx") }
 
 func create(ctx context.Context, tx *sql.Tx) (id int64, err error) {

@@ -59,7 +59,7 @@ func ExampleCheck() {
 	// idemtest: a failed commit: the transaction was rolled back, yet Effects moved by 1.
 	// The handler writes outside it, most likely through the pool, so the client's retry will write again.
 	// Give the repository pgidem.NewDB(pool) or idemsql.NewDB(db) in place of the pool, and pass it the context of the request or of fn.
-	// Turn a call to another service into a job that is inserted in the same way
+	// Call another service in pgidem.Call, and pass on the key that it gives
 }
 
 func ExampleWithTx() {

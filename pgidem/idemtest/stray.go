@@ -169,7 +169,7 @@ func (c *checker) noteWritten(a *attempt.Attempt) error {
 	running.Lock()
 	needed := len(c.strays) > 0
 	running.Unlock()
-	if !needed {
+	if !needed || a.Suspended() {
 		return nil
 	}
 	var tables string

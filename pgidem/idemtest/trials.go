@@ -17,7 +17,7 @@ const (
 	wrapIt = "Put the route behind idemhttp.Middleware, see that Config.Methods has its method, " +
 		"send the key where Config.KeyHeader or Config.Key looks for it, and pass the request's context on"
 	joinIt = "Give the repository pgidem.NewDB(pool) or idemsql.NewDB(db) in place of the pool, and pass it the context of the " +
-		"request or of fn. Turn a call to another service into a job that is inserted in the same way"
+		"request or of fn. Call another service in pgidem.Call, and pass on the key that it gives"
 )
 
 var errConsumed = errors.New("the body was read before the middleware, so no fingerprint can cover it; " + spool.Remedy)

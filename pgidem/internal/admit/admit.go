@@ -25,6 +25,8 @@ type Gate struct {
 	// Read, if set, is called for a request that has to wait, when there is a connection for that.
 	// Its error ends the wait.
 	Read func(context.Context) error
+	// First lets in a request that has been admitted before, ahead of the others.
+	First bool
 
 	queue *queue
 	size  func() int
@@ -48,7 +50,7 @@ func (g Gate) Enter(ctx context.Context, timeout time.Duration, acquire func(con
 	var unused *Place
 	defer func() { unused.Leave() }() // also if a hook or a tracer panics
 	if size := g.poolSize(); size > 0 {
-		unused = g.queue.join(&g.queue.attempts, size)
+		unused = g.queue.join(&g.queue.attempts, size, g.First)
 		err = g.wait(ctx, unused, size)
 	}
 	if err == nil {
@@ -90,7 +92,7 @@ func (g Gate) wait(ctx context.Context, place *Place, size int) error {
 			return ctx.Err()
 		case <-readDue:
 		}
-		inTime, err := g.read(ctx, place, g.queue.join(reads, size))
+		inTime, err := g.read(ctx, place, g.queue.join(reads, size, false))
 		if err != nil {
 			return err
 		}

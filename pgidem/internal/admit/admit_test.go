@@ -205,10 +205,10 @@ func TestReadsTakeAtMostAnEighthOfALargePool(t *testing.T) {
 	q := &queue{}
 	var running []*Place
 	for range 100 {
-		running = append(running, q.join(&q.attempts, 64))
+		running = append(running, q.join(&q.attempts, 64, false))
 	}
 	for range 100 {
-		q.join(&q.reads, 64)
+		q.join(&q.reads, 64, false)
 	}
 	if q.attempts.taken != 63 || q.reads.taken != 1 {
 		t.Errorf("a full pool has %d attempts and %d reads", q.attempts.taken, q.reads.taken)
@@ -218,6 +218,19 @@ func TestReadsTakeAtMostAnEighthOfALargePool(t *testing.T) {
 	}
 	if q.attempts.taken != 56 || q.reads.taken != 8 {
 		t.Errorf("once some have left, it has %d attempts and %d reads", q.attempts.taken, q.reads.taken)
+	}
+}
+
+func TestARequestBetweenStepsGoesFirst(t *testing.T) {
+	q := &queue{}
+	running := q.join(&q.attempts, 2, false)
+	q.join(&q.attempts, 2, false)
+	resumed := q.join(&q.attempts, 2, true)
+	q.join(&q.attempts, 2, false)
+	q.gaveUp, resumed.since = time.Now(), time.Now().Add(-time.Minute) // which would have the newest go first
+	running.Leave()
+	if resumed.waiting != nil {
+		t.Error("another request was let in")
 	}
 }
 

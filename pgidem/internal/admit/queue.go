@@ -24,7 +24,7 @@ type queue struct {
 }
 
 type line struct {
-	// waiting has each *Place that has not been let in, oldest first. taken counts those that have.
+	// waiting has each *Place that has not been let in, oldest first, after those that go first. taken counts those that have.
 	waiting list.List
 	taken   int
 }
@@ -34,17 +34,21 @@ type Place struct {
 	queue *queue
 	line  *line
 	since time.Time
+	first bool
 	// ready is closed when it is let in, and waiting is nil from then on.
 	ready   chan struct{}
 	waiting *list.Element
 }
 
 // join returns a new place in l. The pool's size may change from call to call.
-func (q *queue) join(l *line, size int) *Place {
-	p := &Place{queue: q, line: l, since: time.Now(), ready: make(chan struct{})}
+func (q *queue) join(l *line, size int, first bool) *Place {
+	p := &Place{queue: q, line: l, since: time.Now(), first: first, ready: make(chan struct{})}
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.size, p.waiting = size, l.waiting.PushBack(p)
+	if first {
+		l.waiting.MoveToFront(p.waiting)
+	}
 	q.letIn()
 	return p
 }
@@ -54,7 +58,7 @@ func (q *queue) letIn() {
 	for l := q.nextLine(); l != nil; l = q.nextLine() {
 		next := l.waiting.Front().Value.(*Place)
 		impatient := l != &q.attempts || time.Since(q.gaveUp) < recently // a read is of use only if it is quick
-		if impatient && time.Since(next.since) >= backlog {
+		if impatient && !next.first && time.Since(next.since) >= backlog {
 			next = l.waiting.Back().Value.(*Place)
 		}
 		l.waiting.Remove(next.waiting)

@@ -26,6 +26,7 @@ type Attempt struct {
 	// endOutside is what Conn.Outside was given.
 	endOutside     func(ctx context.Context, commit bool) error
 	wroteThroughDB atomic.Bool
+	steps          steps
 
 	// Conn.mu guards the rest.
 
@@ -45,6 +46,14 @@ type errorsMet struct {
 
 // ErrOver is the answer to a call of a DB's that comes too late for its attempt. It never reaches the user.
 var ErrOver = serial.ErrClosed
+
+// asClosed is for a caller that has nowhere else to go once the attempt is over.
+func asClosed(err error) error {
+	if errors.Is(err, ErrOver) {
+		return fault.ErrTxClosed
+	}
+	return err
+}
 
 // pushAttempt records an attempt that is the whole of c or, unless in is nil, nested in that.
 func (c *Conn) pushAttempt(ctx context.Context, in *Tx, kind kind) *Attempt {
@@ -129,7 +138,7 @@ func (a *Attempt) failIfStuck(err error) error {
 
 // Send implements savepoint.Attempt. Like Ask, Health and note, it needs the connection.
 func (a *Attempt) Send(ctx context.Context, statements ...claim.Statement) error {
-	_, err := a.Conn.Driver.Send(ctx, statements...)
+	_, err := a.Conn.Driver().Send(ctx, statements...)
 	return a.note(err)
 }
 
@@ -141,7 +150,7 @@ func (a *Attempt) Ask(ctx context.Context, sql string, args ...any) (answer stri
 
 // Health implements savepoint.Attempt.
 func (a *Attempt) Health(ctx context.Context) error {
-	if state := a.Conn.Driver.Health(ctx, a.Conn.lastFailed); state != nil {
+	if state := a.Conn.Driver().Health(ctx, a.Conn.lastFailed); state != nil {
 		return fault.Broken(state, a.errors().last)
 	}
 	return nil
@@ -168,14 +177,16 @@ func (a *Attempt) note(err error) error {
 	return err
 }
 
-// Scan runs code that uses the connection's types. ours is false once fn has returned, since the
+// Scan runs code that uses the connection's types. ours is false once fn has returned or a step has committed, since the
 // connection may then be another request's.
 func (a *Attempt) Scan(scan func(ours bool) error) error {
-	return a.failIfStuck(a.Conn.lock.Scan(func() error { return scan(!a.Over()) }))
+	return a.failIfStuck(a.Conn.lock.Scan(func() error { return scan(!a.Over() && !a.Suspended()) }))
 }
 
 // Used implements claim.Attempt.
-func (a *Attempt) Used() bool { return locked(a.Conn, func() bool { return a.calls > 0 }) }
+func (a *Attempt) Used() bool {
+	return locked(a.Conn, func() bool { return a.calls > 0 || len(a.steps.names) > 0 })
+}
 
 // Aside runs statements of the library's own, which do not count as use by fn.
 func (a *Attempt) Aside(run func()) {

@@ -34,8 +34,8 @@ func (t *Tx) refusal() error {
 func (t *Tx) enter(ctx context.Context, viaDB bool, start func() error) (err error) {
 	a, c := t.attempt, t.attempt.Conn
 	defer func() {
-		if !viaDB && errors.Is(err, ErrOver) { // a transaction has nowhere else to go
-			err = fault.ErrTxClosed
+		if !viaDB {
+			err = asClosed(err)
 		}
 	}()
 	if err := cmp.Or(t.refusal(), ctx.Err()); err != nil {
@@ -46,6 +46,9 @@ func (t *Tx) enter(ctx context.Context, viaDB bool, start func() error) (err err
 			return a.failIfStuck(err)
 		}
 		defer a.txLock.Unlock()
+	}
+	if err := a.resumeForCall(ctx); err != nil {
+		return err
 	}
 	if err := c.lock.Lock(ctx); err != nil {
 		return a.failIfStuck(err)
@@ -89,7 +92,7 @@ func (t *Tx) do(ctx context.Context, viaDB bool, run func() error) error {
 func (t *Tx) runPoolHooks(ctx context.Context, viaDB bool) error {
 	a, c, acquirer := t.attempt, t.attempt.Conn, t.acquirer
 	switch {
-	case !c.Driver.HasPoolHooks(), !viaDB && c.hooksRanFor == acquirer:
+	case !c.Driver().HasPoolHooks(), !viaDB && c.hooksRanFor == acquirer:
 		return nil
 	case c.lastFailed && a.Health(ctx) != nil: // so the call is about to fail
 		return nil
@@ -101,7 +104,7 @@ func (t *Tx) runPoolHooks(ctx context.Context, viaDB bool) error {
 		ctx = context.WithoutCancel(acquirer.ctx)
 	}
 	c.hooksRanFor = acquirer
-	if err := c.Driver.RunPoolHooks(ctx); err != nil {
+	if err := c.Driver().RunPoolHooks(ctx); err != nil {
 		return a.Fail(a.note(err))
 	}
 	return nil
@@ -144,6 +147,9 @@ func (t *Tx) start(ctx context.Context, viaDB bool, statements []claim.Statement
 		} else if call.statement.Writes && (viaDB || t.kind == begun) {
 			a.wroteThroughDB.Store(true)
 		}
+		if call.statement.Writes && a.around != nil {
+			a.Conn.update(func() { a.steps.sentWrite = true })
+		}
 		return call.statement.Before(ctx)
 	}); err != nil {
 		return nil, err
@@ -172,6 +178,6 @@ func (call *Call) End(err error) {
 func (call *Call) Abort() error {
 	ctx, cancel := finish.Context(call.ctx)
 	defer cancel()
-	call.Attempt.Conn.Driver.Disconnect(ctx)
+	call.Attempt.Conn.Driver().Disconnect(ctx)
 	return call.Attempt.Fail(errors.Join(fault.ErrRowsOpen, fault.ErrTxClosed))
 }

@@ -3,6 +3,7 @@ package attempt
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/savepoint"
@@ -25,9 +26,10 @@ type Driver interface {
 	Disconnect(ctx context.Context)
 }
 
-// A Conn is a real transaction, with its connection.
+// A Conn is a real transaction, with its connection. After a step it is the next one.
 type Conn struct {
-	Driver Driver
+	// Savepoints numbers those that a driver makes as text.
+	Savepoints atomic.Int64
 	// Observe, if set, is shown each statement of a caller that is in no attempt, and may refuse it.
 	Observe func(context.Context, claim.Statement) error
 	lock    *serial.Conn
@@ -39,14 +41,18 @@ type Conn struct {
 	lastFailed  bool
 	hooksRanFor *Tx
 
-	// mu guards begun, and what each Attempt and Tx says so of.
-	mu sync.Mutex
+	// mu guards driver and begun, and what each Attempt and Tx says so of.
+	mu     sync.Mutex
+	driver Driver
 	// begun are the transactions from Begin that are open, oldest first.
 	begun []*Tx
 }
 
 // NewConn returns the Conn of a transaction that has just begun.
-func NewConn(driver Driver) *Conn { return &Conn{Driver: driver, lock: serial.NewConn()} }
+func NewConn(driver Driver) *Conn { return &Conn{driver: driver, lock: serial.NewConn()} }
+
+// Driver returns the transaction. While its attempt is suspended, that is the last one, whose connection is another request's.
+func (c *Conn) Driver() Driver { return locked(c, func() Driver { return c.driver }) }
 
 // IsOlderThan reports whether c began before other.
 func (c *Conn) IsOlderThan(other *Conn) bool { return c.lock.Begun.Before(other.lock.Begun) }

@@ -20,21 +20,28 @@ var (
 // End implements claim.Attempt. A goroutine that fn has left behind may finish its transaction.
 func (a *Attempt) End() {
 	a.txLock.Close(a.errors().failure == nil)
+	a.steps.session.Lock()
+	defer a.steps.session.Unlock()
 	a.Conn.lock.Seize()
 	defer a.Conn.lock.Unlock()
 	a.Conn.rollBackCancelled(nil)
 	a.stop()
 }
 
-// stop has a take no more calls. It waits for a Scan, since the connection's types are about to be given up.
-func (a *Attempt) stop() {
-	end := func() error {
-		a.Conn.update(func() { a.tx.ended = true })
+// afterScans calls change when no Scan is running, since the connection's types are about to be given up.
+func (a *Attempt) afterScans(change func()) {
+	run := func() error {
+		change()
 		return nil
 	}
-	if a.failIfStuck(a.Conn.lock.Scan(end)) != nil {
-		_ = end()
+	if a.failIfStuck(a.Conn.lock.Scan(run)) != nil {
+		change()
 	}
+}
+
+// stop has a take no more calls.
+func (a *Attempt) stop() {
+	a.afterScans(func() { a.Conn.update(func() { a.tx.ended = true }) })
 	if holder, _ := a.txLock.State(); holder != "" {
 		_ = a.Fail(errLeftOpen)
 	}
@@ -44,7 +51,7 @@ func (a *Attempt) stop() {
 func (a *Attempt) WithConn(run func() error) error {
 	a.Conn.lock.Seize()
 	defer a.Conn.lock.Unlock()
-	if isClosed(a.tx.done) || locked(a.Conn, a.around.over) {
+	if hasNoConn := a.around == nil && a.Suspended(); hasNoConn || isClosed(a.tx.done) || locked(a.Conn, a.around.over) {
 		return errSessionOver
 	}
 	return run()
@@ -68,6 +75,10 @@ func (a *Attempt) Interrupted() error {
 
 // Check implements claim.Attempt.
 func (a *Attempt) Check(ctx context.Context) error {
+	if a.Suspended() {
+		a.Conn.update(func() { a.checked = true })
+		return a.errors().failure
+	}
 	return a.WithConn(func() error {
 		if err := a.errors().failure; err != nil {
 			return err
@@ -86,7 +97,7 @@ func (a *Attempt) Check(ctx context.Context) error {
 }
 
 // KeepRefusal implements claim.Attempt.
-func (a *Attempt) KeepRefusal(ctx context.Context) (keep bool, loss, err error) {
+func (a *Attempt) KeepRefusal(ctx context.Context) (fate claim.Fate, loss, err error) {
 	ctx, cancel := finish.Context(ctx) // the attempt may have outlived the request
 	defer cancel()
 	loss = a.Check(ctx)
@@ -96,19 +107,39 @@ func (a *Attempt) KeepRefusal(ctx context.Context) (keep bool, loss, err error) 
 	}
 	madeOneCall := locked(a.Conn, func() bool { return a.calls == 1 })
 	switch {
+	case loss == nil && a.Steps() != nil && a.Steps().Unfinished():
+		return a.refusalAfterStep(ctx)
 	case loss == nil:
-		return true, nil, nil
+		return claim.CommitAndForget, nil, nil
 	case fault.SQLState(loss) == fault.LockTimedOut: // which may be what is refused, as after NOWAIT
 	case fault.Transient(loss):
-		return false, nil, loss
+		return claim.RollBack, nil, loss
 	case errors.Is(loss, errRolledBack), errors.Is(loss, fault.ErrAborted) && madeOneCall:
-		return false, nil, nil
+		return claim.RollBack, nil, nil
 	}
-	return false, loss, nil
+	return claim.RollBack, loss, nil
+}
+
+// refusalAfterStep stores a refusal that has written. Its writes most likely undo a step, and would do so again at each retry.
+func (a *Attempt) refusalAfterStep(ctx context.Context) (fate claim.Fate, loss, err error) {
+	wrote := false
+	if !a.isUntouched() {
+		err = a.WithConn(func() (err error) {
+			wrote, err = a.hasWritten(ctx)
+			return err
+		})
+	}
+	if !wrote {
+		return claim.RollBack, nil, err
+	}
+	return claim.Commit, nil, a.Interrupted() // which a retry may get past, so it must not get this answer
 }
 
 // Rewind implements claim.Attempt.
 func (a *Attempt) Rewind(ctx context.Context) error {
+	if a.Suspended() {
+		return nil
+	}
 	return a.WithConn(func() error {
 		if err := a.Send(ctx, claim.Statement{SQL: db.RollBackWork}); err != nil {
 			return err

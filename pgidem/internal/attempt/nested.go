@@ -17,6 +17,9 @@ import (
 // Nested returns the session of Do: a savepoint in t.
 func (t *Tx) Nested() claim.Pipelined { return &nested{in: t} }
 
+// Nested implements claim.Attempt.
+func (a *Attempt) Nested() claim.Session { return a.tx.Nested() }
+
 // All nested sessions share one savepoint name, so none may roll back to a savepoint that it does
 // not hold: that would be the enclosing call's.
 type nested struct {
@@ -41,7 +44,7 @@ func (n *nested) do(ctx context.Context, run func() error) error {
 
 func (n *nested) ShortcutPays(ctx context.Context, _ *claim.Settings) (pays bool, err error) {
 	err = n.do(ctx, func() (err error) {
-		pays, err = n.in.attempt.Conn.Driver.ShortcutPays(ctx)
+		pays, err = n.in.attempt.Conn.Driver().ShortcutPays(ctx)
 		return err
 	})
 	return pays, err
@@ -54,11 +57,15 @@ func (n *nested) Open(ctx context.Context, _ *claim.Settings, first []claim.Stat
 	}
 	return n.do(ctx, func() error {
 		c.stack.UseSpare()
-		done, err := c.Driver.Send(ctx, claim.Around(db.BeginCall, first, "")...)
+		done, err := c.Driver().Send(ctx, claim.Around(db.BeginCall, first, "")...)
 		if n.in.attempt.note(err) != nil && done == 0 {
 			return err
 		}
-		n.attempt = c.pushAttempt(ctx, n.in.innermost(), runsFn)
+		if n.attempt != nil && n.attempt.Suspended() { // a step in a test's transaction has released the savepoint
+			n.attempt.tx.savepoint.Reopen()
+		} else {
+			n.attempt = c.pushAttempt(ctx, n.in.innermost(), runsFn)
+		}
 		if err == nil {
 			err = n.attempt.tx.savepoint.Isolate(ctx)
 		}
@@ -122,7 +129,7 @@ func (n *nested) end(ctx context.Context, statements []claim.Statement) error {
 	case errors.Is(health, fault.ErrAborted), health == nil && ctx.Err() != nil: // so the release has not run
 		return errors.Join(err, n.rollBack(ctx))
 	}
-	n.attempt.Conn.Driver.Disconnect(cleanup)
+	n.attempt.Conn.Driver().Disconnect(cleanup)
 	return err
 }
 
@@ -138,13 +145,13 @@ func (n *nested) rollBack(ctx context.Context) error {
 	ctx, cancel := finish.Context(ctx)
 	defer cancel()
 	sameName := a.tx.savepoint.Unwind()
-	if sameName == 0 || errors.Is(c.Driver.Health(ctx, false), fault.ErrTxEnded) {
+	if sameName == 0 || errors.Is(c.Driver().Health(ctx, false), fault.ErrTxEnded) {
 		return nil
 	}
 	// This is one simple query. In a batch, pgx would prepare the RELEASE first, which fails in an aborted transaction.
 	undo := strings.Repeat(db.RollBackTo+";"+db.Release+";", sameName)
 	if err := a.Send(ctx, claim.Statement{SQL: undo}); err != nil {
-		c.Driver.Disconnect(ctx)
+		c.Driver().Disconnect(ctx)
 		return fmt.Errorf("pgidem: could not roll back to the savepoint, so the transaction is given up: %w", err)
 	}
 	a.tx.savepoint.RolledBack()

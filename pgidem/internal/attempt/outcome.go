@@ -95,6 +95,9 @@ func (a *Attempt) AfterCommit(ctx context.Context, run func()) error {
 			return ErrOver
 		}
 		open := a.Conn.stack.Top()
+		if a.Suspended() {
+			open = a.tx.savepoint
+		}
 		a.tx.after.funcs = append(a.tx.after.funcs, func() {
 			if open.Result() == nil {
 				run()

@@ -75,6 +75,9 @@ func (t *Tx) Unguard() bool {
 	if t.kind == outside {
 		return true
 	}
+	if t.attempt.Wake(t.ctx) != nil {
+		return false
+	}
 	t.savepoint.Unguard()
 	t.attempt.Conn.update(func() { t.attempt.calls++ })
 	return !errors.Is(t.refusal(), ErrOver) && !t.attempt.Over()

@@ -34,6 +34,8 @@ type entry struct {
 	first int
 	// leader is the entry of the first item with this key, if that is another.
 	leader *entry
+	// failure is the error of fn on this entry alone.
+	failure error
 }
 
 type batch[T any] struct {
@@ -44,6 +46,8 @@ type batch[T any] struct {
 	// asked has the leaders, in the order of the primary key, and then the others.
 	asked   []*entry
 	leaders int
+	// split is true once fn has failed on the whole batch, with an error that may be one item's.
+	split bool
 }
 
 // Many is One for n items and one run of fn, which gets the indexes of the fresh ones.
@@ -72,26 +76,41 @@ func Many[T, Tx any](ctx context.Context, session Session, txIn func(context.Con
 		return nil, fmt.Errorf("pgidem: the batch has %d items, over the limit of %d", n, maxBatchItems)
 	}
 
+	work := func(ctx context.Context, fresh []int) ([]T, error) { return fn(ctx, txIn(ctx), fresh) }
 	b.arrange(n, item)
-	if len(b.asked) > 0 {
-		if err := b.claim(ctx); err != nil {
-			return nil, err
-		}
-		if err := b.run(ctx, func(ctx context.Context, fresh []int) ([]T, error) { return fn(ctx, txIn(ctx), fresh) }); err != nil {
-			return nil, err
-		}
+	if err = b.claimAndRun(ctx, work); b.split {
+		// The claims have been undone too, since a savepoint after them would cost a clean batch a round trip.
+		b.arrange(n, item)
+		err = b.claimAndRun(ctx, work)
+	}
+	if err != nil {
+		return nil, err
 	}
 	for i, e := range b.entries {
-		if r := &b.items[i]; r.outcome == "" {
+		switch r := &b.items[i]; {
+		case r.outcome != "":
+		case e.failure != nil:
+			r.outcome, r.Err = RolledBack, e.failure
+		default:
 			r.Result, r.outcome, r.Err = b.resultOf(&e.Row, &e.answer)
 		}
 	}
 	return b.items, nil
 }
 
+func (b *batch[T]) claimAndRun(ctx context.Context, work batchWork[T]) error {
+	if len(b.asked) == 0 {
+		return nil
+	}
+	if err := b.claim(ctx); err != nil {
+		return err
+	}
+	return b.run(ctx, work)
+}
+
 // arrange checks the items and finds their entries.
 func (b *batch[T]) arrange(n int, item func(int) (record.Key, []byte)) {
-	b.items, b.entries = make([]ItemResult[T], n), make([]*entry, n)
+	b.items, b.entries, b.asked = make([]ItemResult[T], n), make([]*entry, n), nil
 	sorted := make([]*entry, 0, n)
 	for i := range n {
 		key, fingerprint := item(i)
@@ -185,7 +204,7 @@ func (b *batch[T]) claim(ctx context.Context) error {
 }
 
 // run does the work for the claimed entries, if there are any, and ends the session.
-func (b *batch[T]) run(ctx context.Context, work func(context.Context, []int) ([]T, error)) error {
+func (b *batch[T]) run(ctx context.Context, work batchWork[T]) error {
 	var (
 		fresh   []*entry
 		values  []T
@@ -200,11 +219,18 @@ func (b *batch[T]) run(ctx context.Context, work func(context.Context, []int) ([
 		return b.session.Undo(ctx)
 	}
 	if err := b.work(ctx, func(ctx context.Context) (err error) {
-		values, err = work(ctx, column(fresh, func(e *entry) int { return e.first }))
+		if b.split {
+			values, err = b.inHalves(ctx, fresh, work)
+			return err
+		}
+		values, err = b.callOn(ctx, fresh, work)
+		b.split = b.isItemError(ctx, err)
 		return err
 	}, func(context.Context) ([]Statement, error) {
+		forget := forgetFailed(fresh)
+		fresh = slices.DeleteFunc(fresh, func(e *entry) bool { return e.failure != nil })
 		err := b.encodeAll(fresh, values)
-		return b.complete(&created), err
+		return append(forget, b.complete(&created)...), err
 	}); err != nil {
 		return err
 	}
@@ -216,10 +242,22 @@ func (b *batch[T]) run(ctx context.Context, work func(context.Context, []int) ([
 	return nil
 }
 
-func (b *batch[T]) encodeAll(fresh []*entry, values []T) (err error) {
-	if len(values) != len(fresh) {
-		return fmt.Errorf("pgidem: fn returned %d values for %d fresh items", len(values), len(fresh))
+// A miscount is the error of an fn that has not returned a value for each item.
+type miscount struct{ values, items int }
+
+func (m miscount) Error() string {
+	return fmt.Sprintf("pgidem: fn returned %d values for %d fresh items", m.values, m.items)
+}
+
+func (b *batch[T]) callOn(ctx context.Context, entries []*entry, work batchWork[T]) ([]T, error) {
+	values, err := work(ctx, column(entries, func(e *entry) int { return e.first }))
+	if err == nil && len(values) != len(entries) {
+		err = miscount{len(values), len(entries)}
 	}
+	return values, err
+}
+
+func (b *batch[T]) encodeAll(fresh []*entry, values []T) (err error) {
 	size := 0
 	for i, e := range fresh {
 		if e.result, b.items[e.first].Value, err = b.encode(&e.Row, values[i]); err != nil {
@@ -236,7 +274,10 @@ func (b *batch[T]) encodeAll(fresh []*entry, values []T) (err error) {
 // immutable calls in DO UPDATE, so the transaction's age, which tells its own claims,
 // travels in excluded.slack. A key that ends up empty fails a cast.
 func (b *batch[T]) complete(created *int64) []Statement {
-	stored := slices.DeleteFunc(b.asked, func(e *entry) bool { return e.verdict != claimed })
+	stored := slices.DeleteFunc(b.asked, func(e *entry) bool { return e.verdict != claimed || e.failure != nil })
+	if len(stored) == 0 {
+		return nil
+	}
 	results := column(stored, func(e *entry) []byte { return e.result })
 	args := []any{column(stored, (*entry).scope), column(stored, (*entry).id), results, interval(b.TTL)}
 	return []Statement{{SQL: db.CompleteBatch, Args: args, Dest: []any{created}}}

@@ -2,6 +2,7 @@ package claim
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -27,8 +28,10 @@ type call[T any] struct {
 	session Session
 	attempt Attempt
 	coder   record.Coder[T]
-	judge   func(context.Context, Attempt, T) (Fate, error)
-	fate    Fate
+	// steps is nil unless fn may have steps.
+	steps Steps
+	judge func(context.Context, Attempt, T) (Fate, error)
+	fate  Fate
 	// holdKey, if set, completes the claim of work that has failed. In lock-only mode, a
 	// failure that ends in a 500 holds the key as a 5xx does.
 	holdKey []Statement
@@ -79,6 +82,9 @@ func waitedOut(err error, deadline time.Time) bool {
 func (c *call[T]) callFn(ctx context.Context, fn func(context.Context) error) error {
 	ctx, c.attempt = c.session.Start(ctx)
 	defer c.attempt.End()
+	if c.steps != nil {
+		c.attempt.AllowSteps(c.steps)
+	}
 	if c.probe == nil {
 		return fn(ctx)
 	}
@@ -92,8 +98,8 @@ func (c *call[T]) check(ctx context.Context, ended error) error {
 		return err
 	}
 	if c.probe != nil {
-		if err := c.probe.BeforeKeep(c.attempt, c.key); err != nil {
-			return fmt.Errorf("%w, with this error: %w", err, fault.ErrConnectionLost)
+		if err := c.probe.Disturb(c.attempt, c.key); err != nil {
+			return err
 		}
 	}
 	if ended != nil && c.judge == nil {
@@ -117,9 +123,12 @@ func (c *call[T]) resultOf(row *record.Row, a *answer) (_ Result[T], outcome str
 	switch a.verdict {
 	case Replayed:
 		value, err := c.decode(row, a)
-		if errors.Is(err, fault.ErrMismatch) {
+		switch {
+		case errors.Is(err, fault.ErrMismatch):
 			return Result[T]{}, Mismatch, err
-		} else if err != nil {
+		case errors.Is(err, fault.ErrInFlight):
+			return Result[T]{}, InFlight, err
+		case err != nil:
 			return Result[T]{}, Error, fmt.Errorf("%w: %w", fault.ErrUnreadableResult, err)
 		}
 		return Result[T]{value, true, time.UnixMicro(a.created), time.UnixMicro(a.expires)}, Replayed, nil
@@ -136,6 +145,10 @@ func (c *call[T]) resultOf(row *record.Row, a *answer) (_ Result[T], outcome str
 // decode reads a stored result. Postgres cannot compare the fingerprint of a sealed row, and a
 // transport's codec may also find a mismatch.
 func (c *call[T]) decode(row *record.Row, a *answer) (value T, err error) {
+	if record.IsUnfinished(a.result) { // which a batch cannot take over
+		_, err := c.progressOf(row, a)
+		return value, cmp.Or(err, fault.ErrInFlight)
+	}
 	stored, err := c.Unwrap(row, a.fingerprint, a.result)
 	switch {
 	case err != nil:

@@ -2,7 +2,7 @@
 // fn's result, all in one [Session].
 //
 // This file and the SQL function pgidem.claim are the whole of it for one key. shortcut.go
-// takes the same steps at less cost, and batch.go takes them for many keys.
+// does the same at less cost, batch.go for many keys, and steps.go for work that commits more than once.
 package claim
 
 import (
@@ -34,6 +34,8 @@ type single[T any] struct {
 	value T
 	// address is the claim's ctid, if the shortcut has learnt it.
 	address db.TID
+	// progress is what the steps of this attempt and of earlier ones have committed.
+	progress record.Progress
 }
 
 // One runs fn at most once for key, in a unit that it opens on session. txIn finds fn's
@@ -50,6 +52,9 @@ func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Cont
 		c.value, err = fn(ctx, txIn(ctx))
 		return err
 	}
+	if c.MayStep {
+		c.steps = c
+	}
 	if c.Keyless {
 		if err := Begin(ctx, session, &c.Settings); err != nil {
 			return result, err
@@ -63,9 +68,6 @@ func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Cont
 
 	c.outcome = Error
 	if err := c.claim(ctx); err != nil {
-		return result, err
-	}
-	if err := c.readRest(ctx); err != nil {
 		return result, err
 	}
 	if c.verdict == claimed {
@@ -102,25 +104,15 @@ func (c *single[T]) claim(ctx context.Context) error {
 	plain := deadline.IsZero() && c.row.IsASCII()
 	pause, restarts := firstPause, 0
 	for {
-		var err error
-		c.answer = answer{fingerprint: c.row.FingerprintColumn()}
-		if plain {
-			err = c.takeShortcut(ctx)
+		err := c.ask(ctx, plain, deadline)
+		if err == nil {
+			err = c.readRest(ctx)
 		}
-		if err == nil && c.verdict == "" {
-			if err = c.open(ctx, c.claimStatement(plain, deadline)); err == nil && c.verdict != claimed {
-				// Undoing frees the lock and, in Run, the connection. That is why waiting
-				// polls: a waiter blocked on the lock would keep its connection.
-				err = c.session.Undo(ctx)
-			}
+		if err == nil && c.verdict == Replayed && record.IsUnfinished(c.result) {
+			err = c.takeOver(ctx)
 		}
-		switch finished, overtook := errors.AsType[*Finished](err); {
-		case overtook:
-			c.answer = finished.answerFor(c.row.Fingerprint)
-			return nil
-		case fault.SQLState(err) == fault.SerializationFailure && c.session.OwnsTx() && restarts < maxRestarts:
-			// The snapshot is older than the winner's commit. No work has run, so
-			// a transaction of our own can start again with a newer one.
+		switch {
+		case c.mayRestart(err, restarts):
 			restarts++
 			continue
 		case waitedOut(err, deadline):
@@ -144,18 +136,49 @@ func (c *single[T]) claim(ctx context.Context) error {
 	}
 }
 
-func (c *single[T]) open(ctx context.Context, claim Statement) error {
-	first := []Statement{claim, {SQL: db.MarkWork}}
-	if !c.MayRewind {
-		first = first[:1]
+// ask sends one claim.
+func (c *single[T]) ask(ctx context.Context, plain bool, deadline time.Time) (err error) {
+	c.answer, c.progress = answer{fingerprint: c.row.FingerprintColumn()}, record.Progress{}
+	if plain {
+		err = c.takeShortcut(ctx)
 	}
-	return c.session.Open(ctx, &c.Settings, first)
+	if err == nil && c.verdict == "" {
+		if err = c.open(ctx, c.claimStatement(plain, deadline)); err == nil && c.verdict != claimed {
+			// Undoing frees the lock and, in Run, the connection. That is why waiting
+			// polls: a waiter blocked on the lock would keep its connection.
+			err = c.session.Undo(ctx)
+		}
+	}
+	return c.acceptOvertaking(err)
+}
+
+// acceptOvertaking returns err, unless that is the key's row, which was read while the call queued.
+func (c *single[T]) acceptOvertaking(err error) error {
+	if finished, overtook := errors.AsType[*Finished](err); overtook {
+		c.answer = finished.answerFor(c.row.Fingerprint)
+		return nil
+	}
+	return err
+}
+
+// mayRestart reports whether err says that the snapshot is older than another attempt's commit.
+// No work has run, so a transaction of our own can start again with a newer one.
+func (c *single[T]) mayRestart(err error, restarts int) bool {
+	return fault.SQLState(err) == fault.SerializationFailure && c.session.OwnsTx() && restarts < maxRestarts
+}
+
+func (c *single[T]) open(ctx context.Context, claim ...Statement) error {
+	if c.MayRewind {
+		claim = append(claim, Statement{SQL: db.MarkWork})
+	}
+	return c.session.Open(ctx, &c.Settings, claim)
 }
 
 // run does the work under the claim.
 func (c *single[T]) run(ctx context.Context, work func(context.Context) error) (Result[T], error) {
-	if c.LockOnly && c.Served {
-		c.holdKey = c.complete([]byte{})
+	defer func() { c.value = *new(T) }() // the attempt, which may outlast a large response, keeps c
+	if c.LockOnly && c.Served && !c.Unfinished() {
+		c.holdKey = c.complete([]byte{}, c.TTL)
 	}
 	if err := c.work(ctx, work, c.store); err != nil {
 		return Result[T]{}, err
@@ -177,7 +200,11 @@ func (c *single[T]) store(ctx context.Context) (last []Statement, err error) {
 		}
 	}
 	if c.fate == CommitAndForget {
-		return c.forget(), nil
+		return c.forget()
+	}
+	if c.fate == RollBackAndStore && c.LockOnly && c.Unfinished() { // to hold the key would be to lose its steps
+		c.fate = RollBack
+		return nil, nil
 	}
 	if c.fate == RollBackAndStore {
 		ctx, cancel := finish.Context(ctx)
@@ -190,7 +217,7 @@ func (c *single[T]) store(ctx context.Context) (last []Statement, err error) {
 	if stored, c.value, err = c.encode(&c.row, c.value); err != nil || c.Keyless {
 		return nil, err
 	}
-	return c.complete(stored), nil
+	return c.complete(stored, c.TTL), nil
 }
 
 // work hands the open session to fn, and keeps what that does together with the statements that
@@ -214,9 +241,13 @@ func (c *call[T]) work(ctx context.Context, fn func(context.Context) error, stor
 	}()
 
 	c.outcome = RolledBack
-	if err := c.callFn(working, fn); err != nil && c.Served {
+	err = c.callFn(working, fn)
+	switch failure := c.attempt.StepFailure(); {
+	case failure != nil:
+		return c.noteStepFailure(failure)
+	case err != nil && c.Served:
 		return cmp.Or(c.attempt.Interrupted(), err)
-	} else if err != nil {
+	case err != nil:
 		return err
 	}
 	last, err := store(working)
@@ -228,10 +259,19 @@ func (c *call[T]) work(ctx context.Context, fn func(context.Context) error, stor
 		return nil
 	}
 	c.outcome = Error
-	ending, stopEnding := outlive(ctx, commitGrace)
+	ending, stopEnding := Ending(ctx)
 	defer stopEnding()
+	if len(last) > 0 {
+		if err := c.attempt.Resume(ending); err != nil {
+			return c.noteStepFailure(err)
+		}
+	}
 	if err := c.check(ending, working.Err()); err != nil {
 		return err
+	}
+	if c.attempt.Suspended() { // there is no key, and the last step has committed all that there is
+		open, c.outcome = false, Executed
+		return nil
 	}
 
 	open, c.outcome = false, Unknown // should a tracer panic
@@ -245,8 +285,23 @@ func (c *call[T]) work(ctx context.Context, fn func(context.Context) error, stor
 	return nil
 }
 
+// noteStepFailure sets the outcome for failure, and returns that.
+func (c *call[T]) noteStepFailure(failure error) error {
+	c.outcome = Error
+	if errors.Is(failure, fault.ErrInFlight) {
+		c.outcome = InFlight
+	}
+	if c.probe != nil {
+		c.probe.Denied(c.outcome)
+	}
+	return failure
+}
+
 // abandon undoes the work, which has failed with cause, and as a rule the claim.
 func (c *call[T]) abandon(ctx context.Context, cause error) error {
+	if c.attempt.Suspended() {
+		return nil
+	}
 	if c.holdKey != nil && !fault.Transient(cause) && c.attempt.Interrupted() == nil {
 		ctx, cancel := finish.Context(ctx)
 		defer cancel()

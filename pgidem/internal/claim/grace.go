@@ -31,6 +31,11 @@ func (s *Settings) withGrace(ctx context.Context) (context.Context, context.Canc
 	}
 }
 
+// Ending returns the context of a commit.
+func Ending(ctx context.Context) (context.Context, context.CancelFunc) {
+	return outlive(ctx, commitGrace)
+}
+
 // outlive returns a context that ends grace after ctx does.
 func outlive(ctx context.Context, grace time.Duration) (context.Context, context.CancelFunc) {
 	if grace == 0 || ctx.Done() == nil {

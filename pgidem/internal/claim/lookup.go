@@ -50,7 +50,16 @@ func Peeking(statements []Statement) []Statement {
 }
 
 // Read returns the row of key, or nil unless that is finished. It claims and locks nothing.
-func Read(ctx context.Context, peek Peek, key record.Key, set *Settings) (finished *Finished, err error) {
+func Read(ctx context.Context, peek Peek, key record.Key, set *Settings) (*Finished, error) {
+	finished, err := readRow(ctx, peek, key, set)
+	if finished != nil && record.IsUnfinished(finished.result) {
+		return nil, nil
+	}
+	return finished, err
+}
+
+// readRow is Read, but also finds a row that is between two steps.
+func readRow(ctx context.Context, peek Peek, key record.Key, set *Settings) (finished *Finished, err error) {
 	var f Finished
 	read := Statement{
 		SQL:  db.ReadFinished,
@@ -75,7 +84,7 @@ func (c *single[T]) readRest(ctx context.Context) error {
 			return err
 		}
 	}
-	if leftOut := c.verdict == Replayed && len(c.result) == 0; !leftOut {
+	if leftOut := c.verdict == Replayed && int64(len(c.result)) < c.size; !leftOut {
 		return nil
 	}
 	if err := c.BeforeLargeResult(ctx, c.size); err != nil {
@@ -87,7 +96,7 @@ func (c *single[T]) readRest(ctx context.Context) error {
 
 // read answers from the row. If that has just expired, a retry will claim the key.
 func (c *single[T]) read(ctx context.Context) error {
-	finished, err := Read(ctx, PeekIn(c.session, &c.Settings), c.key, &c.Settings)
+	finished, err := readRow(ctx, PeekIn(c.session, &c.Settings), c.key, &c.Settings)
 	if err != nil && !errors.As(err, &finished) {
 		return err
 	}

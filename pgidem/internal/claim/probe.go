@@ -2,8 +2,10 @@ package claim
 
 import (
 	"context"
+	"fmt"
 	"sync/atomic"
 
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
@@ -20,6 +22,14 @@ type Probe struct {
 	Denied func(outcome string)
 	// NoBody is called for a request whose body has been read, or has come with nothing left.
 	NoBody func()
+}
+
+// Disturb calls BeforeKeep.
+func (p *Probe) Disturb(a Attempt, key record.Key) error {
+	if err := p.BeforeKeep(a, key); err != nil {
+		return fmt.Errorf("%w, with this error: %w", err, fault.ErrConnectionLost)
+	}
+	return nil
 }
 
 type probeKey struct{}

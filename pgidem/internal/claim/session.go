@@ -41,14 +41,23 @@ type Attempt interface {
 	Interrupted() error
 	// Check says why fn's work cannot be kept although fn returned no error.
 	Check(ctx context.Context) error
-	// KeepRefusal reports whether the work of a refusal can be kept. If not, loss is why,
+	// KeepRefusal returns the fate of a refusal whose writes are to be kept. If that is RollBack, loss is why,
 	// unless there can have been no write to keep. err is set instead if a retry could keep them.
-	KeepRefusal(ctx context.Context) (keep bool, loss, err error)
+	KeepRefusal(ctx context.Context) (fate Fate, loss, err error)
 	// Rewind undoes fn's work, back to db.MarkWork, and leaves the claim.
 	Rewind(ctx context.Context) error
 	// Settle says, once the session has ended, why it is not known to have kept fn's work, or
 	// nil if it has. If that was the end of the transaction, it runs what was waiting for that.
 	Settle(outcome error)
+
+	// Nested returns the session of a savepoint, and AllowSteps lets fn have steps. Both are for before End.
+	Nested() Session
+	AllowSteps(Steps)
+	// Suspended reports whether a step has ended the session, and Resume opens it again if so.
+	Suspended() bool
+	Resume(ctx context.Context) error
+	// StepFailure is the error of the call whatever fn has returned, or nil.
+	StepFailure() error
 }
 
 // A Statement is a query, its arguments, and where its answer goes, if anywhere.

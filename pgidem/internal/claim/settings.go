@@ -25,6 +25,8 @@ type Settings struct {
 	record.Storage
 	// Observer, if set, is told how each call ended.
 	Observer func(context.Context, Event)
+	// IsItemError, if set, tells the errors of a batch's fn that may be one item's.
+	IsItemError func(error) bool
 	// RunOnly names an option that was given and that Do cannot honour.
 	RunOnly string
 
@@ -42,6 +44,10 @@ type Settings struct {
 	Keyless bool
 	// LockOnly holds the key with neither fingerprint nor result. It needs Seals.
 	LockOnly bool
+	// OrdinaryTTL takes the place of TTL in that mode, once a step has committed.
+	OrdinaryTTL time.Duration
+	// MayStep says that the work may commit in steps.
+	MayStep bool
 	// MayRewind pays for the savepoint that RollBackAndStore needs.
 	MayRewind bool
 	// AcquireTimeout, if positive, bounds the wait for a pooled connection.

@@ -13,7 +13,7 @@ type answer struct {
 	verdict string
 	// fingerprint is that column, or else what it was compared with.
 	fingerprint []byte
-	// result is empty if its size is over the limit that was asked for.
+	// result is cut short if its size is over the limit that was asked for.
 	result                 []byte
 	size, created, expires int64
 }
@@ -80,8 +80,8 @@ func (c *single[T]) claimStatement(plain bool, deadline time.Time) Statement {
 }
 
 // complete stores a result in the row that this transaction claimed.
-func (c *single[T]) complete(stored []byte) []Statement {
-	s := Statement{SQL: db.Complete, Args: []any{c.row.Scope, uuid(c.row.ID), stored, interval(c.TTL)}, Dest: []any{&c.created}}
+func (c *single[T]) complete(stored []byte, ttl time.Duration) []Statement {
+	s := Statement{SQL: db.Complete, Args: []any{c.row.Scope, uuid(c.row.ID), stored, interval(ttl)}, Dest: []any{&c.created}}
 	if c.address.Valid && c.address.BlockNumber >= tooLargeToScan {
 		s.SQL, s.Args = db.CompleteAt, append(s.Args, c.address)
 	}
@@ -96,12 +96,12 @@ func byIndex(sql string, args ...any) []Statement {
 	return Around(db.ForbidScans, []Statement{{SQL: sql, Args: args}}, db.RestoreScans)
 }
 
-// forget deletes the row that this transaction claimed.
-func (c *single[T]) forget() []Statement {
-	if c.Keyless {
-		return nil
+// forget deletes the row that this transaction claimed, unless that has steps which must not run again.
+func (c *single[T]) forget() ([]Statement, error) {
+	if c.Keyless || c.Unfinished() {
+		return c.record(Checkpoint{})
 	}
-	return byIndex(db.Forget, c.row.Scope, uuid(c.row.ID))
+	return byIndex(db.Forget, c.row.Scope, uuid(c.row.ID)), nil
 }
 
 // Unreserve returns the statements that delete key's row, if it has that fingerprint and nobody else is at it.

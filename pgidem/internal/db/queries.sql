@@ -35,8 +35,9 @@ BEGIN ISOLATION LEVEL READ COMMITTED;
 SELECT pg_catalog.set_config('enable_seqscan', 'off', true), pg_catalog.set_config('bytea_output', 'hex', true);
 
 -- name: ReadFinished :one
+-- Of a result that is left out, the first byte still comes, which tells an unfinished row.
 SELECT fingerprint, coalesce(pg_catalog.octet_length(result), 0)::bigint AS size,
-    CASE WHEN pg_catalog.octet_length(result) OPERATOR(pg_catalog.<=) $3::bigint THEN result END::pg_catalog.bytea AS replay,
+    CASE WHEN pg_catalog.octet_length(result) OPERATOR(pg_catalog.<=) $3::bigint THEN result ELSE pg_catalog.substr(result, 1, 1) END::pg_catalog.bytea AS replay,
     (EXTRACT(epoch FROM created_at) OPERATOR(pg_catalog.*) 1000000)::bigint AS created,
     least(EXTRACT(epoch FROM expires_at OPERATOR(pg_catalog.-) coalesce(slack, '0')) OPERATOR(pg_catalog.*) 1000000, 9e18)::bigint AS expires
 FROM pgidem.keys
@@ -79,6 +80,20 @@ WITH completed AS (
 SELECT (EXTRACT(epoch FROM coalesce((SELECT created_at FROM completed),
     pgidem.complete($1::pg_catalog.text, $2::pg_catalog.uuid, $3::pg_catalog.bytea, $4::interval)))
     OPERATOR(pg_catalog.*) 1000000)::bigint AS created;
+
+-- name: AwaitLock :exec
+SELECT pg_catalog.pg_advisory_xact_lock($1::bigint);
+
+-- name: Reclaim :one
+-- It is an upsert for the reasons that pgidem.complete is one, and the time travels in excluded.expires_at for Citus.
+-- There is no answer unless the row has that head and its lease is over, and an empty key if the row is gone.
+INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, created_at, expires_at)
+SELECT $1::pg_catalog.text, $2::pg_catalog.uuid, '', '', '', pg_catalog.now(), pg_catalog.statement_timestamp()
+WHERE pgidem.may_write($3::bigint, $4::integer)
+ON CONFLICT (scope, id) DO UPDATE SET result = NULL, created_at = excluded.created_at
+WHERE pg_catalog.substr(k.result, 1, 17) OPERATOR(pg_catalog.=) $5::pg_catalog.bytea
+    AND ((excluded.expires_at OPERATOR(pg_catalog.-) k.created_at) OPERATOR(pg_catalog.>=) $6::interval) IS NOT FALSE
+RETURNING (CASE WHEN k.key OPERATOR(pg_catalog.=) '' THEN 'gone' ELSE 'claimed' END)::pg_catalog.text AS outcome;
 
 -- name: DropParameters :exec
 -- pgx keeps a connection's last parameters in memory until as many others have been sent.
@@ -180,6 +195,13 @@ SELECT (CASE WHEN pg_catalog.bool_or(f.ftrelid IS NOT NULL) THEN ''
 FROM pg_catalog.pg_locks l LEFT JOIN pg_catalog.pg_foreign_table f
     ON f.ftrelid OPERATOR(pg_catalog.=) l.relation AND l.mode OPERATOR(pg_catalog.=) 'RowExclusiveLock'
 WHERE l.pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() AND l.mode OPERATOR(pg_catalog.<>) 'SIReadLock';
+
+-- name: HasWritten :one
+-- A write keeps its lock on the table until it commits or is rolled back. A read, FOR UPDATE too, takes a weaker one.
+SELECT (pg_catalog.count(*) OPERATOR(pg_catalog.>) 0)::pg_catalog.text
+FROM pg_catalog.pg_locks l JOIN pg_catalog.pg_class c ON c.oid OPERATOR(pg_catalog.=) l.relation
+WHERE l.pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() AND l.mode OPERATOR(pg_catalog.=) ANY ('{RowExclusiveLock,AccessExclusiveLock}')
+    AND c.relkind OPERATOR(pg_catalog.=) ANY ('{r,p,f,v,m}') AND c.relnamespace OPERATOR(pg_catalog.<>) 'pgidem'::pg_catalog.regnamespace::pg_catalog.oid;
 
 -- name: ShowSetting :one
 SELECT coalesce(pg_catalog.current_setting($1::pg_catalog.text, true), '')::pg_catalog.text;

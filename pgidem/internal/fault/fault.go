@@ -183,5 +183,8 @@ func Transient(err error) bool {
 		errors.As(err, &network) || errors.As(err, &connect)
 }
 
+// InStep names the Step or the Call that has met cause.
+func InStep(name string, cause error) error { return fmt.Errorf("pgidem: step %q: %w", name, cause) }
+
 // CutShort is the error of work whose context has ended with cause. It may have given up halfway for that.
 func CutShort(cause error) error { return fmt.Errorf("pgidem: the work is rolled back: %w", cause) }

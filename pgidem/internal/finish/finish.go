@@ -19,6 +19,18 @@ func Context(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(context.WithoutCancel(ctx), Timeout)
 }
 
+// WithValuesOf returns a context that ends with ctx, and has the values of other.
+func WithValuesOf(ctx, other context.Context) context.Context {
+	return otherValues{ctx, context.WithoutCancel(other)}
+}
+
+type otherValues struct {
+	context.Context
+	values context.Context
+}
+
+func (c otherValues) Value(key any) any { return c.values.Value(key) }
+
 // A COMMIT is never cancelled. If it is waiting for a synchronous standby, cancelling
 // makes the transaction visible on the primary alone, and a retry would then
 // acknowledge work that a failover loses.

@@ -50,7 +50,7 @@ func Savepoint(ctx context.Context, tx pgx.Tx) (claim.Session, error) {
 	}
 	// A test, and the fn of a Do, may go on using the transaction that they have handed over.
 	if around := attempt.Find(ctx, func(a *attempt.Attempt) bool {
-		d, ok := a.Conn.Driver.(*Driver)
+		d, ok := a.Conn.Driver().(*Driver)
 		return ok && d.Conn == tx.Conn() && !a.Over()
 	}); around != nil {
 		t = around.Given()

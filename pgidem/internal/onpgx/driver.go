@@ -35,8 +35,6 @@ type Driver struct {
 	samePool atomic.Pointer[pgxpool.Pool]
 	// largeObjects is true once fn has asked for those.
 	largeObjects atomic.Bool
-	// savepoints numbers those of guard.Begin.
-	savepoints atomic.Int64
 }
 
 // A sender is a connection, a pool or a transaction.

@@ -43,12 +43,12 @@ type nested struct {
 
 func (n *nested) isClosed() bool { return n != nil && (n.closed.Load() || n.outer.isClosed()) }
 
-func driverOf(a *attempt.Attempt) *Driver { return a.Conn.Driver.(*Driver) }
+func driverOf(a *attempt.Attempt) *Driver { return a.Conn.Driver().(*Driver) }
 
 // TxOf returns the transaction of an attempt, or nil unless that is on a pgx pool.
 func TxOf(a *attempt.Attempt) pgx.Tx {
 	if a != nil {
-		if _, ok := a.Conn.Driver.(*Driver); ok {
+		if _, ok := a.Conn.Driver().(*Driver); ok {
 			return newGuard(a.Given(), nil)
 		}
 	}
@@ -69,12 +69,13 @@ func (g *guard) unguarded() pgx.Tx {
 func (g *guard) Conn() *pgx.Conn { return g.unguarded().Conn() }
 
 func (g *guard) LargeObjects() pgx.LargeObjects {
+	tx := g.unguarded()
 	driverOf(g.t.Attempt()).largeObjects.Store(true)
-	return g.unguarded().LargeObjects()
+	return tx.LargeObjects()
 }
 
 func (g *guard) Begin(ctx context.Context) (pgx.Tx, error) {
-	n := &nested{name: "sp_" + strconv.FormatInt(driverOf(g.t.Attempt()).savepoints.Add(1), 10), outer: g.nested}
+	n := &nested{name: "sp_" + strconv.FormatInt(g.t.Attempt().Conn.Savepoints.Add(1), 10), outer: g.nested}
 	if _, err := g.Exec(ctx, "savepoint "+n.name); err != nil {
 		return nil, err
 	}

@@ -16,7 +16,7 @@ import (
 // Joins implements route.Pool. A stand-in joins a transaction of another pool's only if nothing could make
 // that reach another server, schema or role. A caller's bare transaction counts as from a pool with no hook.
 func (p Pool) Joins(a *attempt.Attempt) bool {
-	d, ok := a.Conn.Driver.(*Driver)
+	d, ok := a.Conn.Driver().(*Driver)
 	switch {
 	case !ok:
 		return false
@@ -34,7 +34,7 @@ func (p Pool) Joins(a *attempt.Attempt) bool {
 
 // HasTargetOf implements route.Pool.
 func (p Pool) HasTargetOf(a *attempt.Attempt) bool {
-	d, ok := a.Conn.Driver.(*Driver)
+	d, ok := a.Conn.Driver().(*Driver)
 	return ok && d.pool.Pgx == nil && sameTarget(&p.Pgx.Config().ConnConfig.Config, &d.Conn.Config().Config)
 }
 

@@ -51,7 +51,7 @@ func Savepoint(ctx context.Context, tx *sql.Tx) (claim.Session, error) {
 	var t *attempt.Tx
 	// A test, and the fn of a Do, may go on using the transaction that they have handed over.
 	if around := attempt.Find(ctx, func(a *attempt.Attempt) bool {
-		d, ok := a.Conn.Driver.(*txDriver)
+		d, ok := a.Conn.Driver().(*txDriver)
 		return ok && d.querier == tx && !a.Over()
 	}); around != nil {
 		t = around.Given()

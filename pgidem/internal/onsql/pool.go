@@ -51,7 +51,7 @@ func (p Pool) Gate() admit.Gate {
 
 // Joins implements route.Pool.
 func (p Pool) Joins(a *attempt.Attempt) bool {
-	d, ok := a.Conn.Driver.(*txDriver)
+	d, ok := a.Conn.Driver().(*txDriver)
 	return ok && d.pool == p
 }
 

@@ -87,7 +87,7 @@ func TxOf(a *attempt.Attempt) *sql.Tx {
 	if a == nil {
 		return nil
 	}
-	d, ok := a.Conn.Driver.(*txDriver)
+	d, ok := a.Conn.Driver().(*txDriver)
 	if !ok {
 		return nil
 	}

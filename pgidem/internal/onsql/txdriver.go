@@ -43,7 +43,7 @@ type querier interface {
 	PrepareContext(context.Context, string) (*sql.Stmt, error)
 }
 
-func driverOf(a *attempt.Attempt) *txDriver { return a.Conn.Driver.(*txDriver) }
+func driverOf(a *attempt.Attempt) *txDriver { return a.Conn.Driver().(*txDriver) }
 
 // Pool implements route.Driver.
 func (d *txDriver) Pool() route.Pool { return d.pool }

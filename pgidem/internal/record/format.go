@@ -9,9 +9,10 @@ import (
 
 // The first byte of a stored result says what follows.
 const (
-	formatPlain     = 1 // the codec's bytes
-	formatEncrypted = 2 // a nonce, and those bytes under the cipher of WithEncryption
-	formatSealed    = 3 // a nonce, and under the row's own cipher one of the above, with the fingerprint before the codec's bytes
+	formatPlain      = 1 // the codec's bytes
+	formatEncrypted  = 2 // a nonce, and those bytes under the cipher of WithEncryption
+	formatSealed     = 3 // a nonce, and under the row's own cipher one of the above, with the fingerprint before the codec's bytes
+	formatUnfinished = 4 // a token, and one of the above with Progress as JSON in place of the codec's bytes
 )
 
 // Contents are what a stored result holds.

@@ -71,20 +71,28 @@ func same(b []byte) ([]byte, error) {
 	return b, nil
 }
 
-// Encode returns the bytes to store and the value for the first call. Unless the codec is
+// Encode returns what the column result is to hold, and the value for the first call.
+func (c *Coder[T]) Encode(r *Row, value T) (stored []byte, first T, err error) {
+	data, first, err := c.Marshal(value)
+	if err != nil {
+		return nil, first, err
+	}
+	return c.wrap(r, data), first, nil
+}
+
+// Marshal returns the codec's bytes and the value for the first call. Unless the codec is
 // lossy, that value has been through storage, so a type that does not survive fails before
 // commit rather than at the first retry.
-func (c *Coder[T]) Encode(r *Row, value T) (stored []byte, first T, err error) {
-	data, err := c.codec.Encode(value)
+func (c *Coder[T]) Marshal(value T) (data []byte, first T, err error) {
+	data, err = c.codec.Encode(value)
 	if err != nil {
 		return nil, first, fmt.Errorf("pgidem: encode the result: %w", err)
 	}
 	if len(data) > MaxResultBytes {
 		return nil, first, fmt.Errorf("pgidem: the result is %d bytes, over the limit of %d", len(data), MaxResultBytes)
 	}
-	stored = c.wrap(r, data)
 	if c.lossy {
-		return stored, value, nil
+		return data, value, nil
 	}
 	first, err = c.Decode(data)
 	if err == nil && c.codec.Decode == nil {
@@ -93,7 +101,7 @@ func (c *Coder[T]) Encode(r *Row, value T) (stored []byte, first T, err error) {
 	if err != nil {
 		return nil, first, fmt.Errorf("pgidem: the result does not survive storage: %w", err)
 	}
-	return stored, first, nil
+	return data, first, nil
 }
 
 // Decode reads the codec's bytes. Only with the default JSON can it tell what is lost.

@@ -79,7 +79,7 @@ func (d *DB) Route(ctx context.Context, call func(*attempt.Attempt) error) (join
 // refuseSameDatabase fails a, which d does not join, unless Postgres says that d's pool is on
 // another server or database. Hosts and ports prove nothing, since one database may have many.
 func (d *DB) refuseSameDatabase(ctx context.Context, a *attempt.Attempt) error {
-	other := a.Conn.Driver.(Driver).Pool()
+	other := a.Conn.Driver().(Driver).Pool()
 	if _, known := d.elsewhere.Load(other); known || a.Over() {
 		return nil
 	}
@@ -93,6 +93,9 @@ func (d *DB) refuseSameDatabase(ctx context.Context, a *attempt.Attempt) error {
 	var ours string
 	if err := d.Pool.Peek(ctx, []claim.Statement{{SQL: db.WhichDatabase, Dest: []any{&ours}}}); err != nil {
 		return err // as the call itself would have had
+	}
+	if err := a.Wake(ctx); err != nil && !a.Over() {
+		return err
 	}
 	var theirs string
 	switch err := a.WithConn(func() (err error) {

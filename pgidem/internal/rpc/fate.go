@@ -31,7 +31,7 @@ var inCore = map[idemhttp.Fate]claim.Fate{
 func (s *Server) judge(ctx context.Context, served *serve.Request, reply Reply) (claim.Fate, error) {
 	c := code.Code_OK
 	if reply.Err != nil {
-		if c = reply.Code; c == code.Code_OK { // an error all the same
+		if c = Code(reply.Status.GetCode()); c == code.Code_OK { // an error all the same
 			c = code.Code_UNKNOWN
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"google.golang.org/genproto/googleapis/rpc/status"
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/protoadapt"
@@ -16,11 +17,20 @@ type Reply struct {
 	// Message is whatever the framework's codec takes. In a replay it is a proto.Message.
 	Message  any
 	Metadata []Field
-	// Err is the handler's error, for the client as it is, and Code its status.
-	Err  error
-	Code Code
+	// Err is the handler's error, for the client as it is, and Status what the client will see of
+	// that. The replay of a refusal has only Status.
+	Err    error
+	Status *status.Status
 	// Replayed is true if the handler did not run.
 	Replayed bool
+}
+
+// toStore returns the response, or the status of an error.
+func (r Reply) toStore() any {
+	if r.Err != nil {
+		return r.Status
+	}
+	return r.Message
 }
 
 // A Field is a header or a trailer that the handler set.
@@ -87,9 +97,9 @@ func (s *Server) marshal(call *Call, reply Reply, unstored bool) ([]byte, error)
 	if err := s.checkMetadataSize(call, reply.Metadata); err != nil {
 		return nil, err
 	}
-	message := asProto(reply.Message)
+	message := asProto(reply.toStore())
 	switch {
-	case reply.Message == nil:
+	case reply.toStore() == nil:
 		return nil, errors.New("the handler returned neither a response nor an error")
 	case message == nil && unstored:
 		return nil, nil

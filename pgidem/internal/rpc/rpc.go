@@ -142,7 +142,7 @@ func (s *Server) handler(call *Call, settings *claim.Settings) func(context.Cont
 	settings.Replies = claim.Replies[Reply]{
 		Judge: func(ctx context.Context, _ claim.Attempt, reply Reply) (claim.Fate, error) {
 			fate, err := s.judge(ctx, served, reply)
-			if err == nil && reply.Err == nil && fate != claim.RollBack {
+			if isSent := reply.Err == nil && fate != claim.RollBack; err == nil && (isSent || fate == claim.Commit) {
 				message, err = s.marshal(call, reply, settings.Keyless || fate != claim.Commit)
 			}
 			return fate, err

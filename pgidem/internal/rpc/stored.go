@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 
+	"google.golang.org/genproto/googleapis/rpc/status"
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
@@ -18,6 +19,7 @@ import (
 //	  string type = 1; // the response's full name
 //	  bytes message = 2;
 //	  repeated Field metadata = 3;
+//	  bool failed = 4; // the message is the google.rpc.Status of a refusal that followed a step
 //	}
 //	message Field {
 //	  string name = 1;
@@ -40,7 +42,7 @@ func appendFlag(b []byte, number protowire.Number, set bool) []byte {
 
 // encodeReply stores a reply whose message is marshalled already. schema may be nil.
 func encodeReply(reply Reply, message []byte, schema protoreflect.MethodDescriptor) ([]byte, error) {
-	name := proto.MessageName(asProto(reply.Message))
+	name := proto.MessageName(asProto(reply.toStore()))
 	if _, err := responseType(name, schema); err != nil {
 		return nil, err
 	}
@@ -56,7 +58,7 @@ func encodeReply(reply Reply, message []byte, schema protoreflect.MethodDescript
 		}
 		b = appendBytes(b, 3, appendFlag(appendFlag(f, 3, field.Trailer), 4, field.Replaces))
 	}
-	return b, nil
+	return appendFlag(b, 4, reply.Err != nil), nil
 }
 
 var errDamaged = errors.New("the stored RPC response is damaged")
@@ -70,7 +72,9 @@ func decodeReply(data []byte, schema protoreflect.MethodDescriptor) (reply Reply
 	if len(items) < 2 || items[0].number != 1 || items[1].number != 2 {
 		return reply, errDamaged
 	}
+	failed := false
 	for _, it := range items {
+		failed = failed || it.number == 4
 		if it.number == 3 {
 			field, ok := decodeField(it.value)
 			if !ok {
@@ -78,6 +82,10 @@ func decodeReply(data []byte, schema protoreflect.MethodDescriptor) (reply Reply
 			}
 			reply.Metadata = append(reply.Metadata, field)
 		}
+	}
+	if failed {
+		reply.Status = &status.Status{}
+		return reply, proto.Unmarshal(items[1].value, reply.Status)
 	}
 	kind, err := responseType(protoreflect.FullName(items[0].value), schema)
 	if err != nil {

@@ -101,6 +101,19 @@ func (s *Stack) PushAttempt(a Attempt, parent *Savepoint) *Savepoint {
 	return s.push(&Savepoint{Attempt: a, kind: holdsAttempt, parent: parent})
 }
 
+// Restart records that the real transaction has committed, and that of fresh has taken its place.
+func (s *Stack) Restart(fresh *Stack) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.spare, s.Top().hasLocals = fresh.spare, false
+}
+
+// Reopen records that t, which has been released, has been made again.
+func (t *Savepoint) Reopen() {
+	t.settings, t.tables, t.hasLocals = nil, nil, false
+	t.stack.top.Store(t)
+}
+
 // push fills in t, and makes it the newest savepoint.
 func (s *Stack) push(t *Savepoint) *Savepoint {
 	t.stack, t.within, t.session = s, s.Top(), t

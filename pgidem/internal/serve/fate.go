@@ -82,13 +82,10 @@ func (r *Request) KeepRefusal(ctx context.Context) (claim.Fate, error) {
 // KeepRefusal returns the fate of a refusal whose writes are to be kept. If they cannot be, the
 // refusal is still the right answer, unless a retry would keep them.
 func KeepRefusal(ctx context.Context, a claim.Attempt, warn func(context.Context, string, ...any)) (claim.Fate, error) {
-	keep, loss, err := a.KeepRefusal(ctx)
-	if keep {
-		return claim.CommitAndForget, nil
-	}
+	fate, loss, err := a.KeepRefusal(ctx)
 	if loss != nil {
 		warn(ctx, "pgidem: the transaction of a refusal cannot commit, so any writes are rolled back; "+
 			"put a statement that may fail in a transaction of its own, or use ON CONFLICT", "error", loss)
 	}
-	return claim.RollBack, err
+	return fate, err
 }

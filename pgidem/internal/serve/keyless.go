@@ -20,6 +20,7 @@ var ErrAnswered = errors.New("the answer has begun")
 // onDemand is the transaction of a request with no key, which begins when the handler asks for it.
 type onDemand struct {
 	route.Pending
+	settings *claim.Settings
 	// prepare is the transport's, and open begins the transaction.
 	prepare func() error
 	open    func() (*attempt.Attempt, error)
@@ -63,7 +64,7 @@ func (d *onDemand) begin(needed bool) error {
 
 func tooLate(reason error) error {
 	return fmt.Errorf("pgidem: the request has no key, and it is too late to begin its transaction: %w; "+
-		"call Tx or SetFate before that, or set Config.KeylessTx", reason)
+		"call Tx, SetFate or Step before that, or set Config.KeylessTx", reason)
 }
 
 // end refuses any later begin, and returns the transaction or nil.
@@ -82,14 +83,15 @@ func HandleKeyless[T any](ctx context.Context, s *Server, prepare func() error,
 ) (value T, passed bool, err error) {
 	settings.Served, settings.Grace = true, 0 // the handler has its context already
 	var session claim.Session
-	demand := &onDemand{Pending: route.Pending{Pool: s.pool}, prepare: prepare, open: func() (_ *attempt.Attempt, err error) {
+	demand := &onDemand{Pending: route.Pending{Pool: s.pool}, settings: &settings, prepare: prepare, open: func() (_ *attempt.Attempt, err error) {
 		if session, err = sessionOn(ctx, s.pool, s.gate, record.Key{}); err != nil {
 			return nil, err
 		}
 		if err := claim.Begin(ctx, session, &settings); err != nil {
 			return nil, err
 		}
-		started, _ := session.Start(ctx)
+		started, a := session.Start(ctx)
+		a.AllowSteps(claim.KeylessSteps(session, settings))
 		return attempt.In(started), nil
 	}}
 	r := &Request{Route: settings.Route, server: s, demand: demand}
@@ -99,7 +101,9 @@ func HandleKeyless[T any](ctx context.Context, s *Server, prepare func() error,
 	defer func() {
 		if a := demand.end(); a != nil && !returned {
 			a.End()
-			_ = session.Undo(ctx) // the panic goes on
+			if !a.Suspended() {
+				_ = session.Undo(ctx) // the panic goes on
+			}
 			a.Settle(fault.ErrRolledBack)
 		}
 	}()

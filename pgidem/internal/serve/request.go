@@ -6,6 +6,7 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/finish"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/route"
 )
@@ -46,21 +47,19 @@ func (r *Request) enter(ctx context.Context, a *attempt.Attempt) context.Context
 
 // Lasting returns a context with the values of ctx, which ends only when that of r's handler does.
 func (r *Request) Lasting(ctx context.Context) context.Context {
-	return lasting{r.ctx, context.WithoutCancel(ctx)}
+	return finish.WithValuesOf(r.ctx, ctx)
 }
-
-type lasting struct {
-	context.Context
-	values context.Context
-}
-
-func (c lasting) Value(key any) any { return c.values.Value(key) }
 
 // CloseNotify is that of an http.ResponseWriter, but follows the context of r's handler.
 func (r *Request) CloseNotify() <-chan bool {
 	closed := make(chan bool, 1)
 	context.AfterFunc(r.ctx, func() { closed <- true })
 	return closed
+}
+
+// Afterwards has run called when r has ended.
+func (r *Request) Afterwards(run func()) {
+	_ = route.AfterAttempt(r.ctx, func(error) { run() }) // which calls it after an error too
 }
 
 // Warn logs message once for r's route.
@@ -112,6 +111,12 @@ func TakeTx[P Pool](ctx context.Context) (*attempt.Attempt, error) {
 	if _, ok := r.server.pool.(P); !ok {
 		return nil, nil
 	}
+	switch in := stepIn(ctx); {
+	case in.isCall:
+		return nil, errTxInCall
+	case in.isStep:
+		return in.attempt, nil
+	}
 	r.tookTx.Store(true)
 	err := r.Begin()
 	return r.Attempt(), err
@@ -119,7 +124,13 @@ func TakeTx[P Pool](ctx context.Context) (*attempt.Attempt, error) {
 
 // Detach returns ctx without anything that the library has put there.
 func Detach(ctx context.Context) context.Context {
-	return context.WithValue(route.Detach(claim.WithProbe(ctx, nil)), requestKey{}, (*Request)(nil))
+	ctx = context.WithValue(route.Detach(claim.WithProbe(ctx, nil)), stepKey{}, inStep{})
+	return context.WithValue(ctx, requestKey{}, (*Request)(nil))
+}
+
+// outside returns a context in which a DB is the pool, or the test's transaction that stands for that.
+func outside(ctx context.Context) context.Context {
+	return attempt.With(route.Detach(ctx), attempt.Find(ctx, (*attempt.Attempt).IsTest))
 }
 
 // InTest returns a context in which conn, which is the caller's transaction, is that of every

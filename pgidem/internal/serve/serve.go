@@ -91,6 +91,7 @@ func Run[T, Tx any](ctx context.Context, pool Pool, txIn func(context.Context) T
 	return claim.One(ctx, session, txIn, key, fingerprint, fn, func(set *claim.Settings) error {
 		err := opts(set)
 		set.RunOnly = "" // a savepoint in place of the transaction passes over such options
+		set.MayStep = true
 		return err
 	})
 }
@@ -122,7 +123,7 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 	} else if session, err = sessionOn(ctx, s.pool, s.gate, key); err != nil {
 		return claim.Result[T]{}, err
 	}
-	settings.Served = true
+	settings.Served, settings.MayStep = true, outer.Attempt() == nil
 	r := &Request{Key: key, Route: settings.Route, server: s}
 	result, err := claim.One(ctx, session, attempt.In, key, fingerprint, func(ctx context.Context, a *attempt.Attempt) (T, error) {
 		return run(r.enter(ctx, a), r, handler)

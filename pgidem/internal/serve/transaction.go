@@ -32,7 +32,7 @@ func (t *transaction) connect(ctx context.Context, set *claim.Settings) (err err
 		return nil
 	}
 	gate := t.gate // t outlasts the call, and set would keep its result in memory
-	if t.key.Value != "" {
+	if t.key.Value != "" && !gate.First {
 		gate.Read = func(ctx context.Context) error {
 			// If the read fails, the claim will meet the cause.
 			if finished, _ := claim.Read(ctx, t.pool.Peek, t.key, set); finished != nil {
@@ -86,6 +86,7 @@ func (t *transaction) Open(ctx context.Context, set *claim.Settings, first []cla
 }
 
 func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
+	t.gate.First = true // if it opens again, that is after a step
 	return t.send(func() error { return t.Pooled.Keep(ctx, last) })
 }
 

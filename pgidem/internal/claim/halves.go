@@ -1,0 +1,62 @@
+package claim
+
+import (
+	"context"
+	"slices"
+
+	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+)
+
+// batchWork is the fn of a batch. It gets the indexes of items, and returns a value for each.
+type batchWork[T any] func(context.Context, []int) ([]T, error)
+
+// inHalves runs work on each half of entries, in a savepoint, and splits a half further if that fails
+// with an item's error. An entry that fails alone gets the error. values are those of the others.
+func (b *batch[T]) inHalves(ctx context.Context, entries []*entry, work batchWork[T]) (values []T, err error) {
+	for half := range slices.Chunk(entries, (len(entries)+1)/2) {
+		var failed error
+		try := func(ctx context.Context, _ struct{}) (values []T, _ error) {
+			values, failed = b.callOn(ctx, half, work)
+			return values, failed
+		}
+		result, err := One(ctx, b.attempt.Nested(), func(context.Context) struct{} { return struct{}{} }, record.Key{}, nil, try, keyless)
+		switch {
+		case err == nil:
+		case !b.isItemError(ctx, failed):
+			return nil, err
+		case len(half) == 1:
+			half[0].failure = failed
+		default:
+			if result.Value, err = b.inHalves(ctx, half, work); err != nil {
+				return nil, err
+			}
+		}
+		values = append(values, result.Value...)
+	}
+	return values, nil
+}
+
+func keyless(set *Settings) error {
+	set.Keyless = true
+	return nil
+}
+
+// isItemError reports whether err, which is fn's, may be the fault of one item.
+func (b *batch[T]) isItemError(ctx context.Context, err error) bool {
+	_, miscounted := err.(miscount) //nolint:errorlint // it is never wrapped
+	return err != nil && !miscounted && ctx.Err() == nil && b.IsItemError != nil && b.IsItemError(err)
+}
+
+// forgetFailed returns the statements that delete the claims of the entries that have failed alone.
+func forgetFailed(entries []*entry) (statements []Statement) {
+	for _, e := range entries {
+		if e.failure != nil {
+			statements = append(statements, Statement{SQL: db.Forget, Args: []any{e.Scope, e.id()}})
+		}
+	}
+	if statements == nil {
+		return nil
+	}
+	return Around(db.ForbidScans, statements, db.RestoreScans)
+}

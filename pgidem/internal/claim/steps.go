@@ -1,0 +1,152 @@
+package claim
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+)
+
+// Work that has steps commits several times. Each commit but the last completes the claim with
+// record.Progress in place of a result. Each later transaction begins with db.Reclaim, which turns
+// that row back into a claim, but only if its head is still the one that this call wrote or read.
+// So every commit is made under a claim, and of two attempts that go on from one row, one loses.
+
+// Steps is a call, as its steps see it.
+type Steps interface {
+	// Call returns the settings of the call, and its key, which is empty if it has none.
+	Call() (*Settings, record.Key)
+	// Value returns what a step has stored.
+	Value(name string) (value []byte, found bool)
+	// Unfinished reports whether a row with steps has been committed.
+	Unfinished() bool
+	// Commit records point, and ends the session. After an error nothing is open.
+	Commit(ctx context.Context, point Checkpoint) error
+	// Reopen opens the session again, under the claim.
+	Reopen(ctx context.Context) (Session, error)
+}
+
+// A Checkpoint is what one commit adds to the row.
+type Checkpoint struct {
+	// Name is empty unless a step has succeeded with Value.
+	Name  string
+	Value []byte
+	// Lease keeps duplicates out while a Call runs, since no lock does.
+	Lease time.Duration
+}
+
+// KeylessSteps returns the Steps of work that has no key, and whose session is open already.
+func KeylessSteps(session Session, set Settings) Steps {
+	return &single[struct{}]{call: call[struct{}]{Settings: set, session: session}}
+}
+
+func (c *single[T]) Call() (*Settings, record.Key) { return &c.Settings, c.key }
+func (c *single[T]) Unfinished() bool              { return c.progress.Head != nil }
+
+func (c *single[T]) Value(name string) ([]byte, bool) {
+	value, found := c.progress.Values[name]
+	return value, found
+}
+
+func (c *single[T]) Commit(ctx context.Context, point Checkpoint) error {
+	last, err := c.record(point)
+	if err != nil {
+		return fault.Join(err, c.session.Undo(ctx))
+	}
+	return c.session.Keep(ctx, last)
+}
+
+// record returns the statements that complete the claim as unfinished.
+func (c *single[T]) record(point Checkpoint) ([]Statement, error) {
+	if c.Keyless {
+		return nil, nil
+	}
+	c.holdAsUnfinished()
+	if c.progress.Values == nil {
+		c.progress.Values = map[string][]byte{}
+	}
+	if point.Name != "" {
+		c.progress.Values[point.Name] = point.Value
+	}
+	c.progress.Lease = point.Lease
+	stored, err := c.WrapProgress(&c.row, &c.progress)
+	return c.complete(stored, max(c.TTL, point.Lease)), err
+}
+
+// holdAsUnfinished ends what is special to lock-only mode, in which the steps would be forgotten within a minute.
+func (c *single[T]) holdAsUnfinished() {
+	c.TTL, c.holdKey = cmp.Or(c.OrdinaryTTL, c.TTL), nil
+}
+
+var errTakenOver = fmt.Errorf("%w: it has taken the key over between two steps of this one", fault.ErrInFlight)
+
+func (c *single[T]) Reopen(ctx context.Context) (Session, error) {
+	if c.Keyless {
+		return c.session, Begin(ctx, c.session, &c.Settings)
+	}
+	// The lock is waited for, since its holder may be a duplicate that is only looking.
+	lock := Statement{SQL: db.AwaitLock, Args: []any{c.row.LockID()}}
+	for restarts := 0; ; restarts++ {
+		switch won, err := c.reclaim(ctx, db.Interval{}, lock); {
+		case c.mayRestart(err, restarts):
+		case err != nil:
+			return nil, fault.Explain("claim the key again after a step", err)
+		case !won:
+			return nil, errTakenOver
+		default:
+			return c.session, nil
+		}
+	}
+}
+
+// takeOver answers for an unfinished row. It claims the row, unless another attempt is at work on it.
+func (c *single[T]) takeOver(ctx context.Context) (err error) {
+	c.progress, err = c.progressOf(&c.row, &c.answer)
+	c.verdict = InFlight
+	switch {
+	case errors.Is(err, fault.ErrMismatch):
+		c.verdict = Mismatch
+		return nil
+	case err != nil:
+		return fmt.Errorf("%w: %w", fault.ErrUnreadableResult, err)
+	case !c.MayStep:
+		return nil
+	}
+	won, err := c.reclaim(ctx, interval(c.progress.Lease))
+	if won {
+		c.verdict = claimed
+		c.holdAsUnfinished()
+	}
+	if errors.As(err, new(*Finished)) { // while this call queued
+		return nil
+	}
+	return err
+}
+
+// progressOf reads an unfinished row, if that is for the same request.
+func (c *call[T]) progressOf(row *record.Row, a *answer) (record.Progress, error) {
+	fingerprint, progress, err := c.UnwrapProgress(row, a.fingerprint, a.result)
+	if err == nil && !bytes.Equal(fingerprint, row.Fingerprint) {
+		err = fault.ErrMismatch
+	}
+	return progress, err
+}
+
+// reclaim leaves the session open only if it has won the row. It loses within lease of the row's last write.
+func (c *single[T]) reclaim(ctx context.Context, lease db.Interval, before ...Statement) (won bool, err error) {
+	var verdict string
+	args := []any{c.row.Scope, uuid(c.row.ID), c.row.LockID(), c.idleMs(c.session), c.progress.Head, lease}
+	if err := c.open(ctx, append(before, Statement{SQL: db.Reclaim, Args: args, Dest: []any{&verdict}})...); err != nil {
+		return false, err
+	}
+	if verdict != claimed {
+		return false, c.session.Undo(ctx)
+	}
+	return true, nil
+}

@@ -1,0 +1,168 @@
+package serve
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"time"
+	"unicode/utf8"
+
+	"github.com/pgidem/idempotency/pgidem/internal/attempt"
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/record"
+)
+
+// stepKey has the inStep of the context that the function of a Step or a Call is given.
+type stepKey struct{}
+
+type inStep struct {
+	isStep, isCall bool
+	// attempt is the savepoint of a Step.
+	attempt *attempt.Attempt
+}
+
+func stepIn(ctx context.Context) inStep {
+	in, _ := attempt.Value(ctx, stepKey{}).(inStep)
+	return in
+}
+
+var (
+	errNested   = errors.New("it is inside another Step or Call, and they do not nest")
+	errInDo     = errors.New("it is inside Do or DoBatch, or inside an outer middleware's transaction, which only their caller can commit; use Run")
+	errNoTx     = errors.New("the context has no attempt; pass that of Run, or of a request behind a middleware or an interceptor without SkipKeyless")
+	errTxInCall = errors.New("pgidem: there is no transaction inside a Call; use DB, which is the pool there, or a Step")
+)
+
+// stepsIn returns the attempt whose steps those under ctx are, or nil if there is none yet.
+func stepsIn(ctx context.Context, name string, hasFn bool) (*attempt.Attempt, error) {
+	a, in := attempt.In(ctx), stepIn(ctx)
+	switch {
+	case name == "" || len(name) > 255 || !utf8.ValidString(name):
+		return nil, errors.New("pgidem: the name of a step must be 1 to 255 bytes of UTF-8")
+	case !hasFn:
+		return nil, fault.InStep(name, errors.New("fn is nil"))
+	case a.Steps() != nil:
+		return a, nil
+	case in.isStep || in.isCall:
+		return nil, fault.InStep(name, errNested)
+	case a != nil && !a.IsTest():
+		return nil, fault.InStep(name, errInDo)
+	}
+	return nil, nil
+}
+
+// Step is pgidem.Step.
+func Step[T any](ctx context.Context, name string, fn func(context.Context) (T, error)) (value T, err error) {
+	a, err := stepsIn(ctx, name, fn != nil)
+	if r := In(ctx); a == nil && err == nil && r != nil && !r.isTest() { // a request with no key
+		err = r.Begin()
+		a = r.Attempt()
+	}
+	if err != nil {
+		return value, err
+	} else if a == nil {
+		return value, fault.InStep(name, errNoTx)
+	}
+	return once(ctx, a, name, func(s *step[T]) (T, error) {
+		work := func(ctx context.Context, savepoint *attempt.Attempt) (T, error) {
+			value, err := fn(context.WithValue(ctx, stepKey{}, inStep{isStep: true, attempt: savepoint}))
+			return s.succeed(ctx, value, err)
+		}
+		result, err := claim.One(ctx, a.StepSession(&s.point), attempt.In, record.Key{}, nil, work, given(claim.Settings{Keyless: true}))
+		return result.Value, err
+	})
+}
+
+// Call is pgidem.Call.
+func Call[T any](ctx context.Context, name string, fn func(context.Context, string) (T, error)) (value T, err error) {
+	a, err := stepsIn(ctx, name, fn != nil)
+	if err != nil {
+		return value, err
+	}
+	set, key := &claim.Defaults, record.Key{}
+	if a != nil {
+		set, key = a.Steps().Call()
+	} else if r := In(ctx); r != nil && r.demand != nil {
+		set = r.demand.settings
+	}
+	key.Value = cmp.Or(key.Value, rand.Text())
+	// The timeout that frees the key of a frozen process does so during a Call too.
+	calling, cancel := context.WithTimeout(outside(ctx), cmp.Or(set.IdleTimeout, claim.Defaults.IdleTimeout))
+	defer cancel()
+	calling = context.WithValue(calling, stepKey{}, inStep{isCall: true})
+	if a == nil {
+		return fn(calling, key.Derive(name))
+	}
+
+	return once(ctx, a, name, func(s *step[T]) (value T, err error) {
+		ending, stop := claim.Ending(ctx)
+		defer stop()
+		deadline, _ := calling.Deadline()
+		if err := a.Commit(ending, claim.Checkpoint{Lease: time.Until(deadline)}); err != nil {
+			return value, err
+		}
+		a.SetCalling(true)
+		defer func() { // after an error or a panic, the point is empty and only ends the lease
+			a.SetCalling(false)
+			ending, stop := claim.Ending(ctx)
+			defer stop()
+			if failure := a.Commit(ending, s.point); failure != nil {
+				value, err = *new(T), failure
+			}
+		}()
+		value, err = fn(calling, key.Derive(name))
+		return s.succeed(ctx, value, err)
+	})
+}
+
+// A step is one Step or Call that has no stored value.
+type step[T any] struct {
+	attempt *attempt.Attempt
+	name    string
+	coder   record.Coder[T]
+	// point is what to commit.
+	point claim.Checkpoint
+}
+
+// once returns the value that is stored under name, or else calls run.
+func once[T any](ctx context.Context, a *attempt.Attempt, name string, run func(*step[T]) (T, error)) (value T, err error) {
+	end, err := a.StartStep(ctx, name)
+	if err != nil {
+		return value, err
+	}
+	defer end()
+	set, _ := a.Steps().Call()
+	coder, _ := record.NewCoder[T](&record.Storage{Strict: set.Strict}, nil) // only a codec can be wrong
+	if stored, found := a.Steps().Value(name); found {
+		if value, err = coder.Decode(stored); err != nil {
+			return value, a.FailStep(fault.InStep(name, fmt.Errorf("%w: %w", fault.ErrUnreadableResult, err)))
+		}
+		return value, nil
+	}
+	if err := a.CheckUnwritten(ctx, name); err != nil {
+		return value, err
+	}
+	return run(&step[T]{attempt: a, name: name, coder: coder})
+}
+
+// succeed puts what the step's function has returned in the point, unless that is an error. Any failure from here
+// on is the attempt's, since a handler would take it for the function's own, such as a declined card.
+func (s *step[T]) succeed(ctx context.Context, value T, err error) (T, error) {
+	if err != nil {
+		return *new(T), err
+	}
+	data, first, err := s.coder.Marshal(value)
+	if probe := claim.ProbeIn(ctx); probe != nil && err == nil {
+		_, key := s.attempt.Steps().Call()
+		key.Value = key.Derive(s.name)
+		err = probe.Disturb(s.attempt, key)
+	}
+	if err != nil {
+		return *new(T), s.attempt.FailStep(fault.InStep(s.name, err))
+	}
+	s.point = claim.Checkpoint{Name: s.name, Value: data}
+	return first, nil
+}
