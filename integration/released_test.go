@@ -43,15 +43,19 @@ func TestReleasedMigrationsAreUnchanged(t *testing.T) {
 	}
 }
 
+func fixtureCipher(t *testing.T) cipher.AEAD {
+	block, err := aes.NewCipher([]byte("a key for the fixture, 32 bytes."))
+	testdb.Must(t, err)
+	aead, err := cipher.NewGCM(block)
+	testdb.Must(t, err)
+	return aead
+}
+
 // storeEachKind makes one call of each kind that stores a row, with word in its result,
 // and returns what each answered.
 func storeEachKind(t *testing.T, pool *pgxpool.Pool, word, query string) (answers []string) {
 	const twoCenturies = 200 * 365 * 24 * time.Hour
 	ttl := pgidem.WithTTL(twoCenturies)
-	block, err := aes.NewCipher([]byte("a key for the fixture, 32 bytes."))
-	testdb.Must(t, err)
-	aead, err := cipher.NewGCM(block)
-	testdb.Must(t, err)
 
 	raw, err := pgidem.Run(t.Context(), pool, pgidem.Key{Value: "\x00\xffé"}, nil,
 		func(context.Context, pgx.Tx) ([]byte, error) { return []byte(word + "\x00\xff"), nil }, ttl)
@@ -60,7 +64,7 @@ func storeEachKind(t *testing.T, pool *pgxpool.Pool, word, query string) (answer
 	for _, c := range []struct {
 		value  string
 		option pgidem.Option
-	}{{"json", ttl}, {"encrypted", pgidem.WithEncryption(aead)}} {
+	}{{"json", ttl}, {"encrypted", pgidem.WithEncryption(fixtureCipher(t))}} {
 		result, err := pgidem.Run(t.Context(), pool, pgidem.Key{Scope: "acme", Operation: "create order", Value: c.value}, []byte("body"),
 			func(context.Context, pgx.Tx) (order, error) { return order{word}, nil }, ttl, c.option)
 		answers = append(answers, fmt.Sprint(result.Value, err))
@@ -107,27 +111,36 @@ func migrateTo(t *testing.T, pool *pgxpool.Pool, version int64) {
 	testdb.Must(t, errors.Join(err, provider.Close()))
 }
 
+func writeFixture(t *testing.T, pool *pgxpool.Pool) {
+	withCopy(t, pool, *newFixture, os.O_WRONLY|os.O_CREATE|os.O_EXCL, func(conn *pgxpool.Conn, file *os.File) error {
+		_, err := conn.Conn().PgConn().CopyTo(t.Context(), file, "COPY pgidem.keys TO STDOUT (FORMAT csv, HEADER)")
+		return err
+	})
+}
+
+// loadFixture returns a database that has had those rows at that version of the schema, and has been migrated since.
+func loadFixture(t *testing.T, path string, version int64) *pgxpool.Pool {
+	pool := testdb.Connect(t, testdb.EmptyURL(t))
+	migrateTo(t, pool, version)
+	withCopy(t, pool, path, os.O_RDONLY, func(conn *pgxpool.Conn, file *os.File) error {
+		_, err := conn.Conn().PgConn().CopyFrom(t.Context(), file, "COPY pgidem.keys FROM STDIN (FORMAT csv, HEADER)")
+		return err
+	})
+	testdb.Must(t, migrations.Up(t.Context(), pool))
+	return pool
+}
+
 // A fixture is never edited or written again: every later version must replay it.
 func TestReleasedRowsReplay(t *testing.T) {
 	t.Parallel()
 	if *newFixture != "" {
 		pool := testdb.New(t)
 		storeEachKind(t, pool, "stored", "z=1&a=2")
-		withCopy(t, pool, *newFixture, os.O_WRONLY|os.O_CREATE|os.O_EXCL, func(conn *pgxpool.Conn, file *os.File) error {
-			_, err := conn.Conn().PgConn().CopyTo(t.Context(), file, "COPY pgidem.keys TO STDOUT (FORMAT csv, HEADER)")
-			return err
-		})
+		writeFixture(t, pool)
 	}
 
 	for path, version := range map[string]int64{"testdata/rows_v1.csv": 1, "testdata/rows_v2.csv": 2, "testdata/rows_v3.csv": 2} {
-		pool := testdb.Connect(t, testdb.EmptyURL(t))
-		migrateTo(t, pool, version)
-		withCopy(t, pool, path, os.O_RDONLY, func(conn *pgxpool.Conn, file *os.File) error {
-			_, err := conn.Conn().PgConn().CopyFrom(t.Context(), file, "COPY pgidem.keys FROM STDIN (FORMAT csv, HEADER)")
-			return err
-		})
-
-		testdb.Must(t, migrations.Up(t.Context(), pool))
+		pool := loadFixture(t, path, version)
 		const response, reused, inFlight = "201 /stored Accept 1 stored", "409    idempotency_key_reused", "409    idempotency_key_in_flight"
 		testdb.Equal(t, path, storeEachKind(t, pool, "ran again", "z=1&a=2"), []string{
 			`"stored\x00\xff" <nil>`, "{stored} <nil>", "{stored} <nil>", response, response, response, inFlight,

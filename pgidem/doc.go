@@ -35,7 +35,7 @@
 // # What is not covered
 //
 // Only writes through the transaction given to fn, or through a DB, are covered. An email or an API
-// call made by fn is not undone by a rollback, and happens again on a retry. Enqueue
-// such work in the same transaction instead, and give it a key from [Key.Derive].
+// call made by fn is not undone by a rollback, and happens again on a retry. Make
+// such a call in [Call], after a [Step] that commits what it needs, or enqueue it in the same transaction.
 // What may be lost in a crash, but must not happen early, can go in [AfterCommit].
 package pgidem

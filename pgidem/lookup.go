@@ -19,8 +19,8 @@ import (
 // idemhttp.RollBackAndStore has none, so read its status. And in lock-only mode, a 5xx or a
 // panic gives ErrNoResult just as a success does.
 //
-// False does not mean that the work will never be done: an attempt may be in flight, or a
-// standby behind. To be sure, send the request again.
+// False does not mean that the work will never be done: an attempt may be in flight or between
+// steps, or a standby behind. To be sure, send the request again.
 //
 // A result has Replayed set. Lookup takes a connection of its own, also inside an attempt.
 //

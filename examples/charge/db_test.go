@@ -47,8 +47,8 @@ func TestInsertTxJoinsThroughDB(t *testing.T) {
 	db, declined := pgidem.NewDB(pool), errors.New("declined")
 	enqueue := func(ctx context.Context, cents int64, outcome error) error {
 		return pgx.BeginFunc(ctx, db, func(tx pgx.Tx) error {
-			_, one := jobs.InsertTx(ctx, tx, chargeArgs{Cents: cents}, nil)
-			_, many := jobs.InsertManyFastTx(ctx, tx, []river.InsertManyParams{{Args: chargeArgs{Cents: cents}}})
+			_, one := jobs.InsertTx(ctx, tx, settleArgs{Payment: payment{Cents: cents}}, nil)
+			_, many := jobs.InsertManyFastTx(ctx, tx, []river.InsertManyParams{{Args: settleArgs{Payment: payment{Cents: cents}}}})
 			return errors.Join(one, many, outcome)
 		})
 	}
@@ -58,11 +58,11 @@ func TestInsertTxJoinsThroughDB(t *testing.T) {
 		testdb.Is(t, enqueue(ctx, -1, declined), declined)
 		return enqueue(ctx, 1, nil)
 	}))
-	testdb.Equal(t, "declined jobs", testdb.Value[int](t, pool, "SELECT count(*) FROM river_job WHERE args->>'Cents' = '-1'"), 0)
+	testdb.Equal(t, "declined jobs", testdb.Value[int](t, pool, "SELECT count(*) FROM river_job WHERE args->'Payment'->>'Cents' = '-1'"), 0)
 
 	// Insert goes through River's own pool.
 	testdb.Says(t, check(func(ctx context.Context) error {
-		_, err := jobs.Insert(ctx, chargeArgs{}, nil)
+		_, err := jobs.Insert(ctx, settleArgs{}, nil)
 		return err
 	}), "The handler writes outside it")
 }

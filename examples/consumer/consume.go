@@ -5,9 +5,11 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/pgidem"
@@ -45,7 +47,7 @@ var errMalformed = errors.New("malformed message")
 // consume handles a delivery of up to 10,000 messages, and returns a reply for each.
 func consume(ctx context.Context, pool *pgxpool.Pool, delivery []message) []reply {
 	replies := make([]reply, len(delivery))
-	// An error in fn fails the whole batch, so malformed messages never get that far.
+	// An error in fn costs further calls of fn, so malformed messages never get that far.
 	var credits []credit
 	for i, m := range delivery {
 		if cents, err := parse(m.Body); err != nil {
@@ -92,7 +94,7 @@ func apply(ctx context.Context, pool *pgxpool.Pool, credits []credit) ([]pgidem.
 			inserts.Queue("INSERT INTO consumer_credits (account, cents) VALUES ($1, $2)", credits[i].Account, credits[i].cents)
 		}
 		return make([]struct{}, len(fresh)), tx.SendBatch(ctx, &inserts).Close()
-	}, pgidem.WithTTL(14*24*time.Hour), pgidem.WithWait(5*time.Second))
+	}, pgidem.WithTTL(14*24*time.Hour), pgidem.WithWait(5*time.Second), pgidem.WithItemErrors(breaksConstraint))
 	if err != nil {
 		return nil, err
 	}
@@ -102,11 +104,17 @@ func apply(ctx context.Context, pool *pgxpool.Pool, credits []credit) ([]pgidem.
 	return results, tx.Commit(commitCtx)
 }
 
+// breaksConstraint reports whether err is of the class "integrity constraint violation".
+func breaksConstraint(err error) bool {
+	failure, ok := errors.AsType[*pgconn.PgError](err)
+	return ok && strings.HasPrefix(failure.Code, "23")
+}
+
 func replyTo(err error) reply {
 	switch {
 	case err == nil, errors.Is(err, pgidem.ErrNoResult), errors.Is(err, pgidem.ErrUnreadableResult): // done, now or before
 		return reply{ack, nil}
-	case errors.Is(err, pgidem.ErrMismatch), errors.Is(err, pgidem.ErrInvalidKey), errors.Is(err, errMalformed):
+	case errors.Is(err, pgidem.ErrMismatch), errors.Is(err, pgidem.ErrInvalidKey), errors.Is(err, errMalformed), breaksConstraint(err):
 		return reply{deadLetter, err}
 	default:
 		return reply{redeliver, err}

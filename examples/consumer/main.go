@@ -34,7 +34,7 @@ func run(ctx context.Context, out io.Writer) error {
 	if err := migrations.Up(ctx, pool); err != nil {
 		return err
 	}
-	if _, err := pool.Exec(ctx, "CREATE TABLE IF NOT EXISTS consumer_credits (account text NOT NULL, cents bigint NOT NULL)"); err != nil {
+	if _, err := pool.Exec(ctx, "CREATE TABLE IF NOT EXISTS consumer_credits (account text NOT NULL, cents bigint NOT NULL CHECK (cents <= 100000))"); err != nil {
 		return err
 	}
 

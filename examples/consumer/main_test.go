@@ -75,8 +75,12 @@ balance: 850
 
 	t.Run("bad messages fail alone", func(t *testing.T) {
 		expect(t, consume(t.Context(), pool, []message{
-			{t.Name(), "no amount", []byte("{}")}, {t.Name(), "", cent}, {"NUL \x00", "a", cent}, {t.Name(), "a", cent},
-		}), deadLetter, deadLetter, deadLetter, ack)
+			{t.Name(), "no amount", []byte("{}")},
+			{t.Name(), "", cent},
+			{"NUL \x00", "a", cent},
+			{t.Name(), "a", cent},
+			{t.Name(), "too much", []byte(`{"cents":100001}`)},
+		}), deadLetter, deadLetter, deadLetter, ack, deadLetter)
 		balance(t, 1)
 	})
 

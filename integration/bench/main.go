@@ -24,7 +24,7 @@ import (
 )
 
 var (
-	parts   = flag.String("parts", "compare,costs,sealing,overload,burst,memory,savepoints,batch,scale,plan,soak", "the measurements to make")
+	parts   = flag.String("parts", "compare,costs,sealing,overload,burst,memory,steps,savepoints,batch,scale,plan,soak", "the measurements to make")
 	rounds  = flag.Int("rounds", 30, "how many samples each median is of")
 	sample  = flag.Duration("sample", 100*time.Millisecond, "the length of one sample; short ones keep a noisy machine from favouring a design")
 	clients = flag.String("clients", "1,8,64", "compare: the numbers of clients")
@@ -115,7 +115,7 @@ func run(ctx context.Context) error {
 	for name := range strings.SplitSeq(*parts, ",") {
 		part := map[string]func(context.Context) error{
 			"compare": b.compare, "costs": b.costs, "sealing": b.sealing, "overload": b.overload, "burst": b.burst, "memory": b.memory,
-			"savepoints": b.savepoints, "batch": b.batch, "scale": b.scale, "plan": b.plan, "soak": b.soak,
+			"steps": b.steps, "savepoints": b.savepoints, "batch": b.batch, "scale": b.scale, "plan": b.plan, "soak": b.soak,
 		}[name]
 		if part == nil {
 			return fmt.Errorf("-parts: there is no %q", name)

@@ -25,7 +25,8 @@ const (
 	RollBackAndStore
 	// CommitAndForget commits the writes and stores nothing, so the same key runs again and
 	// repeats them. From status 400 on, a transaction that cannot commit, as after a unique
-	// violation, is rolled back and the response is sent all the same.
+	// violation, is rolled back and the response is sent all the same. After a pgidem.Step or Call
+	// the steps are still remembered, and a failure that has written since is stored.
 	CommitAndForget
 )
 

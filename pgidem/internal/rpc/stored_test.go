@@ -4,6 +4,7 @@ import (
 	"reflect"
 	"testing"
 
+	"google.golang.org/genproto/googleapis/rpc/status"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 )
@@ -27,6 +28,18 @@ func TestTheStoredFormatNeverChanges(t *testing.T) {
 		if !proto.Equal(asProto(reply.Message), message) || !reflect.DeepEqual(reply.Metadata, kept) {
 			t.Errorf("decoded %+v", reply)
 		}
+	}
+}
+
+func TestTheFormatOfARefusalNeverChanges(t *testing.T) {
+	const golden = "R" + "\x0a\x11google.rpc.Status" + "\x12\x06\x08\x09\x12\x02no" + "\x20\x01"
+	refusal := &status.Status{Code: 9, Message: "no"}
+	data, err := encodeReply(Reply{Err: errDamaged, Status: refusal}, []byte("\x08\x09\x12\x02no"), nil)
+	must(t, err)
+	reply, err := decodeReply([]byte(golden), nil)
+	must(t, err)
+	if string(data) != golden || !proto.Equal(reply.Status, refusal) || reply.Message != nil {
+		t.Errorf("stored %q, and decoded %+v", data, reply)
 	}
 }
 
