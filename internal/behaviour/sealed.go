@@ -2,12 +2,15 @@ package behaviour
 
 import (
 	"bytes"
+	"context"
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/sha256"
 	"fmt"
 	"net/http"
 	"strings"
+
+	"github.com/jackc/pgx/v5"
 
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
@@ -109,6 +112,27 @@ var sealedCases = map[string]func(*dbSuite){
 		s.answers(s.behind(byBody, s.insert), "k", "body", http.StatusCreated)
 		testdb.Is(s, s.Service.Run(s.Context(), pgidem.Key{Operation: "POST /orders", Value: "k"}, s.insert), pgidem.ErrMismatch)
 		testdb.Rows(s, s.pool, 1, 1)
+	},
+
+	"a batch replays a sealed row for each item that has its key": func(s *dbSuite) {
+		helper, err := idemhttp.NewHelper(idemhttp.Config{Scope: idemhttp.SingleTenant, Fingerprint: byBody.Fingerprint})
+		testdb.Must(s, err)
+		req, _ := helper.Read(nil, request(s.Context(), "k", "body"))
+		defer req.Close()
+		s.answers(s.behind(byBody, s.insert), "k", "body", http.StatusCreated)
+
+		tx, err := s.pool.Begin(s.Context())
+		testdb.Must(s, err)
+		defer tx.Rollback(s.Context())
+		item := pgidem.Item{Key: req.Key, Fingerprint: req.Fingerprint}
+		results, err := pgidem.DoBatch(s.Context(), tx, []pgidem.Item{item, item}, func(context.Context, pgx.Tx, []int) ([]idemhttp.Response, error) {
+			return nil, errWork
+		}, req.Options...)
+		testdb.Must(s, err)
+		for _, r := range results {
+			testdb.Is(s, r.Err, nil)
+			testdb.Equal(s, "body", string(r.Value.Body), "body")
+		}
 	},
 
 	"a lock-only row hides its key, and matches no sealed one": func(s *dbSuite) {

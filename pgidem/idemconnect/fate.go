@@ -15,14 +15,15 @@ import (
 type Fate = idemhttp.Fate
 
 const (
-	// Commit commits the writes and stores the response. An error cannot be stored: it is
+	// Commit commits the writes and stores the response. It is not for an error, which is
 	// rolled back, and the answer is INTERNAL.
 	Commit = idemhttp.Commit
 	// RollBack undoes the writes and stores nothing, so the same key runs again.
 	RollBack = idemhttp.RollBack
 	// CommitAndForget commits the writes and stores nothing, so the same key runs again and
 	// repeats them. If the handler has returned an error and the transaction cannot commit, as
-	// after a unique violation, it is rolled back and that error is sent all the same.
+	// after a unique violation, it is rolled back and that error is sent all the same. After a pgidem.Step
+	// or Call, an error that has written since is stored.
 	CommitAndForget = idemhttp.CommitAndForget
 )
 

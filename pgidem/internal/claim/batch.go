@@ -92,7 +92,9 @@ func Many[T, Tx any](ctx context.Context, session Session, txIn func(context.Con
 		case e.failure != nil:
 			r.outcome, r.Err = RolledBack, e.failure
 		default:
-			r.Result, r.outcome, r.Err = b.resultOf(&e.Row, &e.answer)
+			answer := e.answer
+			answer.result = bytes.Clone(answer.result) // a seal is opened in place, and another item may have this entry
+			r.Result, r.outcome, r.Err = b.resultOf(&e.Row, &answer)
 		}
 	}
 	return b.items, nil
