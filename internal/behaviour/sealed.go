@@ -6,6 +6,7 @@ import (
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/sha256"
+	"errors"
 	"fmt"
 	"net/http"
 	"strings"
@@ -133,6 +134,18 @@ var sealedCases = map[string]func(*dbSuite){
 			testdb.Is(s, r.Err, nil)
 			testdb.Equal(s, "body", string(r.Value.Body), "body")
 		}
+	},
+
+	"a call inside the handler does not give the client's key away": func(s *dbSuite) {
+		s.answers(s.behind(idemhttp.Config{}, func(ctx context.Context) error {
+			own, _ := idemhttp.Key(ctx)
+			as := func(operation string) pgidem.Key { return pgidem.Key{Operation: operation, Value: own.Value} }
+			tx := requestTx(ctx)
+			_, doErr := tx.Do(ctx, as("Do"), nil, Create)
+			_, batchErr := tx.(batcher).DoBatch(ctx, items(as("DoBatch"), named("another")), CreateEach)
+			return errors.Join(doErr, batchErr, s.Service.Run(pgidem.Detach(ctx), as("Run"), s.insert))
+		}), "k", "", http.StatusCreated)
+		testdb.Equal(s, "keys", testdb.Value[string](s, s.pool, "SELECT string_agg(key, ' ' ORDER BY key) FROM pgidem.keys"), strings.Repeat("8254c329 ", 4)+"another")
 	},
 
 	"a lock-only row hides its key, and matches no sealed one": func(s *dbSuite) {

@@ -1,6 +1,10 @@
 package attempt
 
-import "context"
+import (
+	"context"
+
+	"github.com/pgidem/idempotency/pgidem/internal/claim"
+)
 
 // Key is that of the Attempt in a context.
 type Key struct{}
@@ -23,28 +27,14 @@ func (attemptContext) String() string { return "pgidem.attempt" }
 // With returns ctx with a in place of its attempts. If a is nil, that detaches it.
 func With(ctx context.Context, a *Attempt) context.Context { return attemptContext{ctx, a} }
 
-// frameworkKey is pgidem.ContextKey.
-const frameworkKey = "pgidem.context"
-
-// Value is ctx.Value, but also looks in the context that a framework keeps under pgidem.ContextKey.
-func Value[K comparable](ctx context.Context, key K) any {
-	if value := ctx.Value(key); value != nil {
-		return value
-	}
-	if kept, ok := ctx.Value(frameworkKey).(context.Context); ok {
-		return kept.Value(key)
-	}
-	return nil
-}
-
 // In returns the innermost attempt of ctx, or nil.
 func In(ctx context.Context) *Attempt {
-	a, _ := Value(ctx, Key{}).(*Attempt)
+	a, _ := claim.Value(ctx, Key{}).(*Attempt)
 	return a
 }
 
 // Decided reports whether ctx has an attempt, or has been detached.
-func Decided(ctx context.Context) bool { return Value(ctx, Key{}) != nil }
+func Decided(ctx context.Context) bool { return claim.Value(ctx, Key{}) != nil }
 
 // Find returns the innermost attempt of ctx that matches, or nil.
 func Find(ctx context.Context, matches func(*Attempt) bool) *Attempt {

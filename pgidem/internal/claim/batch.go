@@ -77,10 +77,10 @@ func Many[T, Tx any](ctx context.Context, session Session, txIn func(context.Con
 	}
 
 	work := func(ctx context.Context, fresh []int) ([]T, error) { return fn(ctx, txIn(ctx), fresh) }
-	b.arrange(n, item)
+	b.arrange(ctx, n, item)
 	if err = b.claimAndRun(ctx, work); b.split {
 		// The claims have been undone too, since a savepoint after them would cost a clean batch a round trip.
-		b.arrange(n, item)
+		b.arrange(ctx, n, item)
 		err = b.claimAndRun(ctx, work)
 	}
 	if err != nil {
@@ -111,7 +111,7 @@ func (b *batch[T]) claimAndRun(ctx context.Context, work batchWork[T]) error {
 }
 
 // arrange checks the items and finds their entries.
-func (b *batch[T]) arrange(n int, item func(int) (record.Key, []byte)) {
+func (b *batch[T]) arrange(ctx context.Context, n int, item func(int) (record.Key, []byte)) {
 	b.items, b.entries, b.asked = make([]ItemResult[T], n), make([]*entry, n), nil
 	sorted := make([]*entry, 0, n)
 	for i := range n {
@@ -119,7 +119,7 @@ func (b *batch[T]) arrange(n int, item func(int) (record.Key, []byte)) {
 		if err := key.Check(); err != nil {
 			b.items[i] = ItemResult[T]{Err: err, outcome: Invalid}
 		} else {
-			sorted = append(sorted, &entry{Row: key.Row(fingerprint), first: i})
+			sorted = append(sorted, &entry{Row: b.rowOf(ctx, key, fingerprint), first: i})
 		}
 	}
 	byKey := func(a, b *entry) int {
@@ -186,7 +186,7 @@ func (b *batch[T]) claim(ctx context.Context) error {
 		Dest: []any{&item, &row.verdict, &result, &row.created, &row.expires},
 		Row: func() (err error) {
 			row.result, err = hex.DecodeString(result)
-			row.fingerprint = b.asked[item-1].Fingerprint
+			row.column = b.asked[item-1].Fingerprint
 			b.asked[item-1].answer = row
 			return err
 		},
@@ -239,7 +239,7 @@ func (b *batch[T]) run(ctx context.Context, work batchWork[T]) error {
 	b.outcome = Error // should a codec panic on an item that is replayed
 	for _, e := range fresh {
 		b.items[e.first] = ItemResult[T]{Result: b.completed(b.items[e.first].Value, created), outcome: Executed}
-		e.verdict, e.fingerprint, e.created, e.expires = Replayed, e.Fingerprint, created, created+b.TTL.Microseconds() // for its repeats
+		e.verdict, e.column, e.created, e.expires = Replayed, e.Fingerprint, created, created+b.TTL.Microseconds() // for its repeats
 	}
 	return nil
 }

@@ -80,6 +80,9 @@ func waitedOut(err error, deadline time.Time) bool {
 }
 
 func (c *call[T]) callFn(ctx context.Context, fn func(context.Context) error) error {
+	if c.HidesKey {
+		ctx = context.WithValue(ctx, secretKey{}, &c.key)
+	}
 	ctx, c.attempt = c.session.Start(ctx)
 	defer c.attempt.End()
 	if c.steps != nil {
@@ -149,7 +152,7 @@ func (c *call[T]) decode(row *record.Row, a *answer) (value T, err error) {
 		_, err := c.progressOf(row, a)
 		return value, cmp.Or(err, fault.ErrInFlight)
 	}
-	stored, err := c.Unwrap(row, a.fingerprint, a.result)
+	stored, err := c.Unwrap(row, a.column, a.result)
 	switch {
 	case err != nil:
 		return value, err

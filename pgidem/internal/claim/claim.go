@@ -64,7 +64,11 @@ func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Cont
 	if err := key.Check(); err != nil {
 		return result, err
 	}
-	c.setRow(fingerprint)
+	c.row = c.rowOf(ctx, key, fingerprint)
+	c.row.Sealed = c.Seals
+	if c.LockOnly {
+		clear(c.row.Fingerprint) // so that no stored result matches
+	}
 
 	c.outcome = Error
 	if err := c.claim(ctx); err != nil {
@@ -75,17 +79,6 @@ func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Cont
 	}
 	result, c.outcome, err = c.resultOf(&c.row, &c.answer)
 	return result, err
-}
-
-func (c *single[T]) setRow(fingerprint []byte) {
-	c.row = c.key.Row(fingerprint)
-	c.row.Sealed = c.Seals
-	if c.HidesKey {
-		c.row.HideKey()
-	}
-	if c.LockOnly {
-		clear(c.row.Fingerprint) // so that no stored result matches
-	}
 }
 
 // Begin opens session for work that has no key.
@@ -105,8 +98,12 @@ func (c *single[T]) claim(ctx context.Context) error {
 	pause, restarts := firstPause, 0
 	for {
 		err := c.ask(ctx, plain, deadline)
-		if err == nil {
-			err = c.readRest(ctx)
+		if err == nil && c.isLeftOut() {
+			if err := c.BeforeLargeResult(ctx, c.size); err != nil {
+				return err
+			}
+			c.BeforeLargeResult = nil // which lifts the limit, for a read from the queue too
+			continue
 		}
 		if err == nil && c.verdict == Replayed && record.IsUnfinished(c.result) {
 			err = c.takeOver(ctx)
@@ -138,7 +135,7 @@ func (c *single[T]) claim(ctx context.Context) error {
 
 // ask sends one claim.
 func (c *single[T]) ask(ctx context.Context, plain bool, deadline time.Time) (err error) {
-	c.answer, c.progress = answer{fingerprint: c.row.FingerprintColumn()}, record.Progress{}
+	c.answer, c.progress = answer{column: c.row.FingerprintColumn()}, record.Progress{}
 	if plain {
 		err = c.takeShortcut(ctx)
 	}
@@ -149,12 +146,11 @@ func (c *single[T]) ask(ctx context.Context, plain bool, deadline time.Time) (er
 			err = c.session.Undo(ctx)
 		}
 	}
-	return c.acceptOvertaking(err)
-}
-
-// acceptOvertaking returns err, unless that is the key's row, which was read while the call queued.
-func (c *single[T]) acceptOvertaking(err error) error {
-	if finished, overtook := errors.AsType[*Finished](err); overtook {
+	// A claim that keeps its fingerprint from Postgres hears "mismatch" for every row that is not sealed.
+	if err == nil && c.verdict == Mismatch && c.row.Sealed {
+		err = c.compareUnsealed(ctx)
+	}
+	if finished, overtook := errors.AsType[*Finished](err); overtook { // the row was read while the call queued
 		c.answer = finished.answerFor(c.row.Fingerprint)
 		return nil
 	}

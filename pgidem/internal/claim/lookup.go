@@ -3,7 +3,6 @@ package claim
 import (
 	"bytes"
 	"context"
-	"errors"
 	"reflect"
 	"sync"
 
@@ -21,8 +20,8 @@ func (*Finished) Error() string { return "pgidem: the key is finished" }
 // answerFor decides as pgidem.claim does.
 func (f *Finished) answerFor(fingerprint []byte) answer {
 	switch {
-	case len(f.fingerprint) > 0 && !bytes.Equal(f.fingerprint, fingerprint):
-		return answer{verdict: Mismatch, fingerprint: f.fingerprint}
+	case len(f.column) > 0 && !bytes.Equal(f.column, fingerprint):
+		return answer{verdict: Mismatch}
 	case f.size == 0:
 		return answer{verdict: NoResult}
 	}
@@ -64,7 +63,7 @@ func readRow(ctx context.Context, peek Peek, key record.Key, set *Settings) (fin
 	read := Statement{
 		SQL:  db.ReadFinished,
 		Args: []any{key.Scope, uuid(key.Row(nil).ID), set.fetchLimit()},
-		Dest: []any{&f.fingerprint, &f.size, &f.result, &f.created, &f.expires},
+		Dest: []any{&f.column, &f.size, &f.result, &f.created, &f.expires},
 		Row: func() error {
 			finished = &f
 			return nil
@@ -76,35 +75,14 @@ func readRow(ctx context.Context, peek Peek, key record.Key, set *Settings) (fin
 	return finished, nil
 }
 
-// readRest reads the row where the claim's answer is not enough.
-func (c *single[T]) readRest(ctx context.Context) error {
-	// A claim that keeps its fingerprint from Postgres hears "mismatch" for every row that is not sealed.
-	if c.verdict == Mismatch && len(c.fingerprint) == 0 {
-		if err := c.read(ctx); err != nil {
-			return err
-		}
-	}
-	if leftOut := c.verdict == Replayed && int64(len(c.result)) < c.size; !leftOut {
-		return nil
-	}
-	if err := c.BeforeLargeResult(ctx, c.size); err != nil {
-		return err
-	}
-	c.BeforeLargeResult = nil // which lifts the limit, for a read from the queue too
-	return c.read(ctx)
-}
-
-// read answers from the row. If that has just expired, a retry will claim the key.
-func (c *single[T]) read(ctx context.Context) error {
-	finished, err := readRow(ctx, PeekIn(c.session, &c.Settings), c.key, &c.Settings)
-	if err != nil && !errors.As(err, &finished) {
-		return err
-	}
+// compareUnsealed answers from the row. If that has just expired, a retry will claim the key.
+func (c *single[T]) compareUnsealed(ctx context.Context) error {
+	row, err := readRow(ctx, PeekIn(c.session, &c.Settings), c.key, &c.Settings)
 	c.answer = answer{verdict: InFlight}
-	if finished != nil {
-		c.answer = finished.answerFor(c.row.Fingerprint)
+	if row != nil {
+		c.answer = row.answerFor(c.row.Fingerprint)
 	}
-	return nil
+	return err
 }
 
 // readers has a Replies[T] for each T that a transport stores in a format of its own.
@@ -134,7 +112,7 @@ func Lookup[T any](ctx context.Context, peek Peek, key record.Key, opts Options)
 	if err != nil || finished == nil {
 		return result, false, err
 	}
-	row, answer := key.Row(nil), finished.answerFor(finished.fingerprint)
+	row, answer := key.Row(nil), finished.answerFor(finished.column)
 	row.Fingerprint = nil // which matches any
 	result, _, err = c.resultOf(&row, &answer)
 	return result, true, err

@@ -34,9 +34,6 @@ func (p *Probe) Disturb(a Attempt, key record.Key) error {
 
 type probeKey struct{}
 
-// frameworkKey is pgidem.ContextKey, which this layer cannot import.
-const frameworkKey = "pgidem.context"
-
 // probed spares a process that has never made a probe the search for one.
 var probed atomic.Bool
 
@@ -55,9 +52,6 @@ func ProbeIn(ctx context.Context) *Probe {
 	if !probed.Load() {
 		return nil
 	}
-	probe, found := ctx.Value(probeKey{}).(*Probe)
-	if kept, ok := ctx.Value(frameworkKey).(context.Context); ok && !found {
-		probe, _ = kept.Value(probeKey{}).(*Probe)
-	}
+	probe, _ := Value(ctx, probeKey{}).(*Probe)
 	return probe
 }

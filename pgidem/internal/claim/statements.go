@@ -11,12 +11,15 @@ import (
 // An answer is what the database says of a key. Times are in Unix microseconds.
 type answer struct {
 	verdict string
-	// fingerprint is that column, or else what it was compared with.
-	fingerprint []byte
+	// column is the row's column fingerprint. A claim does not return that, so there it is what the claim has sent.
+	column []byte
 	// result is cut short if its size is over the limit that was asked for.
 	result                 []byte
 	size, created, expires int64
 }
+
+// isLeftOut reports whether a result was too large to come with its answer.
+func (a *answer) isLeftOut() bool { return a.verdict == Replayed && int64(len(a.result)) < a.size }
 
 const largeResult = 256 << 10
 

@@ -131,7 +131,7 @@ func (c *single[T]) takeOver(ctx context.Context) (err error) {
 
 // progressOf reads an unfinished row, if that is for the same request.
 func (c *call[T]) progressOf(row *record.Row, a *answer) (record.Progress, error) {
-	fingerprint, progress, err := c.UnwrapProgress(row, a.fingerprint, a.result)
+	fingerprint, progress, err := c.UnwrapProgress(row, a.column, a.result)
 	if err == nil && !bytes.Equal(fingerprint, row.Fingerprint) {
 		err = fault.ErrMismatch
 	}

@@ -73,7 +73,7 @@ func (p *Pending) Enter(ctx context.Context) context.Context { return pendingCon
 func Detach(ctx context.Context) context.Context { return attempt.With(pendingContext{ctx, nil}, nil) }
 
 func pendingIn(ctx context.Context) *Pending {
-	p, _ := attempt.Value(ctx, pendingKey{}).(*Pending)
+	p, _ := claim.Value(ctx, pendingKey{}).(*Pending)
 	return p
 }
 

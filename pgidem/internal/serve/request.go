@@ -71,7 +71,7 @@ func (r *Request) isTest() bool { return r.server == nil }
 
 // In returns the request that ctx belongs to, or nil.
 func In(ctx context.Context) *Request {
-	r, _ := attempt.Value(ctx, requestKey{}).(*Request)
+	r, _ := claim.Value(ctx, requestKey{}).(*Request)
 	return r
 }
 

@@ -25,7 +25,7 @@ type inStep struct {
 }
 
 func stepIn(ctx context.Context) inStep {
-	in, _ := attempt.Value(ctx, stepKey{}).(inStep)
+	in, _ := claim.Value(ctx, stepKey{}).(inStep)
 	return in
 }
 
