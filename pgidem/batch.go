@@ -21,8 +21,8 @@ type Item struct {
 type ItemResult[T any] struct {
 	Result[T]
 	// Err is about this item alone: ErrMismatch, ErrInvalidKey, ErrNoResult,
-	// ErrUnreadableResult, fn's error under WithItemErrors, or ErrInFlight if an enclosing
-	// call is running its key or that has unfinished steps.
+	// ErrUnreadableResult, fn's error under WithItemErrors, or ErrInFlight if its key has unfinished
+	// steps, is being run by an enclosing call, or has just failed for another item.
 	Err error
 }
 

@@ -17,6 +17,21 @@ func TestSteps(t *testing.T) {
 	behaviour.TestSteps(t, behaviour.PgxService)
 }
 
+func TestAStepDoesNotFreeAConnectionThatFnHolds(t *testing.T) {
+	t.Parallel()
+	pool := testdb.New(t)
+	_, err := pgidem.Run(t.Context(), pool, key, nil, func(ctx context.Context, tx pgx.Tx) (bool, error) {
+		use := func(ctx context.Context) (bool, error) { return true, tx.Conn().Ping(ctx) }
+		for _, name := range []string{"first", "second"} {
+			_, err := pgidem.Step(ctx, name, use)
+			testdb.Is(t, err, nil)
+		}
+		testdb.Is(t, tx.Conn().Ping(ctx), nil)
+		return pgidem.Step(ctx, "third", use)
+	})
+	testdb.Says(t, err, `step "third": the attempt has handed out its Conn`)
+}
+
 func TestDB(t *testing.T) {
 	t.Parallel()
 	behaviour.TestDB(t, behaviour.PgxService)

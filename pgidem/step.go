@@ -20,6 +20,9 @@ import (
 // A write before a step could be neither kept nor repeated, so it fails the attempt. So does a name that is
 // used twice in one run, and a step beside another.
 //
+// A retry must take the steps in the order of the first attempt. One that it finds no value for, while a
+// later one has a value, returns an error without running.
+//
 // A duplicate may take the key over between two steps. This attempt then ends with [ErrInFlight],
 // whatever the handler does with the error.
 func Step[T any](ctx context.Context, name string, fn func(context.Context) (T, error)) (T, error) {
@@ -27,8 +30,8 @@ func Step[T any](ctx context.Context, name string, fn func(context.Context) (T, 
 }
 
 // Call runs fn with no transaction open and no connection held. It is for a call to another API, which
-// is to get key as its idempotency key. That is the same for each retry: [Key.Derive] of name. If
-// the attempt has no key, or there is no attempt, it is random.
+// is to get key as its idempotency key. That is the same for each retry: [Key.Derive] of name. In
+// a request with no key, it is random.
 //
 // Once fn has succeeded, its value is stored even if the client has gone, and a retry gets that. After an
 // error or a crash, a retry calls fn again. So return a final answer, such as a declined card, as a value.

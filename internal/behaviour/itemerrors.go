@@ -64,6 +64,12 @@ var itemErrorCases = map[string]func(*suite){
 		testdb.Rows(s, s.pool, 1000, 1000)
 	},
 
+	"another message with the key of a bad one is to be sent again": func(s *suite) {
+		all, work, _ := s.numbered(2, func(i int) bool { return i == 0 })
+		all[1] = pgidem.Item{Key: all[0].Key, Fingerprint: []byte("mended")}
+		testdb.Equal(s, "the second", s.batch(all, work, checkViolations)[1], "in flight")
+	},
+
 	"a batch of nothing but bad items is linear": func(s *suite) {
 		all, work, calls := s.numbered(50, func(int) bool { return true })
 		testdb.Equal(s, "failed", len(s.failedItems(all, work)), 50)

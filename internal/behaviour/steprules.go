@@ -105,14 +105,52 @@ var stepRuleCases = map[string]func(*dbSuite){
 		testdb.Equal(s, "orders", testdb.Value[int](s, s.pool, "SELECT count(*) FROM orders"), 0)
 	},
 
-	"with no attempt a call has a random key": func(s *dbSuite) {
-		keys := map[string]bool{}
-		for range 2 {
-			key, err := pgidem.Call(s.Context(), "a", func(_ context.Context, key string) (string, error) { return key, nil })
-			testdb.Must(s, err)
-			keys[key] = true
+	"a call that has lost its attempt is refused, since its key would be random": func(s *dbSuite) {
+		testdb.Is(s, s.attempt(func(ctx context.Context) error {
+			for _, lost := range []context.Context{pgidem.Detach(ctx), s.Context()} {
+				testdb.Says(s, call(lost, "charge", s.insert), "the context has no attempt")
+			}
+			return nil
+		}), nil)
+		testdb.Rows(s, s.pool, 0, 1)
+	},
+
+	"a retry does not run a step that an earlier attempt has gone past": func(s *dbSuite) {
+		for _, first := range []stepOrCall{step, call} {
+			testdb.Exec(s, s.pool, "TRUNCATE orders, pgidem.keys")
+			testdb.Is(s, s.Service.Run(s.Context(), key, func(ctx context.Context) error {
+				return errors.Join(first(ctx, "reserve", fail), step(ctx, "backorder", s.insert))
+			}), errWork)
+			testdb.Is(s, s.Service.Run(s.Context(), key, func(ctx context.Context) error {
+				testdb.Says(s, first(ctx, "reserve", s.insert), `went on to step "backorder"`)
+				return errors.Join(step(ctx, "backorder", s.insert), step(ctx, "last", nothing))
+			}), nil)
+			testdb.Rows(s, s.pool, 1, 1)
 		}
-		testdb.Equal(s, "keys", len(keys), 2)
+	},
+
+	"a refusal that has not come as far as the stored steps is not their answer": func(s *dbSuite) {
+		c := s.newCheckout()
+		try := c.tryServed(idemhttp.Config{}, c.work)
+		audit := func(ctx context.Context) error { return errors.Join(s.insert(ctx), errRefused) }
+		c.tries(at(s.Context(), afterCharge, fail), try, "failed")
+		c.tries(s.Context(), c.tryServed(idemhttp.Config{}, audit), "refused")
+		c.tries(at(s.Context(), afterReserve, audit), try, "refused") // which may have undone a step that is paid for
+		c.tries(s.Context(), try, "ok")
+		c.has("tea paid, tea", 1, 1)
+	},
+
+	"inside a step the outer context means the step": func(s *dbSuite) {
+		ran := 0
+		s.answers(s.behind(idemhttp.Config{}, func(outer context.Context) error {
+			testdb.Must(s, step(outer, "a", func(context.Context) error {
+				_, err := Create(outer, requestTx(outer))
+				return errors.Join(err, s.insert(outer), pgidem.AfterCommit(outer, func(context.Context) { ran++ }))
+			}))
+			testdb.Equal(s, "functions that have run", ran, 1)
+			return errors.Join(s.insert(outer), errRefused)
+		}), "k", "", 401)
+		testdb.Rows(s, s.pool, 3, 1)
 	},
 
 	"inside a call DB is the pool, and there is no transaction": func(s *dbSuite) {

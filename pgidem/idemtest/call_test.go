@@ -3,6 +3,7 @@ package idemtest_test
 import (
 	"context"
 	"crypto/rand"
+	"errors"
 	"net/http"
 	"net/http/httptest"
 	"testing"
@@ -74,6 +75,14 @@ func TestStepsInsideATestsTransaction(t *testing.T) {
 			testdb.Must(t, err)
 			testdb.Equal(t, c.name+": [status orders]", []int{w.Code, n}, []int{c.status, c.orders})
 		}
+
+		w := httptest.NewRecorder()
+		inOrder(reserve, charge, inStep("undone", func(ctx context.Context) (int, error) {
+			return 0, errors.Join(s.exec(ctx, insertOrder), errors.ErrUnsupported)
+		})).ServeHTTP(w, post("acme", "tea")("k").WithContext(ctx))
+		n, err := s.onDB(countOrders)(ctx)
+		testdb.Must(t, err)
+		testdb.Equal(t, "orders with no middleware", n, 11)
 
 		testdb.Must(t, tx.rollback(t.Context()))
 		left, err := s.onPool(countOrders)(t.Context())

@@ -105,9 +105,10 @@ func (a *Attempt) KeepRefusal(ctx context.Context) (fate claim.Fate, loss, err e
 		_ = a.WithConn(func() error { return a.checkSnapshot(ctx) })
 		loss = a.errors().failure
 	}
+	cameToStep := locked(a.Conn, func() bool { return len(a.steps.names) > 0 })
 	madeOneCall := locked(a.Conn, func() bool { return a.calls == 1 })
 	switch {
-	case loss == nil && a.Steps() != nil && a.Steps().Unfinished():
+	case loss == nil && cameToStep && a.Steps().Unfinished():
 		return a.refusalAfterStep(ctx)
 	case loss == nil:
 		return claim.CommitAndForget, nil, nil
@@ -131,6 +132,9 @@ func (a *Attempt) refusalAfterStep(ctx context.Context) (fate claim.Fate, loss, 
 	}
 	if !wrote {
 		return claim.RollBack, nil, err
+	}
+	if behind := a.CheckCaughtUp(); behind != nil { // so it may undo a step on which a later one rests
+		return claim.RollBack, behind, nil
 	}
 	return claim.Commit, nil, a.Interrupted() // which a retry may get past, so it must not get this answer
 }

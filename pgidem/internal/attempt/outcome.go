@@ -90,6 +90,7 @@ func (a *Attempt) AfterCommit(ctx context.Context, run func()) error {
 			return nil
 		})
 	}
+	after := a.tx.innermost().after // which is that of a Step, if this goroutine is inside one
 	return locked(a.Conn, func() error {
 		if a.over() {
 			return ErrOver
@@ -98,7 +99,7 @@ func (a *Attempt) AfterCommit(ctx context.Context, run func()) error {
 		if a.Suspended() {
 			open = a.tx.savepoint
 		}
-		a.tx.after.funcs = append(a.tx.after.funcs, func() {
+		after.funcs = append(after.funcs, func() {
 			if open.Result() == nil {
 				run()
 			}

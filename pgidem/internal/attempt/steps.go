@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 
@@ -32,6 +33,8 @@ type steps struct {
 	// callsBefore is Attempt.calls at the last commit. sentWrite is true if a statement since then has looked like a write.
 	callsBefore int
 	sentWrite   bool
+	// tookConn is true if fn has been given the driver's connection outside any step.
+	tookConn bool
 	// failure is the answer of the attempt, whatever fn makes of it.
 	failure error
 }
@@ -42,7 +45,8 @@ var (
 	errOpenInStep = errors.New("a transaction, a savepoint or a Do is open, and would commit with the step; end that first")
 	errWroteFirst = errors.New("the attempt has written outside any step, and a retry would repeat that write if it were committed now; " +
 		"move it into a Step, or after the last Step and Call")
-	errInCall = errors.New("pgidem: the attempt has no transaction during a Call; inside its function, use DB with the context that the function is given")
+	errTookConn = errors.New("the attempt has handed out its Conn or its LargeObjects, which a step would free; take them inside the Step that needs them")
+	errInCall   = errors.New("pgidem: the attempt has no transaction during a Call; inside its function, use DB with the context that the function is given")
 )
 
 // AllowSteps implements claim.Attempt.
@@ -104,14 +108,35 @@ func (a *Attempt) StartStep(ctx context.Context, name string) (end func(), err e
 	}, nil
 }
 
+// InStep reports whether a Step or a Call is running. a may be nil.
+func (a *Attempt) InStep() bool {
+	return a != nil && locked(a.Conn, func() bool { return a.steps.running })
+}
+
+// CheckCaughtUp returns an error until this run has come to every step that earlier ones have stored.
+// Before that, it is on another path than they were.
+func (a *Attempt) CheckCaughtUp() error {
+	return locked(a.Conn, func() error {
+		for name := range a.steps.call.Values() {
+			if !a.steps.names[name] {
+				return fmt.Errorf("an earlier attempt went on to step %q, and a retry must come to that before it does anything new", name)
+			}
+		}
+		return nil
+	})
+}
+
 // CheckUnwritten fails the attempt if the commit of a step would keep anything that is not the step's.
 func (a *Attempt) CheckUnwritten(ctx context.Context, name string) error {
 	if a.isUntouched() {
 		return nil
 	}
 	err := a.tx.do(ctx, false, func() error {
-		if a.Conn.stack.Top() != a.tx.savepoint {
+		switch {
+		case a.Conn.stack.Top() != a.tx.savepoint:
 			return errOpenInStep
+		case locked(a.Conn, func() bool { return a.steps.tookConn }):
+			return errTookConn
 		}
 		wrote, err := a.hasWritten(ctx)
 		if wrote {

@@ -79,7 +79,11 @@ func (t *Tx) Unguard() bool {
 		return false
 	}
 	t.savepoint.Unguard()
-	t.attempt.Conn.update(func() { t.attempt.calls++ })
+	t.attempt.Conn.update(func() {
+		steps := &t.attempt.steps
+		t.attempt.calls++
+		steps.tookConn = steps.tookConn || !steps.running
+	})
 	return !errors.Is(t.refusal(), ErrOver) && !t.attempt.Over()
 }
 

@@ -91,6 +91,8 @@ func Many[T, Tx any](ctx context.Context, session Session, txIn func(context.Con
 		case r.outcome != "":
 		case e.failure != nil:
 			r.outcome, r.Err = RolledBack, e.failure
+		case e.leader != nil && e.leader.failure != nil: // so the key is free after all
+			r.outcome, r.Err = InFlight, fault.ErrInFlight
 		default:
 			answer := e.answer
 			answer.result = bytes.Clone(answer.result) // a seal is opened in place, and another item may have this entry

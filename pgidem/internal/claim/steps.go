@@ -22,8 +22,8 @@ import (
 type Steps interface {
 	// Call returns the settings of the call, and its key, which is empty if it has none.
 	Call() (*Settings, record.Key)
-	// Value returns what a step has stored.
-	Value(name string) (value []byte, found bool)
+	// Values returns what the steps have stored, by name.
+	Values() map[string][]byte
 	// Unfinished reports whether a row with steps has been committed.
 	Unfinished() bool
 	// Commit records point, and ends the session. After an error nothing is open.
@@ -48,11 +48,7 @@ func KeylessSteps(session Session, set Settings) Steps {
 
 func (c *single[T]) Call() (*Settings, record.Key) { return &c.Settings, c.key }
 func (c *single[T]) Unfinished() bool              { return c.progress.Head != nil }
-
-func (c *single[T]) Value(name string) ([]byte, bool) {
-	value, found := c.progress.Values[name]
-	return value, found
-}
+func (c *single[T]) Values() map[string][]byte     { return c.progress.Values }
 
 func (c *single[T]) Commit(ctx context.Context, point Checkpoint) error {
 	last, err := c.record(point)

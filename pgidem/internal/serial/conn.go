@@ -15,7 +15,7 @@ const Timeout = 10 * time.Second
 
 // ErrStuck ends a wait whose holder is most likely waiting for the caller. It must fail the attempt.
 var ErrStuck = fmt.Errorf("pgidem: a call has waited %v for the attempt's one connection, which is idle in another goroutine's "+
-	"transaction, in a copy, in a Scan, or in open rows that are over the limit of %d MiB; "+
+	"transaction, Step or Call, in a copy, in a Scan, or in open rows that are over the limit of %d MiB; "+
 	"finish that first, or read the rows in pages", Timeout, maxHeld>>20)
 
 // A Conn has the locks of one connection.

@@ -111,20 +111,19 @@ func TakeTx[P Pool](ctx context.Context) (*attempt.Attempt, error) {
 	if _, ok := r.server.pool.(P); !ok {
 		return nil, nil
 	}
-	switch in := stepIn(ctx); {
-	case in.isCall:
+	if stepIn(ctx) == inCall {
 		return nil, errTxInCall
-	case in.isStep:
-		return in.attempt, nil
 	}
-	r.tookTx.Store(true)
+	if !r.Attempt().InStep() {
+		r.tookTx.Store(true)
+	}
 	err := r.Begin()
 	return r.Attempt(), err
 }
 
 // Detach returns ctx without anything that the library has put there.
 func Detach(ctx context.Context) context.Context {
-	ctx = context.WithValue(route.Detach(claim.WithProbe(ctx, nil)), stepKey{}, inStep{})
+	ctx = context.WithValue(route.Detach(claim.WithProbe(ctx, nil)), stepKey{}, inNeither)
 	return context.WithValue(ctx, requestKey{}, (*Request)(nil))
 }
 

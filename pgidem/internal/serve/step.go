@@ -15,17 +15,20 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
-// stepKey has the inStep of the context that the function of a Step or a Call is given.
+// stepKey has the place of a context.
 type stepKey struct{}
 
-type inStep struct {
-	isStep, isCall bool
-	// attempt is the savepoint of a Step.
-	attempt *attempt.Attempt
-}
+// A place says whether a context is the one that the function of a Step or a Call was given.
+type place int
 
-func stepIn(ctx context.Context) inStep {
-	in, _ := claim.Value(ctx, stepKey{}).(inStep)
+const (
+	inNeither place = iota
+	inStep
+	inCall
+)
+
+func stepIn(ctx context.Context) place {
+	in, _ := claim.Value(ctx, stepKey{}).(place)
 	return in
 }
 
@@ -36,9 +39,9 @@ var (
 	errTxInCall = errors.New("pgidem: there is no transaction inside a Call; use DB, which is the pool there, or a Step")
 )
 
-// stepsIn returns the attempt whose steps those under ctx are, or nil if there is none yet.
+// stepsIn returns the attempt whose steps those under ctx are, or nil in a request with no key and no transaction yet, or in a test.
 func stepsIn(ctx context.Context, name string, hasFn bool) (*attempt.Attempt, error) {
-	a, in := attempt.In(ctx), stepIn(ctx)
+	a := attempt.In(ctx)
 	switch {
 	case name == "" || len(name) > 255 || !utf8.ValidString(name):
 		return nil, errors.New("pgidem: the name of a step must be 1 to 255 bytes of UTF-8")
@@ -46,10 +49,12 @@ func stepsIn(ctx context.Context, name string, hasFn bool) (*attempt.Attempt, er
 		return nil, fault.InStep(name, errors.New("fn is nil"))
 	case a.Steps() != nil:
 		return a, nil
-	case in.isStep || in.isCall:
+	case stepIn(ctx) != inNeither:
 		return nil, fault.InStep(name, errNested)
 	case a != nil && !a.IsTest():
 		return nil, fault.InStep(name, errInDo)
+	case In(ctx) == nil: // a context that has lost its attempt would have each retry do it again
+		return nil, fault.InStep(name, errNoTx)
 	}
 	return nil, nil
 }
@@ -57,22 +62,29 @@ func stepsIn(ctx context.Context, name string, hasFn bool) (*attempt.Attempt, er
 // Step is pgidem.Step.
 func Step[T any](ctx context.Context, name string, fn func(context.Context) (T, error)) (value T, err error) {
 	a, err := stepsIn(ctx, name, fn != nil)
-	if r := In(ctx); a == nil && err == nil && r != nil && !r.isTest() { // a request with no key
-		err = r.Begin()
-		a = r.Attempt()
-	}
 	if err != nil {
 		return value, err
-	} else if a == nil {
-		return value, fault.InStep(name, errNoTx)
+	}
+	run := func(session claim.Session, fn func(context.Context) (T, error)) (T, error) {
+		work := func(ctx context.Context, _ *attempt.Attempt) (T, error) {
+			return fn(context.WithValue(ctx, stepKey{}, inStep))
+		}
+		result, err := claim.One(ctx, session, attempt.In, record.Key{}, nil, work, given(claim.Settings{Keyless: true}))
+		return result.Value, err
+	}
+	if r := In(ctx); a == nil {
+		if err := r.Begin(); err != nil {
+			return value, err
+		}
+		if a = r.Attempt(); a.IsTest() {
+			return run(a.Nested(), fn)
+		}
 	}
 	return once(ctx, a, name, func(s *step[T]) (T, error) {
-		work := func(ctx context.Context, savepoint *attempt.Attempt) (T, error) {
-			value, err := fn(context.WithValue(ctx, stepKey{}, inStep{isStep: true, attempt: savepoint}))
+		return run(a.StepSession(&s.point), func(ctx context.Context) (T, error) {
+			value, err := fn(ctx)
 			return s.succeed(ctx, value, err)
-		}
-		result, err := claim.One(ctx, a.StepSession(&s.point), attempt.In, record.Key{}, nil, work, given(claim.Settings{Keyless: true}))
-		return result.Value, err
+		})
 	})
 }
 
@@ -85,14 +97,14 @@ func Call[T any](ctx context.Context, name string, fn func(context.Context, stri
 	set, key := &claim.Defaults, record.Key{}
 	if a != nil {
 		set, key = a.Steps().Call()
-	} else if r := In(ctx); r != nil && r.demand != nil {
+	} else if r := In(ctx); r.demand != nil {
 		set = r.demand.settings
 	}
 	key.Value = cmp.Or(key.Value, rand.Text())
 	// The timeout that frees the key of a frozen process does so during a Call too.
 	calling, cancel := context.WithTimeout(outside(ctx), cmp.Or(set.IdleTimeout, claim.Defaults.IdleTimeout))
 	defer cancel()
-	calling = context.WithValue(calling, stepKey{}, inStep{isCall: true})
+	calling = context.WithValue(calling, stepKey{}, inCall)
 	if a == nil {
 		return fn(calling, key.Derive(name))
 	}
@@ -136,11 +148,15 @@ func once[T any](ctx context.Context, a *attempt.Attempt, name string, run func(
 	defer end()
 	set, _ := a.Steps().Call()
 	coder, _ := record.NewCoder[T](&record.Storage{Strict: set.Strict}, nil) // only a codec can be wrong
-	if stored, found := a.Steps().Value(name); found {
+	if stored, found := a.Steps().Values()[name]; found {
 		if value, err = coder.Decode(stored); err != nil {
 			return value, a.FailStep(fault.InStep(name, fmt.Errorf("%w: %w", fault.ErrUnreadableResult, err)))
 		}
 		return value, nil
+	}
+	// This does not fail the attempt. If the step failed last time, the handler may take the same way round it.
+	if err := a.CheckCaughtUp(); err != nil {
+		return value, fault.InStep(name, err)
 	}
 	if err := a.CheckUnwritten(ctx, name); err != nil {
 		return value, err
