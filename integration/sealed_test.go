@@ -38,8 +38,9 @@ func signUps(t *testing.T, pool *pgxpool.Pool) map[string]http.Handler {
 	testdb.Must(t, err)
 
 	signUp := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		testdb.Is(t, idemhttp.SetFate(r.Context(), idemhttp.Commit), nil)
-		fmt.Fprint(w, r.Header.Get("X-Token"))
+		token, err := pgidem.Call(r.Context(), "issue", func(context.Context, string) ([]byte, error) { return []byte(r.Header.Get("X-Token")), nil })
+		testdb.Is(t, err, nil)
+		_, _ = w.Write(token)
 	})
 	helped := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if req, ok := helper.Read(w, r); ok {

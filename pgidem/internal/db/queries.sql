@@ -85,14 +85,15 @@ SELECT (EXTRACT(epoch FROM coalesce((SELECT created_at FROM completed),
 SELECT pg_catalog.pg_advisory_xact_lock($1::bigint);
 
 -- name: Reclaim :one
--- It is an upsert for the reasons that pgidem.complete is one, and the time travels in excluded.expires_at for Citus.
+-- It is an upsert for the reasons that pgidem.complete is one. Citus takes no parameter in DO UPDATE, so the
+-- head travels in excluded.result, the lease in excluded.slack, and the time in excluded.expires_at.
 -- There is no answer unless the row has that head and its lease is over, and an empty key if the row is gone.
-INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, created_at, expires_at)
-SELECT $1::pg_catalog.text, $2::pg_catalog.uuid, '', '', '', pg_catalog.now(), pg_catalog.statement_timestamp()
+INSERT INTO pgidem.keys AS k (scope, id, operation, key, fingerprint, result, slack, created_at, expires_at)
+SELECT $1::pg_catalog.text, $2::pg_catalog.uuid, '', '', '', $5::pg_catalog.bytea, $6::interval, pg_catalog.now(), pg_catalog.statement_timestamp()
 WHERE pgidem.may_write($3::bigint, $4::integer)
 ON CONFLICT (scope, id) DO UPDATE SET result = NULL, created_at = excluded.created_at
-WHERE pg_catalog.substr(k.result, 1, 17) OPERATOR(pg_catalog.=) $5::pg_catalog.bytea
-    AND ((excluded.expires_at OPERATOR(pg_catalog.-) k.created_at) OPERATOR(pg_catalog.>=) $6::interval) IS NOT FALSE
+WHERE pg_catalog.substr(k.result, 1, 17) OPERATOR(pg_catalog.=) excluded.result
+    AND ((excluded.expires_at OPERATOR(pg_catalog.-) k.created_at) OPERATOR(pg_catalog.>=) excluded.slack) IS NOT FALSE
 RETURNING (CASE WHEN k.key OPERATOR(pg_catalog.=) '' THEN 'gone' ELSE 'claimed' END)::pg_catalog.text AS outcome;
 
 -- name: DropParameters :exec
