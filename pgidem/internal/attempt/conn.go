@@ -52,7 +52,11 @@ type Conn struct {
 func NewConn(driver Driver) *Conn { return &Conn{driver: driver, lock: serial.NewConn()} }
 
 // Driver returns the transaction. While its attempt is suspended, that is the last one, whose connection is another request's.
-func (c *Conn) Driver() Driver { return locked(c, func() Driver { return c.driver }) }
+func (c *Conn) Driver() Driver {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.driver
+}
 
 // IsOlderThan reports whether c began before other.
 func (c *Conn) IsOlderThan(other *Conn) bool { return c.lock.Begun.Before(other.lock.Begun) }

@@ -110,7 +110,12 @@ func (a *Attempt) StartStep(ctx context.Context, name string) (end func(), err e
 
 // InStep reports whether a Step or a Call is running. a may be nil.
 func (a *Attempt) InStep() bool {
-	return a != nil && locked(a.Conn, func() bool { return a.steps.running })
+	if a == nil {
+		return false
+	}
+	a.Conn.mu.Lock()
+	defer a.Conn.mu.Unlock()
+	return a.steps.running
 }
 
 // CheckCaughtUp returns an error until this run has come to every step that earlier ones have stored.
