@@ -147,15 +147,18 @@ func TestAHandlerGoesOnPastItsClientsDeadline(t *testing.T) {
 		calls := make(chan context.Context, 2)
 		d.outer = func(ctx context.Context) { calls <- ctx }
 		d.cfg.Options = []pgidem.Option{pgidem.WithWait(time.Minute)}
+		gaveUp := make(chan struct{}) // the server's copy of the deadline is rounded down, so it passes first
 		d.handle = func(ctx context.Context, _ *request) (*shoppb.Order, error) {
 			runs.Add(1)
 			<-(<-calls).Done()
+			<-gaveUp
 			return &shoppb.Order{}, d.onDB(ctx)
 		}
 		call := f.start(t, d.rig)
 		impatient, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()
 		testdb.Equal(t, "code", call(impatient, tea("k")).code, codes.DeadlineExceeded)
+		close(gaveUp)
 		call(t.Context(), tea("k")).replayed(t)
 		testdb.Equal(t, "runs", runs.Load(), 1)
 		testdb.Rows(t, d.pool, 1, 1)
@@ -168,9 +171,11 @@ func TestAHandlerGoesOnPastItsClientsDeadlineBehindTheMiddleware(t *testing.T) {
 		r := &rig{pool: pool, outer: func(ctx context.Context) { calls <- ctx }}
 		r.middleware = newMiddleware(t, pool, idemhttp.Config{Options: []pgidem.Option{pgidem.WithWait(time.Minute)}})
 		var ended atomic.Bool
+		gaveUp := make(chan struct{})
 		call := f.start(t, r.then(func(ctx context.Context, _ *shoppb.Order) error {
 			if given := <-calls; ended.CompareAndSwap(false, true) {
 				<-given.Done()
+				<-gaveUp
 				testdb.Is(t, ctx.Err(), nil)
 			}
 			return nil
@@ -178,6 +183,7 @@ func TestAHandlerGoesOnPastItsClientsDeadlineBehindTheMiddleware(t *testing.T) {
 		impatient, cancel := context.WithTimeout(t.Context(), time.Second)
 		defer cancel()
 		testdb.Equal(t, "code", call(impatient, tea(""), "k").code, codes.DeadlineExceeded)
+		close(gaveUp)
 		call(t.Context(), tea(""), "k").replayed(t)
 	})
 }
