@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"regexp"
 	"strings"
 	"testing"
 
@@ -23,6 +24,9 @@ import (
 
 var allOnSQL = flag.Bool("sql", false, "run the suite on database/sql in place of pgx")
 
+// progress matches the lines of -test.v that would bury a failure.
+var progress = regexp.MustCompile(`(?m)^ *(=== |--- PASS|--- SKIP|\S+ it has run on both drivers).*\n`)
+
 func TestWholeSuiteOnDatabaseSQL(t *testing.T) {
 	if *allOnSQL {
 		t.Skip("this is that run")
@@ -33,7 +37,7 @@ func TestWholeSuiteOnDatabaseSQL(t *testing.T) {
 	testdb.Must(t, err)
 	output, err := exec.CommandContext(t.Context(), self, "-sql", "-test.run=^Test", "-test.timeout=5m", "-test.v").CombinedOutput()
 	if err != nil || !strings.Contains(string(output), "--- PASS: TestDefaults") {
-		t.Errorf("%v\n%s", err, output)
+		t.Errorf("%v\n%s", err, progress.ReplaceAll(output, nil))
 	}
 }
 

@@ -55,7 +55,8 @@ func TestStalledUploadsStayWithinTheTotals(t *testing.T) {
 			dir := t.TempDir()
 			s := serve(t, idemhttp.Config{TempDir: dir, TotalMemoryBytes: 2 * mib, TotalDiskBytes: 10 * mib, Fingerprint: fingerprint}, sized)
 			s.fresh(request{key: "warm"}, 200)
-			half, before := strings.Repeat("x", mib/2), liveHeap()
+			half := make([]byte, mib/2) // which all clients share, or their copies would count as the server's heap
+			before := liveHeap()
 			var (
 				refused atomic.Int64
 				clients sync.WaitGroup
@@ -64,7 +65,7 @@ func TestStalledUploadsStayWithinTheTotals(t *testing.T) {
 			for range 60 {
 				conn := s.dial(mib, "")
 				conns = append(conns, conn)
-				clients.Go(func() { _, _ = io.WriteString(conn, half) }) // which fails if it is refused
+				clients.Go(func() { _, _ = conn.Write(half) }) // which fails if it is refused
 				clients.Go(func() {
 					if response, err := http.ReadResponse(bufio.NewReader(conn), nil); err == nil {
 						defer response.Body.Close()
