@@ -52,6 +52,33 @@ linters:
             - github.com/pgidem/idempotency/pgidem/internal/fault
             - github.com/pgidem/idempotency/pgidem/internal/jsonresult
           deny: [{pkg: database/sql, desc: this layer names no driver}]
+        protocol:
+          list-mode: strict
+          files: ["**/pgidem/internal/protocol/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/pgidem/idempotency/pgidem/internal/db
+            - github.com/pgidem/idempotency/pgidem/internal/finish
+            - github.com/pgidem/idempotency/pgidem/internal/record
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
+        session:
+          list-mode: strict
+          files: ["**/pgidem/internal/session/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/pgidem/idempotency/pgidem/internal/db
+            - github.com/pgidem/idempotency/pgidem/internal/protocol
+            - github.com/pgidem/idempotency/pgidem/internal/record
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
+        probe:
+          list-mode: strict
+          files: ["**/pgidem/internal/probe/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/pgidem/idempotency/pgidem/internal/fault
+            - github.com/pgidem/idempotency/pgidem/internal/record
+            - github.com/pgidem/idempotency/pgidem/internal/session
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
         claim:
           list-mode: strict
           files: ["**/pgidem/internal/claim/*.go", "!$test"]
@@ -60,7 +87,10 @@ linters:
             - github.com/pgidem/idempotency/pgidem/internal/db
             - github.com/pgidem/idempotency/pgidem/internal/fault
             - github.com/pgidem/idempotency/pgidem/internal/finish
+            - github.com/pgidem/idempotency/pgidem/internal/probe
+            - github.com/pgidem/idempotency/pgidem/internal/protocol
             - github.com/pgidem/idempotency/pgidem/internal/record
+            - github.com/pgidem/idempotency/pgidem/internal/session
           deny: [{pkg: database/sql, desc: this layer names no driver}]
         serial:
           list-mode: strict
@@ -74,12 +104,24 @@ linters:
           allow:
             - $gostd
           deny: [{pkg: database/sql, desc: this layer names no driver}]
+        after:
+          list-mode: strict
+          files: ["**/pgidem/internal/after/*.go", "!$test"]
+          allow:
+            - $gostd
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
+        step:
+          list-mode: strict
+          files: ["**/pgidem/internal/step/*.go", "!$test"]
+          allow:
+            - $gostd
+            - github.com/pgidem/idempotency/pgidem/internal/session
+          deny: [{pkg: database/sql, desc: this layer names no driver}]
         savepoint:
           list-mode: strict
           files: ["**/pgidem/internal/savepoint/*.go", "!$test"]
           allow:
             - $gostd
-            - github.com/pgidem/idempotency/pgidem/internal/claim
             - github.com/pgidem/idempotency/pgidem/internal/db
             - github.com/pgidem/idempotency/pgidem/internal/fault
             - github.com/pgidem/idempotency/pgidem/internal/finish
@@ -90,22 +132,25 @@ linters:
           files: ["**/pgidem/internal/attempt/*.go", "!$test"]
           allow:
             - $gostd
-            - github.com/pgidem/idempotency/pgidem/internal/claim
+            - github.com/pgidem/idempotency/pgidem/internal/after
             - github.com/pgidem/idempotency/pgidem/internal/db
             - github.com/pgidem/idempotency/pgidem/internal/fault
             - github.com/pgidem/idempotency/pgidem/internal/finish
             - github.com/pgidem/idempotency/pgidem/internal/savepoint
             - github.com/pgidem/idempotency/pgidem/internal/serial
+            - github.com/pgidem/idempotency/pgidem/internal/session
+            - github.com/pgidem/idempotency/pgidem/internal/step
           deny: [{pkg: database/sql, desc: this layer names no driver}]
         route:
           list-mode: strict
           files: ["**/pgidem/internal/route/*.go", "!$test"]
           allow:
             - $gostd
+            - github.com/pgidem/idempotency/pgidem/internal/after
             - github.com/pgidem/idempotency/pgidem/internal/attempt
-            - github.com/pgidem/idempotency/pgidem/internal/claim
             - github.com/pgidem/idempotency/pgidem/internal/db
             - github.com/pgidem/idempotency/pgidem/internal/serial
+            - github.com/pgidem/idempotency/pgidem/internal/session
             - github.com/pgidem/idempotency/pgidem/internal/sqltext
           deny: [{pkg: database/sql, desc: this layer names no driver}]
         drivers:
@@ -115,11 +160,13 @@ linters:
             - $gostd
             - github.com/jackc/pgx/v5
             - github.com/pgidem/idempotency/pgidem/internal/admit
-            - github.com/pgidem/idempotency/pgidem/internal/claim
+            - github.com/pgidem/idempotency/pgidem/internal/after
             - github.com/pgidem/idempotency/pgidem/internal/db
             - github.com/pgidem/idempotency/pgidem/internal/fault
             - github.com/pgidem/idempotency/pgidem/internal/finish
             - github.com/pgidem/idempotency/pgidem/internal/attempt
+            - github.com/pgidem/idempotency/pgidem/internal/protocol
+            - github.com/pgidem/idempotency/pgidem/internal/session
             - github.com/pgidem/idempotency/pgidem/internal/onpgx
             - github.com/pgidem/idempotency/pgidem/internal/perpool
             - github.com/pgidem/idempotency/pgidem/internal/route
@@ -131,29 +178,29 @@ linters:
           allow:
             - $gostd
             - github.com/pgidem/idempotency/pgidem/internal/admit
+            - github.com/pgidem/idempotency/pgidem/internal/attempt
             - github.com/pgidem/idempotency/pgidem/internal/claim
+            - github.com/pgidem/idempotency/pgidem/internal/db
             - github.com/pgidem/idempotency/pgidem/internal/fault
             - github.com/pgidem/idempotency/pgidem/internal/finish
-            - github.com/pgidem/idempotency/pgidem/internal/attempt
-            - github.com/pgidem/idempotency/pgidem/internal/route
+            - github.com/pgidem/idempotency/pgidem/internal/probe
+            - github.com/pgidem/idempotency/pgidem/internal/protocol
             - github.com/pgidem/idempotency/pgidem/internal/record
+            - github.com/pgidem/idempotency/pgidem/internal/route
+            - github.com/pgidem/idempotency/pgidem/internal/session
+            - github.com/pgidem/idempotency/pgidem/internal/step
           deny: [{pkg: database/sql, desc: this layer names no driver}]
         upkeep:
           list-mode: strict
           files: ["**/pgidem/internal/upkeep/*.go", "!$test"]
           allow:
             - $gostd
-            - github.com/pgidem/idempotency/pgidem/internal/claim
             - github.com/pgidem/idempotency/pgidem/internal/db
             - github.com/pgidem/idempotency/pgidem/internal/fault
+            - github.com/pgidem/idempotency/pgidem/internal/protocol
             - github.com/pgidem/idempotency/pgidem/internal/serve
+            - github.com/pgidem/idempotency/pgidem/internal/session
           deny: [{pkg: database/sql, desc: this layer names no driver}]
-        protocol:
-          list-mode: strict
-          files: ["**/pgidem/internal/protocol/*.go", "!$test"]
-          allow:
-            - $gostd
-            - github.com/pgidem/idempotency/pgidem/internal/claim
         idemotel:
           list-mode: strict
           files: ["**/pgidem/idemotel/**", "!$test"]

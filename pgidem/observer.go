@@ -5,7 +5,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 )
 
@@ -51,7 +50,7 @@ func WithObserver(observe func(context.Context, Event)) Option {
 	if observe == nil {
 		return invalid(errors.New("pgidem: WithObserver: the function is nil"))
 	}
-	forward := func(ctx context.Context, e claim.Event) {
+	forward := func(ctx context.Context, e protocol.Event) {
 		observe(ctx, Event{Outcome(e.Outcome), e.Operation, e.Route, e.Duration, e.Deleted, e.Err})
 	}
 	return func(s *protocol.Settings) error { s.Observer = forward; return nil }

@@ -6,9 +6,9 @@ import (
 	"maps"
 	"net/http"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/digest"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/probe"
 	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
@@ -46,7 +46,7 @@ func (q *Request) checkWhole() error {
 	if state == spool.Whole {
 		return nil
 	}
-	if probe := claim.ProbeIn(q.r.Context()); probe != nil && (state == spool.Consumed || q.body.Size() == 0) {
+	if probe := probe.In(q.r.Context()); probe != nil && (state == spool.Consumed || q.body.Size() == 0) {
 		probe.NoBody()
 	}
 	if state == spool.Consumed {

@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
@@ -170,7 +169,7 @@ func SingleTenant(r *http.Request) (string, error) {
 }
 
 // resolve checks c, fills in its defaults, and returns what its options add up to.
-func (c *Config) resolve() (settings claim.Settings, err error) {
+func (c *Config) resolve() (settings protocol.Settings, err error) {
 	if err := protocol.Apply(&settings, c.Options); err != nil {
 		return settings, fmt.Errorf("idemhttp: Config.Options: %w", err)
 	}
@@ -212,7 +211,7 @@ func (c *Config) resolve() (settings claim.Settings, err error) {
 
 func twice(n int64) int64 { return 2 * min(n, math.MaxInt64/2) }
 
-func (c *Config) check(settings *claim.Settings) error {
+func (c *Config) check(settings *protocol.Settings) error {
 	for _, field := range []struct {
 		name  string
 		value int64

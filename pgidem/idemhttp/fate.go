@@ -6,9 +6,9 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // A Fate is what becomes of a handler's writes and of its response. The client gets that response,
@@ -30,10 +30,10 @@ const (
 	CommitAndForget
 )
 
-var allFates = []claim.Fate{claim.Commit, claim.RollBack, claim.RollBackAndStore, claim.CommitAndForget}
+var allFates = []session.Fate{session.Commit, session.RollBack, session.RollBackAndStore, session.CommitAndForget}
 
-func (f Fate) valid() bool        { return Commit <= f && f <= CommitAndForget }
-func (f Fate) inCore() claim.Fate { return allFates[f-Commit] }
+func (f Fate) valid() bool          { return Commit <= f && f <= CommitAndForget }
+func (f Fate) inCore() session.Fate { return allFates[f-Commit] }
 
 // KeepRefusals is a Config.Fate under which every 4xx keeps what the handler wrote, also through
 // [Tx]. It is [Commit] below 400, [CommitAndForget] for a 4xx, and [RollBack] from 500. A key then
@@ -73,7 +73,7 @@ func SetFate(ctx context.Context, fate Fate) error {
 }
 
 // judge picks the fate of a response. ctx ends with the handler's.
-func (q *Request) judge(ctx context.Context, a claim.Attempt, response Response) (claim.Fate, error) {
+func (q *Request) judge(ctx context.Context, a session.Attempt, response Response) (session.Fate, error) {
 	if err := response.check(q.r.Method, q.helper.cfg.MaxResponseBytes); err != nil {
 		return 0, err
 	}
@@ -85,7 +85,7 @@ func (q *Request) judge(ctx context.Context, a claim.Attempt, response Response)
 		return 0, a.Interrupted()
 	}
 	fate, err := q.wantedFate(ctx, a, status)
-	if err != nil || fate == claim.RollBack {
+	if err != nil || fate == session.RollBack {
 		return fate, err
 	}
 
@@ -94,31 +94,31 @@ func (q *Request) judge(ctx context.Context, a claim.Attempt, response Response)
 		return 0, fault.CutShort(ctx.Err())
 	}
 	// A retry may get past what the database did to this attempt, so it must not get this answer.
-	storesFailure := fate == claim.RollBackAndStore || fate == claim.Commit && failed
+	storesFailure := fate == session.RollBackAndStore || fate == session.Commit && failed
 	if storesFailure && a.Interrupted() != nil {
 		return 0, a.Interrupted()
 	}
-	switch keepsRefusal := fate == claim.CommitAndForget && failed; {
+	switch keepsRefusal := fate == session.CommitAndForget && failed; {
 	case keepsRefusal && q.served != nil:
 		return q.served.KeepRefusal(ctx)
 	case keepsRefusal:
 		return serve.KeepRefusal(ctx, a, q.warn)
-	case fate == claim.RollBackAndStore && !q.settings.MayRewind:
+	case fate == session.RollBackAndStore && !q.settings.MayRewind:
 		q.storeApart = true
-		return claim.RollBack, nil
+		return session.RollBack, nil
 	}
 	return fate, nil
 }
 
 // wantedFate is the fate that the handler, the Config or the default asks for.
-func (q *Request) wantedFate(ctx context.Context, a claim.Attempt, status int) (claim.Fate, error) {
+func (q *Request) wantedFate(ctx context.Context, a session.Attempt, status int) (session.Fate, error) {
 	fate, chosen := q.served.Chosen()
 	redirects := status == http.StatusTemporaryRedirect || status == http.StatusPermanentRedirect
 	switch {
 	case chosen:
 	case redirects && !a.Used():
 		// A router has said where to send this same request, which still needs its key.
-		return claim.RollBack, nil
+		return session.RollBack, nil
 	case q.helper.cfg.Fate != nil:
 		byStatus := q.helper.cfg.Fate(status)
 		if !byStatus.valid() {
@@ -126,18 +126,18 @@ func (q *Request) wantedFate(ctx context.Context, a claim.Attempt, status int) (
 		}
 		fate = byStatus.inCore()
 	case status < http.StatusBadRequest:
-		fate = claim.Commit
+		fate = session.Commit
 	case status < http.StatusInternalServerError && !slices.Contains(asksForRetry, status):
 		fate = q.served.FateOfRefusal(ctx)
 	default:
-		fate = claim.RollBack
+		fate = session.RollBack
 	}
 
-	switch undoes := fate == claim.RollBack || fate == claim.RollBackAndStore; {
+	switch undoes := fate == session.RollBack || fate == session.RollBackAndStore; {
 	case undoes && q.settings.LockOnly && status >= http.StatusInternalServerError:
-		return claim.RollBackAndStore, nil // which holds the key
+		return session.RollBackAndStore, nil // which holds the key
 	case undoes && (q.settings.LockOnly || q.settings.Keyless):
-		return claim.RollBack, nil
+		return session.RollBack, nil
 	}
 	return fate, nil
 }

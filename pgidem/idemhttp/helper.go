@@ -24,7 +24,7 @@ import (
 // the other on a route, not both.
 type Helper struct {
 	cfg      Config
-	settings claim.Settings
+	settings protocol.Settings
 	limits   limits
 	// keySource names the key's header in a refusal.
 	keySource string
@@ -57,7 +57,7 @@ type Request struct {
 	Options []pgidem.Option
 
 	helper   *Helper
-	settings claim.Settings
+	settings protocol.Settings
 	start    time.Time
 	w        http.ResponseWriter
 	r        *http.Request
@@ -90,7 +90,7 @@ func (h *Helper) Read(w http.ResponseWriter, r *http.Request) (req *Request, ok 
 		return nil, false
 	}
 	req.Options = []pgidem.Option{func(s *protocol.Settings) error {
-		*s = protocol.Settings(req.settings)
+		*s = req.settings
 		return nil
 	}}
 	return req, true
@@ -106,9 +106,9 @@ func (h *Helper) newRequest(w http.ResponseWriter, r *http.Request) *Request {
 
 // reject answers a request that has not come as far as an attempt.
 func (q *Request) reject(err error) {
-	h, p, outcome := q.helper, problemFor(err), claim.Invalid
+	h, p, outcome := q.helper, problemFor(err), protocol.Invalid
 	if p.Status >= http.StatusInternalServerError {
-		outcome = claim.Error
+		outcome = protocol.Error
 	}
 	if h.covers(q.r) {
 		q.settings.Report(q.r.Context(), q.start, h.cfg.Operation(q.r), outcome, cmp.Or(p.Err, err))

@@ -47,7 +47,7 @@ func (q *Request) leaveRoom() {
 	}
 }
 
-// beforeLargeReplay is claim.Settings.BeforeLargeResult.
+// beforeLargeReplay is protocol.Settings.BeforeLargeResult.
 func (q *Request) beforeLargeReplay(ctx context.Context, size int64) error {
 	if err := q.enter(ctx, &fetching, size); err != nil {
 		return err

@@ -15,9 +15,10 @@ import (
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/probe"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
 
@@ -235,7 +236,7 @@ func (c *checker) serve(r *request, f mishap) (got answer) {
 	}
 	t := &trace{checker: c, beforeCommit: f.beforeCommit}
 	var noBody atomic.Bool
-	ctx = claim.WithProbe(ctx, &claim.Probe{
+	ctx = probe.With(ctx, &probe.Probe{
 		NoWait: f.noWait, Run: c.run, BeforeKeep: t.beforeKeep, Denied: t.denied, NoBody: func() { noBody.Store(true) },
 	})
 	defer func() {
@@ -254,7 +255,7 @@ func (c *checker) serve(r *request, f mishap) (got answer) {
 	return got
 }
 
-// run is claim.Probe.Run. Work that outlasts its client must still end with the check.
+// run is probe.Probe.Run. Work that outlasts its client must still end with the check.
 func (c *checker) run(ctx context.Context, work func(context.Context) error) error {
 	ctx, cancel := context.WithCancel(ctx)
 	context.AfterFunc(c.ctx, cancel)
@@ -272,7 +273,7 @@ type trace struct {
 	denials []string
 }
 
-func (t *trace) beforeKeep(kept claim.Attempt, key record.Key) error {
+func (t *trace) beforeKeep(kept session.Attempt, key record.Key) error {
 	a := kept.(*attempt.Attempt)
 	if a.Enclosing() != nil {
 		return nil // it commits with the attempt around it, so it is no step

@@ -16,7 +16,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
 	"github.com/pgidem/idempotency/pgidem/internal/onsql"
 	"github.com/pgidem/idempotency/pgidem/internal/route"
@@ -85,7 +85,7 @@ func findObserver(pool route.Pool) route.Observer {
 	return nil
 }
 
-func (s *stray) note(sent claim.Statement) {
+func (s *stray) note(sent db.Statement) {
 	frames := sinceWatch()
 	noted := statement{sql: sent.SQL, site: site(frames)}
 	for _, arg := range sent.Args {

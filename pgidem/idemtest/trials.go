@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/spool"
 )
@@ -181,7 +181,7 @@ func (c *checker) lostReply() error {
 		defer time.AfterFunc(answerFor, answering.open).Stop()
 		prompt = c.await(c.start(r, mishap{noWait: true}))
 	}
-	uncommitted := !prompt.ok() && prompt.denied(claim.InFlight) && answering.opened.Err() == nil
+	uncommitted := !prompt.ok() && prompt.denied(protocol.InFlight) && answering.opened.Err() == nil
 	answering.open()
 	lost := c.await(first)
 	moved := distance(before, c.count())
@@ -240,7 +240,7 @@ func (c *checker) duplicates(step int) error {
 	}
 	committing.open()
 	first := c.await(held)
-	if c.steps > 1 && !first.ok() && first.denied(claim.InFlight) { // a duplicate got to another step first
+	if c.steps > 1 && !first.ok() && first.denied(protocol.InFlight) { // a duplicate got to another step first
 		keys := first.keys // its retry may replay every step
 		first = c.await(c.start(r, mishap{}))
 		first.keys = append(keys, first.keys...)
@@ -286,7 +286,7 @@ func (c *checker) changedBody() error {
 	case got.ok():
 		return fmt.Errorf("the same key with another body got %v, although it was not carried out. "+
 			"Have the fingerprint cover what differs, or leave Changed nil if your contract replays such a request", got)
-	case !got.denied(claim.Mismatch):
+	case !got.denied(protocol.Mismatch):
 		if err := c.refusedForItsKey(r); err != nil {
 			return err
 		}
@@ -297,7 +297,7 @@ func (c *checker) changedBody() error {
 // refusedForItsKey is for a Changed that something other than pgidem has refused. That will do if
 // the service compares bodies by itself, or if the fingerprint can be shown to cover the body of r.
 func (c *checker) refusedForItsKey(r *request) error {
-	if c.await(c.start(r.padded(), mishap{})).denied(claim.Mismatch) {
+	if c.await(c.start(r.padded(), mishap{})).denied(protocol.Mismatch) {
 		return nil
 	}
 	if got := c.await(c.start(c.build(c.Changed, newKey()), mishap{})); !got.ok() {

@@ -6,13 +6,13 @@ import (
 	"errors"
 	"sync/atomic"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/savepoint"
 	"github.com/pgidem/idempotency/pgidem/internal/serial"
 )
 
-// An Attempt is one run of fn. It implements claim.Attempt.
+// An Attempt is one run of fn. It implements session.Attempt.
 type Attempt struct {
 	Conn *Conn
 	// Outer is the attempt whose context this one was started under, if any.
@@ -137,14 +137,14 @@ func (a *Attempt) failIfStuck(err error) error {
 }
 
 // Send implements savepoint.Attempt. Like Ask, Health and note, it needs the connection.
-func (a *Attempt) Send(ctx context.Context, statements ...claim.Statement) error {
+func (a *Attempt) Send(ctx context.Context, statements ...db.Statement) error {
 	_, err := a.Conn.Driver().Send(ctx, statements...)
 	return a.note(err)
 }
 
 // Ask implements savepoint.Attempt.
 func (a *Attempt) Ask(ctx context.Context, sql string, args ...any) (answer string, err error) {
-	err = a.Send(ctx, claim.Statement{SQL: sql, Args: args, Dest: []any{&answer}})
+	err = a.Send(ctx, db.Statement{SQL: sql, Args: args, Dest: []any{&answer}})
 	return answer, err
 }
 
@@ -183,7 +183,7 @@ func (a *Attempt) Scan(scan func(ours bool) error) error {
 	return a.failIfStuck(a.Conn.lock.Scan(func() error { return scan(!a.Over() && !a.Suspended()) }))
 }
 
-// Used implements claim.Attempt.
+// Used implements session.Attempt.
 func (a *Attempt) Used() bool {
 	return locked(a.Conn, func() bool { return a.calls > 0 || len(a.steps.names) > 0 })
 }

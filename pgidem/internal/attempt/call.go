@@ -5,7 +5,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
 	"github.com/pgidem/idempotency/pgidem/internal/savepoint"
@@ -118,16 +118,16 @@ type Call struct {
 }
 
 // Start takes the connection, on which a DB is about to send statements.
-func (a *Attempt) Start(ctx context.Context, statements ...claim.Statement) (*Call, error) {
+func (a *Attempt) Start(ctx context.Context, statements ...db.Statement) (*Call, error) {
 	return a.tx.start(ctx, true, statements)
 }
 
 // Start takes the connection, on which t is about to send statements.
-func (t *Tx) Start(ctx context.Context, statements ...claim.Statement) (*Call, error) {
+func (t *Tx) Start(ctx context.Context, statements ...db.Statement) (*Call, error) {
 	return t.innermost().start(ctx, false, statements)
 }
 
-func (t *Tx) start(ctx context.Context, viaDB bool, statements []claim.Statement) (*Call, error) {
+func (t *Tx) start(ctx context.Context, viaDB bool, statements []db.Statement) (*Call, error) {
 	a := t.attempt
 	call := &Call{a, ctx, savepoint.Statement{In: t.savepoint, ViaDB: viaDB}}
 	for _, s := range statements {

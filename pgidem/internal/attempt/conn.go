@@ -5,33 +5,18 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/savepoint"
 	"github.com/pgidem/idempotency/pgidem/internal/serial"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
-
-// A Driver is an open transaction of pgx or of database/sql. Its methods never overlap.
-type Driver interface {
-	// Send sends statements of the library's, in one round trip if it can. done counts those that succeeded.
-	Send(ctx context.Context, statements ...claim.Statement) (done int, err error)
-	// Health is nil, or an error of package fault's that says why the transaction cannot go on.
-	// It may ask Postgres if the last statement has failed.
-	Health(ctx context.Context, lastFailed bool) error
-	// ShortcutPays is that of claim.Pipelined.
-	ShortcutPays(ctx context.Context) (bool, error)
-	// If HasPoolHooks is true, RunPoolHooks does what the pool would if the connection were released, and then acquired under ctx.
-	HasPoolHooks() bool
-	RunPoolHooks(ctx context.Context) error
-	// Disconnect is the last way to keep the transaction from committing.
-	Disconnect(ctx context.Context)
-}
 
 // A Conn is a real transaction, with its connection. After a step it is the next one.
 type Conn struct {
 	// Savepoints numbers those that a driver makes as text.
 	Savepoints atomic.Int64
 	// Observe, if set, is shown each statement of a caller that is in no attempt, and may refuse it.
-	Observe func(context.Context, claim.Statement) error
+	Observe func(context.Context, db.Statement) error
 	lock    *serial.Conn
 	stack   savepoint.Stack
 
@@ -43,16 +28,16 @@ type Conn struct {
 
 	// mu guards driver and begun, and what each Attempt and Tx says so of.
 	mu     sync.Mutex
-	driver Driver
+	driver session.Driver
 	// begun are the transactions from Begin that are open, oldest first.
 	begun []*Tx
 }
 
 // NewConn returns the Conn of a transaction that has just begun.
-func NewConn(driver Driver) *Conn { return &Conn{driver: driver, lock: serial.NewConn()} }
+func NewConn(driver session.Driver) *Conn { return &Conn{driver: driver, lock: serial.NewConn()} }
 
 // Driver returns the transaction. While its attempt is suspended, that is the last one, whose connection is another request's.
-func (c *Conn) Driver() Driver {
+func (c *Conn) Driver() session.Driver {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.driver
@@ -77,7 +62,7 @@ func (c *Conn) update(change func()) {
 
 // Start returns the context of an fn whose attempt is the whole of c, which the library commits.
 // sentSavepoint says that db.BeginNest has been sent ahead, for a Begin to take.
-func (c *Conn) Start(ctx context.Context, level string, sentSavepoint bool) (context.Context, claim.Attempt) {
+func (c *Conn) Start(ctx context.Context, level string, sentSavepoint bool) (context.Context, session.Attempt) {
 	c.level = level
 	c.stack.AllowSpare(sentSavepoint)
 	return c.pushAttempt(ctx, nil, runsFn).enter(ctx)

@@ -3,7 +3,7 @@ package attempt
 import (
 	"context"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // Key is that of the Attempt in a context.
@@ -29,12 +29,12 @@ func With(ctx context.Context, a *Attempt) context.Context { return attemptConte
 
 // In returns the innermost attempt of ctx, or nil.
 func In(ctx context.Context) *Attempt {
-	a, _ := claim.Value(ctx, Key{}).(*Attempt)
+	a, _ := session.Value(ctx, Key{}).(*Attempt)
 	return a
 }
 
 // Decided reports whether ctx has an attempt, or has been detached.
-func Decided(ctx context.Context) bool { return claim.Value(ctx, Key{}) != nil }
+func Decided(ctx context.Context) bool { return session.Value(ctx, Key{}) != nil }
 
 // Find returns the innermost attempt of ctx that matches, or nil.
 func Find(ctx context.Context, matches func(*Attempt) bool) *Attempt {

@@ -4,10 +4,10 @@ import (
 	"context"
 	"errors"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // This file has what package claim asks of an attempt whose fn has returned.
@@ -17,7 +17,7 @@ var (
 	errSessionOver = errors.Join(fault.ErrTxEnded, fault.ErrTxClosed)
 )
 
-// End implements claim.Attempt. A goroutine that fn has left behind may finish its transaction.
+// End implements session.Attempt. A goroutine that fn has left behind may finish its transaction.
 func (a *Attempt) End() {
 	a.txLock.Close(a.errors().failure == nil)
 	a.steps.session.Lock()
@@ -57,7 +57,7 @@ func (a *Attempt) WithConn(run func() error) error {
 	return run()
 }
 
-// Interrupted implements claim.Attempt.
+// Interrupted implements session.Attempt.
 func (a *Attempt) Interrupted() error {
 	health := a.WithConn(func() error { return a.Health(context.Background()) })
 	switch met := a.errors(); {
@@ -73,7 +73,7 @@ func (a *Attempt) Interrupted() error {
 	return nil
 }
 
-// Check implements claim.Attempt.
+// Check implements session.Attempt.
 func (a *Attempt) Check(ctx context.Context) error {
 	if a.Suspended() {
 		a.Conn.update(func() { a.checked = true })
@@ -96,8 +96,8 @@ func (a *Attempt) Check(ctx context.Context) error {
 	})
 }
 
-// KeepRefusal implements claim.Attempt.
-func (a *Attempt) KeepRefusal(ctx context.Context) (fate claim.Fate, loss, err error) {
+// KeepRefusal implements session.Attempt.
+func (a *Attempt) KeepRefusal(ctx context.Context) (fate session.Fate, loss, err error) {
 	ctx, cancel := finish.Context(ctx) // the attempt may have outlived the request
 	defer cancel()
 	loss = a.Check(ctx)
@@ -111,18 +111,18 @@ func (a *Attempt) KeepRefusal(ctx context.Context) (fate claim.Fate, loss, err e
 	case loss == nil && cameToStep && a.Steps().Unfinished():
 		return a.refusalAfterStep(ctx)
 	case loss == nil:
-		return claim.CommitAndForget, nil, nil
+		return session.CommitAndForget, nil, nil
 	case fault.SQLState(loss) == fault.LockTimedOut: // which may be what is refused, as after NOWAIT
 	case fault.Transient(loss):
-		return claim.RollBack, nil, loss
+		return session.RollBack, nil, loss
 	case errors.Is(loss, errRolledBack), errors.Is(loss, fault.ErrAborted) && madeOneCall:
-		return claim.RollBack, nil, nil
+		return session.RollBack, nil, nil
 	}
-	return claim.RollBack, loss, nil
+	return session.RollBack, loss, nil
 }
 
 // refusalAfterStep stores a refusal that has written. Its writes most likely undo a step, and would do so again at each retry.
-func (a *Attempt) refusalAfterStep(ctx context.Context) (fate claim.Fate, loss, err error) {
+func (a *Attempt) refusalAfterStep(ctx context.Context) (fate session.Fate, loss, err error) {
 	wrote := false
 	if !a.isUntouched() {
 		err = a.WithConn(func() (err error) {
@@ -131,21 +131,21 @@ func (a *Attempt) refusalAfterStep(ctx context.Context) (fate claim.Fate, loss, 
 		})
 	}
 	if !wrote {
-		return claim.RollBack, nil, err
+		return session.RollBack, nil, err
 	}
 	if behind := a.CheckCaughtUp(); behind != nil { // so it may undo a step on which a later one rests
-		return claim.RollBack, behind, nil
+		return session.RollBack, behind, nil
 	}
-	return claim.Commit, nil, a.Interrupted() // which a retry may get past, so it must not get this answer
+	return session.Commit, nil, a.Interrupted() // which a retry may get past, so it must not get this answer
 }
 
-// Rewind implements claim.Attempt.
+// Rewind implements session.Attempt.
 func (a *Attempt) Rewind(ctx context.Context) error {
 	if a.Suspended() {
 		return nil
 	}
 	return a.WithConn(func() error {
-		if err := a.Send(ctx, claim.Statement{SQL: db.RollBackWork}); err != nil {
+		if err := a.Send(ctx, db.Statement{SQL: db.RollBackWork}); err != nil {
 			return err
 		}
 		a.tx.savepoint.Rewound()

@@ -7,18 +7,19 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/savepoint"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // Nested returns the session of Do: a savepoint in t.
-func (t *Tx) Nested() claim.Pipelined { return &nested{in: t} }
+func (t *Tx) Nested() session.Pipelined { return &nested{in: t} }
 
-// Nested implements claim.Attempt.
-func (a *Attempt) Nested() claim.Session { return a.tx.Nested() }
+// Nested implements session.Attempt.
+func (a *Attempt) Nested() session.Session { return a.tx.Nested() }
 
 // All nested sessions share one savepoint name, so none may roll back to a savepoint that it does
 // not hold: that would be the enclosing call's.
@@ -42,7 +43,7 @@ func (n *nested) do(ctx context.Context, run func() error) error {
 	})
 }
 
-func (n *nested) ShortcutPays(ctx context.Context, _ *claim.Settings) (pays bool, err error) {
+func (n *nested) ShortcutPays(ctx context.Context, _ *protocol.Settings) (pays bool, err error) {
 	err = n.do(ctx, func() (err error) {
 		pays, err = n.in.attempt.Conn.Driver().ShortcutPays(ctx)
 		return err
@@ -50,14 +51,14 @@ func (n *nested) ShortcutPays(ctx context.Context, _ *claim.Settings) (pays bool
 	return pays, err
 }
 
-func (n *nested) Open(ctx context.Context, _ *claim.Settings, first []claim.Statement) error {
+func (n *nested) Open(ctx context.Context, _ *protocol.Settings, first []db.Statement) error {
 	c := n.in.attempt.Conn
 	if c.Observe != nil {
-		_ = c.Observe(With(ctx, nil), claim.Statement{SQL: db.InsertClaim}) // Do has a guarantee of its own
+		_ = c.Observe(With(ctx, nil), db.Statement{SQL: db.InsertClaim}) // Do has a guarantee of its own
 	}
 	return n.do(ctx, func() error {
 		c.stack.UseSpare()
-		done, err := c.Driver().Send(ctx, claim.Around(db.BeginCall, first, "")...)
+		done, err := c.Driver().Send(ctx, db.Around(db.BeginCall, first, "")...)
 		if n.in.attempt.note(err) != nil && done == 0 {
 			return err
 		}
@@ -79,7 +80,7 @@ func (n *nested) Open(ctx context.Context, _ *claim.Settings, first []claim.Stat
 	})
 }
 
-func (n *nested) Start(ctx context.Context) (context.Context, claim.Attempt) {
+func (n *nested) Start(ctx context.Context) (context.Context, session.Attempt) {
 	return n.attempt.enter(ctx)
 }
 
@@ -91,13 +92,13 @@ func (n *nested) close(end func() error) error {
 	return n.attempt.WithConn(end)
 }
 
-func (n *nested) Keep(ctx context.Context, last []claim.Statement) error {
+func (n *nested) Keep(ctx context.Context, last []db.Statement) error {
 	t := n.attempt.tx.savepoint
 	return n.close(func() error {
 		if !t.CanEnd(ctx) {
 			return errors.Join(savepoint.ErrOutOfOrder, n.rollBack(ctx))
 		}
-		if err := n.end(ctx, claim.Around("", last, db.Release)); err != nil {
+		if err := n.end(ctx, db.Around("", last, db.Release)); err != nil {
 			return fault.ExplainStoring(err)
 		}
 		t.NoteWrites(ctx)
@@ -105,9 +106,9 @@ func (n *nested) Keep(ctx context.Context, last []claim.Statement) error {
 	})
 }
 
-func (n *nested) UndoAfter(ctx context.Context, reads []claim.Statement) error {
+func (n *nested) UndoAfter(ctx context.Context, reads []db.Statement) error {
 	return n.close(func() error {
-		err := n.end(ctx, append(slices.Clip(reads), claim.Statement{SQL: db.RollBackTo}, claim.Statement{SQL: db.Release}))
+		err := n.end(ctx, append(slices.Clip(reads), db.Statement{SQL: db.RollBackTo}, db.Statement{SQL: db.Release}))
 		if err == nil {
 			n.attempt.tx.savepoint.RolledBack()
 		}
@@ -116,7 +117,7 @@ func (n *nested) UndoAfter(ctx context.Context, reads []claim.Statement) error {
 }
 
 // end sends statements, of which the last releases the savepoint, or else undoes it.
-func (n *nested) end(ctx context.Context, statements []claim.Statement) error {
+func (n *nested) end(ctx context.Context, statements []db.Statement) error {
 	err := n.attempt.Send(ctx, statements...)
 	if err == nil {
 		return nil
@@ -150,7 +151,7 @@ func (n *nested) rollBack(ctx context.Context) error {
 	}
 	// This is one simple query. In a batch, pgx would prepare the RELEASE first, which fails in an aborted transaction.
 	undo := strings.Repeat(db.RollBackTo+";"+db.Release+";", sameName)
-	if err := a.Send(ctx, claim.Statement{SQL: undo}); err != nil {
+	if err := a.Send(ctx, db.Statement{SQL: undo}); err != nil {
 		c.Driver().Disconnect(ctx)
 		return fmt.Errorf("pgidem: could not roll back to the savepoint, so the transaction is given up: %w", err)
 	}

@@ -53,7 +53,7 @@ func (a *Attempt) Result() error {
 // Settled is closed when the session of a has ended.
 func (a *Attempt) Settled() <-chan struct{} { return a.tx.done }
 
-// Settle implements claim.Attempt.
+// Settle implements session.Attempt.
 func (a *Attempt) Settle(outcome error) {
 	a.settle(outcome)
 	a.tx.takeDue().Run()

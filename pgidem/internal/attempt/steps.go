@@ -8,10 +8,10 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // A step commits the attempt's transaction, and the attempt is then suspended: it has no transaction
@@ -20,7 +20,7 @@ import (
 
 type steps struct {
 	// call is nil if the attempt cannot have steps.
-	call claim.Steps
+	call session.Steps
 	// session is held while the session of call opens or ends. Take it before the connection.
 	session   sync.Mutex
 	suspended atomic.Bool
@@ -49,21 +49,21 @@ var (
 	errInCall   = errors.New("pgidem: the attempt has no transaction during a Call; inside its function, use DB with the context that the function is given")
 )
 
-// AllowSteps implements claim.Attempt.
-func (a *Attempt) AllowSteps(call claim.Steps) { a.steps.call = call }
+// AllowSteps implements session.Attempt.
+func (a *Attempt) AllowSteps(call session.Steps) { a.steps.call = call }
 
 // Steps returns nil if a cannot have steps. a may be nil.
-func (a *Attempt) Steps() claim.Steps {
+func (a *Attempt) Steps() session.Steps {
 	if a == nil {
 		return nil
 	}
 	return a.steps.call
 }
 
-// Suspended implements claim.Attempt.
+// Suspended implements session.Attempt.
 func (a *Attempt) Suspended() bool { return a.steps.suspended.Load() }
 
-// StepFailure implements claim.Attempt.
+// StepFailure implements session.Attempt.
 func (a *Attempt) StepFailure() error { return locked(a.Conn, func() error { return a.steps.failure }) }
 
 // FailStep is Fail, and makes reason the answer of the attempt.
@@ -172,7 +172,7 @@ func (a *Attempt) hasWritten(ctx context.Context) (bool, error) {
 }
 
 // Commit records point and commits, in a transaction of its own if a is suspended. It leaves a suspended.
-func (a *Attempt) Commit(ctx context.Context, point claim.Checkpoint) (err error) {
+func (a *Attempt) Commit(ctx context.Context, point session.Checkpoint) (err error) {
 	s := &a.steps
 	s.session.Lock()
 	defer s.session.Unlock()
@@ -231,7 +231,7 @@ func (a *Attempt) resumeForCall(ctx context.Context) error {
 	return a.Resume(ctx)
 }
 
-// Resume implements claim.Attempt.
+// Resume implements session.Attempt.
 func (a *Attempt) Resume(ctx context.Context) error {
 	if !a.Suspended() {
 		return nil
@@ -255,22 +255,22 @@ func (a *Attempt) Resume(ctx context.Context) error {
 }
 
 // StepSession returns the session of a Step: a savepoint, whose Keep goes on to commit with point.
-func (a *Attempt) StepSession(point *claim.Checkpoint) claim.Session {
+func (a *Attempt) StepSession(point *session.Checkpoint) session.Session {
 	return stepSession{&nested{in: &a.tx}, point}
 }
 
 type stepSession struct {
 	*nested
-	point *claim.Checkpoint
+	point *session.Checkpoint
 }
 
-func (s stepSession) Start(ctx context.Context) (context.Context, claim.Attempt) {
+func (s stepSession) Start(ctx context.Context) (context.Context, session.Attempt) {
 	t := &s.attempt.tx
 	t.after = &afterEnd{of: t} // so that its functions run when the step ends
 	return s.nested.Start(ctx)
 }
 
-func (s stepSession) Keep(ctx context.Context, last []claim.Statement) error {
+func (s stepSession) Keep(ctx context.Context, last []db.Statement) error {
 	if err := s.nested.Keep(ctx, last); err != nil {
 		return err
 	}

@@ -13,7 +13,9 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // maxBatchItems bounds the memory of a batch, in Go and in Postgres.
@@ -52,13 +54,13 @@ type batch[T any] struct {
 
 // Many is One for n items and one run of fn, which gets the indexes of the fresh ones.
 // session is a savepoint.
-func Many[T, Tx any](ctx context.Context, session Session, txIn func(context.Context) Tx,
-	n int, item func(int) (record.Key, []byte), fn func(context.Context, Tx, []int) ([]T, error), opts Options,
+func Many[T, Tx any](ctx context.Context, session session.Session, txIn func(context.Context) Tx,
+	n int, item func(int) (record.Key, []byte), fn func(context.Context, Tx, []int) ([]T, error), opts protocol.Option,
 ) (results []ItemResult[T], err error) {
-	b := &batch[T]{call: call[T]{session: session, outcome: Invalid}}
+	b := &batch[T]{call: call[T]{session: session, outcome: protocol.Invalid}}
 	defer func(start time.Time) {
 		if b.items == nil && err != nil {
-			b.Report(ctx, start, "", Invalid, err)
+			b.Report(ctx, start, "", protocol.Invalid, err)
 		}
 		for i := 0; i < len(b.items) && b.Observer != nil; i++ {
 			key, _ := item(i)
@@ -90,9 +92,9 @@ func Many[T, Tx any](ctx context.Context, session Session, txIn func(context.Con
 		switch r := &b.items[i]; {
 		case r.outcome != "":
 		case e.failure != nil:
-			r.outcome, r.Err = RolledBack, e.failure
+			r.outcome, r.Err = protocol.RolledBack, e.failure
 		case e.leader != nil && e.leader.failure != nil: // so the key is free after all
-			r.outcome, r.Err = InFlight, fault.ErrInFlight
+			r.outcome, r.Err = protocol.InFlight, fault.ErrInFlight
 		default:
 			answer := e.answer
 			answer.result = bytes.Clone(answer.result) // a seal is opened in place, and another item may have this entry
@@ -119,7 +121,7 @@ func (b *batch[T]) arrange(ctx context.Context, n int, item func(int) (record.Ke
 	for i := range n {
 		key, fingerprint := item(i)
 		if err := key.Check(); err != nil {
-			b.items[i] = ItemResult[T]{Err: err, outcome: Invalid}
+			b.items[i] = ItemResult[T]{Err: err, outcome: protocol.Invalid}
 		} else {
 			sorted = append(sorted, &entry{Row: b.rowOf(ctx, key, fingerprint), first: i})
 		}
@@ -175,8 +177,8 @@ func (b *batch[T]) claim(ctx context.Context) error {
 		result   string
 		row      answer
 	)
-	b.outcome = Error
-	err := b.session.Open(ctx, &b.Settings, []Statement{{
+	b.outcome = protocol.Error
+	err := b.session.Open(ctx, &b.Settings, []db.Statement{{
 		SQL: db.ClaimBatch,
 		Args: []any{
 			column(b.asked, (*entry).scope), column(b.asked, (*entry).id),
@@ -194,14 +196,14 @@ func (b *batch[T]) claim(ctx context.Context) error {
 		},
 	}})
 	if waitedOut(err, deadline) {
-		b.outcome = InFlight
+		b.outcome = protocol.InFlight
 		return fault.ErrInFlight
 	} else if err != nil {
 		return fault.Explain("claim the keys", err)
 	}
 	for _, e := range b.asked[b.leaders:] {
 		if e.leader.verdict == claimed {
-			e.verdict = Mismatch
+			e.verdict = mismatch
 		}
 	}
 	return nil
@@ -230,7 +232,7 @@ func (b *batch[T]) run(ctx context.Context, work batchWork[T]) error {
 		values, err = b.callOn(ctx, fresh, work)
 		b.split = b.isItemError(ctx, err)
 		return err
-	}, func(context.Context) ([]Statement, error) {
+	}, func(context.Context) ([]db.Statement, error) {
 		forget := forgetFailed(fresh)
 		fresh = slices.DeleteFunc(fresh, func(e *entry) bool { return e.failure != nil })
 		err := b.encodeAll(fresh, values)
@@ -238,10 +240,10 @@ func (b *batch[T]) run(ctx context.Context, work batchWork[T]) error {
 	}); err != nil {
 		return err
 	}
-	b.outcome = Error // should a codec panic on an item that is replayed
+	b.outcome = protocol.Error // should a codec panic on an item that is replayed
 	for _, e := range fresh {
-		b.items[e.first] = ItemResult[T]{Result: b.completed(b.items[e.first].Value, created), outcome: Executed}
-		e.verdict, e.column, e.created, e.expires = Replayed, e.Fingerprint, created, created+b.TTL.Microseconds() // for its repeats
+		b.items[e.first] = ItemResult[T]{Result: b.completed(b.items[e.first].Value, created), outcome: protocol.Executed}
+		e.verdict, e.column, e.created, e.expires = replayed, e.Fingerprint, created, created+b.TTL.Microseconds() // for its repeats
 	}
 	return nil
 }
@@ -277,14 +279,14 @@ func (b *batch[T]) encodeAll(fresh []*entry, values []T) (err error) {
 // complete is pgidem.complete for many rows, met in the order of the claim. Citus allows only
 // immutable calls in DO UPDATE, so the transaction's age, which tells its own claims,
 // travels in excluded.slack. A key that ends up empty fails a cast.
-func (b *batch[T]) complete(created *int64) []Statement {
+func (b *batch[T]) complete(created *int64) []db.Statement {
 	stored := slices.DeleteFunc(b.asked, func(e *entry) bool { return e.verdict != claimed || e.failure != nil })
 	if len(stored) == 0 {
 		return nil
 	}
 	results := column(stored, func(e *entry) []byte { return e.result })
 	args := []any{column(stored, (*entry).scope), column(stored, (*entry).id), results, interval(b.TTL)}
-	return []Statement{{SQL: db.CompleteBatch, Args: args, Dest: []any{created}}}
+	return []db.Statement{{SQL: db.CompleteBatch, Args: args, Dest: []any{created}}}
 }
 
 // Export gives results their public type.

@@ -8,8 +8,12 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/probe"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // Result has the fields of pgidem.Result.
@@ -20,33 +24,41 @@ type Result[T any] struct {
 	ExpiresAt time.Time
 }
 
+// Replies says how a transport's results are kept. Its codec may leave parts out on
+// purpose, so the first call gets the result itself rather than what was stored.
+type Replies[T any] struct {
+	record.Codec[T]
+	// Judge, if set, picks the fate of a result. Its context ends with fn's. The default is Commit.
+	Judge func(context.Context, session.Attempt, T) (session.Fate, error)
+}
+
 // call is the state that One and Many have in common.
 type call[T any] struct {
-	Settings
+	protocol.Settings
 	// key is empty in a batch.
 	key     record.Key
-	session Session
-	attempt Attempt
+	session session.Session
+	attempt session.Attempt
 	coder   record.Coder[T]
 	// steps is nil unless fn may have steps.
-	steps Steps
-	judge func(context.Context, Attempt, T) (Fate, error)
-	fate  Fate
+	steps session.Steps
+	judge func(context.Context, session.Attempt, T) (session.Fate, error)
+	fate  session.Fate
 	// holdKey, if set, completes the claim of work that has failed. In lock-only mode, a
 	// failure that ends in a 500 holds the key as a 5xx does.
-	holdKey []Statement
+	holdKey []db.Statement
 	// outcome is what to report if the call ends now, by a panic too.
 	outcome string
 	// probe is nil outside idemtest.Check.
-	probe *Probe
+	probe *probe.Probe
 }
 
 // prepare checks what is common to all keys of a call. It sends no SQL.
-func (c *call[T]) prepare(ctx context.Context, opts Options, hasFn bool) (err error) {
+func (c *call[T]) prepare(ctx context.Context, opts protocol.Option, hasFn bool) (err error) {
 	if err := opts(&c.Settings); err != nil {
 		return err
 	}
-	if c.probe = ProbeIn(ctx); c.probe != nil && c.probe.NoWait {
+	if c.probe = probe.In(ctx); c.probe != nil && c.probe.NoWait {
 		c.Wait = 0
 	}
 	c.TTL = max(c.TTL.Truncate(time.Microsecond), time.Microsecond) // as Postgres counts
@@ -124,25 +136,25 @@ func (c *call[T]) resultOf(row *record.Row, a *answer) (_ Result[T], outcome str
 		defer func() { c.probe.Denied(outcome) }()
 	}
 	switch a.verdict {
-	case Replayed:
+	case replayed:
 		value, err := c.decode(row, a)
 		switch {
 		case errors.Is(err, fault.ErrMismatch):
-			return Result[T]{}, Mismatch, err
+			return Result[T]{}, protocol.Mismatch, err
 		case errors.Is(err, fault.ErrInFlight):
-			return Result[T]{}, InFlight, err
+			return Result[T]{}, protocol.InFlight, err
 		case err != nil:
-			return Result[T]{}, Error, fmt.Errorf("%w: %w", fault.ErrUnreadableResult, err)
+			return Result[T]{}, protocol.Error, fmt.Errorf("%w: %w", fault.ErrUnreadableResult, err)
 		}
-		return Result[T]{value, true, time.UnixMicro(a.created), time.UnixMicro(a.expires)}, Replayed, nil
-	case Mismatch:
-		return Result[T]{}, Mismatch, fault.ErrMismatch
-	case NoResult:
-		return Result[T]{}, NoResult, fault.ErrNoResult
-	case InFlight, reentered:
-		return Result[T]{}, InFlight, fault.ErrInFlight
+		return Result[T]{value, true, time.UnixMicro(a.created), time.UnixMicro(a.expires)}, protocol.Replayed, nil
+	case mismatch:
+		return Result[T]{}, protocol.Mismatch, fault.ErrMismatch
+	case noResult:
+		return Result[T]{}, protocol.NoResult, fault.ErrNoResult
+	case inFlight, reentered:
+		return Result[T]{}, protocol.InFlight, fault.ErrInFlight
 	}
-	return Result[T]{}, Error, fmt.Errorf("pgidem: unknown answer %q from pgidem.claim", a.verdict)
+	return Result[T]{}, protocol.Error, fmt.Errorf("pgidem: unknown answer %q from pgidem.claim", a.verdict)
 }
 
 // decode reads a stored result. Postgres cannot compare the fingerprint of a sealed row, and a

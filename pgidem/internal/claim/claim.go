@@ -16,7 +16,9 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 const (
@@ -40,10 +42,10 @@ type single[T any] struct {
 
 // One runs fn at most once for key, in a unit that it opens on session. txIn finds fn's
 // transaction in the context that session gives it.
-func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Context) Tx,
-	key record.Key, fingerprint []byte, fn func(context.Context, Tx) (T, error), opts Options,
+func One[T, Tx any](ctx context.Context, session session.Session, txIn func(context.Context) Tx,
+	key record.Key, fingerprint []byte, fn func(context.Context, Tx) (T, error), opts protocol.Option,
 ) (result Result[T], err error) {
-	c := &single[T]{call: call[T]{session: session, key: key, outcome: Invalid}}
+	c := &single[T]{call: call[T]{session: session, key: key, outcome: protocol.Invalid}}
 	defer func(start time.Time) { c.Report(ctx, start, key.Operation, c.outcome, err) }(time.Now())
 	if err := c.prepare(ctx, opts, fn != nil); err != nil {
 		return result, err
@@ -70,7 +72,7 @@ func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Cont
 		clear(c.row.Fingerprint) // so that no stored result matches
 	}
 
-	c.outcome = Error
+	c.outcome = protocol.Error
 	if err := c.claim(ctx); err != nil {
 		return result, err
 	}
@@ -82,8 +84,12 @@ func One[T, Tx any](ctx context.Context, session Session, txIn func(context.Cont
 }
 
 // Begin opens session for work that has no key.
-func Begin(ctx context.Context, session Session, set *Settings) error {
-	if err := session.Open(ctx, set, set.LimitIdle(session)); err != nil {
+func Begin(ctx context.Context, session session.Session, set *protocol.Settings) error {
+	var first []db.Statement
+	if session.OwnsTx() {
+		first = set.LimitIdle()
+	}
+	if err := session.Open(ctx, set, first); err != nil {
 		return fault.Explain("begin", err)
 	}
 	return nil
@@ -105,7 +111,7 @@ func (c *single[T]) claim(ctx context.Context) error {
 			c.BeforeLargeResult = nil // which lifts the limit, for a read from the queue too
 			continue
 		}
-		if err == nil && c.verdict == Replayed && record.IsUnfinished(c.result) {
+		if err == nil && c.verdict == replayed && record.IsUnfinished(c.result) {
 			err = c.takeOver(ctx)
 		}
 		switch {
@@ -113,21 +119,21 @@ func (c *single[T]) claim(ctx context.Context) error {
 			restarts++
 			continue
 		case waitedOut(err, deadline):
-			c.verdict = InFlight
+			c.verdict = inFlight
 			return nil
 		case err != nil:
 			return fault.Explain("claim the key", err)
 		}
 
 		left := time.Until(deadline)
-		if c.verdict != InFlight || left <= 0 {
+		if c.verdict != inFlight || left <= 0 {
 			return nil
 		}
 		select {
 		case <-time.After(min(left, pause/2+rand.N(pause/2))):
 			pause = min(2*pause, maxPause)
 		case <-ctx.Done():
-			c.outcome = InFlight
+			c.outcome = protocol.InFlight
 			return fmt.Errorf("%w; stopped waiting: %w", fault.ErrInFlight, ctx.Err())
 		}
 	}
@@ -147,7 +153,7 @@ func (c *single[T]) ask(ctx context.Context, plain bool, deadline time.Time) (er
 		}
 	}
 	// A claim that keeps its fingerprint from Postgres hears "mismatch" for every row that is not sealed.
-	if err == nil && c.verdict == Mismatch && c.row.Sealed {
+	if err == nil && c.verdict == mismatch && c.row.Sealed {
 		err = c.compareUnsealed(ctx)
 	}
 	if finished, overtook := errors.AsType[*Finished](err); overtook { // the row was read while the call queued
@@ -163,9 +169,9 @@ func (c *single[T]) mayRestart(err error, restarts int) bool {
 	return fault.SQLState(err) == fault.SerializationFailure && c.session.OwnsTx() && restarts < maxRestarts
 }
 
-func (c *single[T]) open(ctx context.Context, claim ...Statement) error {
+func (c *single[T]) open(ctx context.Context, claim ...db.Statement) error {
 	if c.MayRewind {
-		claim = append(claim, Statement{SQL: db.MarkWork})
+		claim = append(claim, db.Statement{SQL: db.MarkWork})
 	}
 	return c.session.Open(ctx, &c.Settings, claim)
 }
@@ -179,30 +185,30 @@ func (c *single[T]) run(ctx context.Context, work func(context.Context) error) (
 	if err := c.work(ctx, work, c.store); err != nil {
 		return Result[T]{}, err
 	}
-	if c.fate == CommitAndForget {
-		c.outcome = Forgotten
+	if c.fate == session.CommitAndForget {
+		c.outcome = protocol.Forgotten
 	}
-	if c.outcome != Executed || c.Keyless {
+	if c.outcome != protocol.Executed || c.Keyless {
 		return Result[T]{Value: c.value}, nil
 	}
 	return c.completed(c.value, c.created), nil
 }
 
 // store picks the fate of fn's value, and returns the statements that end the claim, if any.
-func (c *single[T]) store(ctx context.Context) (last []Statement, err error) {
+func (c *single[T]) store(ctx context.Context) (last []db.Statement, err error) {
 	if c.judge != nil {
-		if c.fate, err = c.judge(ctx, c.attempt, c.value); err != nil || c.fate == RollBack {
+		if c.fate, err = c.judge(ctx, c.attempt, c.value); err != nil || c.fate == session.RollBack {
 			return nil, err
 		}
 	}
-	if c.fate == CommitAndForget {
+	if c.fate == session.CommitAndForget {
 		return c.forget()
 	}
-	if c.fate == RollBackAndStore && c.LockOnly && c.Unfinished() { // to hold the key would be to lose its steps
-		c.fate = RollBack
+	if c.fate == session.RollBackAndStore && c.LockOnly && c.Unfinished() { // to hold the key would be to lose its steps
+		c.fate = session.RollBack
 		return nil, nil
 	}
-	if c.fate == RollBackAndStore {
+	if c.fate == session.RollBackAndStore {
 		ctx, cancel := finish.Context(ctx)
 		defer cancel()
 		if err := c.attempt.Rewind(ctx); err != nil {
@@ -218,8 +224,8 @@ func (c *single[T]) store(ctx context.Context) (last []Statement, err error) {
 
 // work hands the open session to fn, and keeps what that does together with the statements that
 // store returns. Every other way out undoes the work, a panic and runtime.Goexit included.
-func (c *call[T]) work(ctx context.Context, fn func(context.Context) error, store func(context.Context) ([]Statement, error)) (err error) {
-	working, stop := c.withGrace(ctx)
+func (c *call[T]) work(ctx context.Context, fn func(context.Context) error, store func(context.Context) ([]db.Statement, error)) (err error) {
+	working, stop := c.WithGrace(ctx)
 	defer stop()
 	open := true
 	defer func() {
@@ -227,16 +233,16 @@ func (c *call[T]) work(ctx context.Context, fn func(context.Context) error, stor
 			err = fault.Join(err, c.abandon(ctx, err))
 		}
 		switch {
-		case c.outcome == Executed && c.fate != RollBackAndStore:
+		case c.outcome == protocol.Executed && c.fate != session.RollBackAndStore:
 			c.attempt.Settle(nil)
-		case c.outcome == Unknown:
+		case c.outcome == protocol.Unknown:
 			c.attempt.Settle(cmp.Or(err, fault.ErrOutcomeUnknown))
 		default:
 			c.attempt.Settle(cmp.Or(err, fault.ErrRolledBack))
 		}
 	}()
 
-	c.outcome = RolledBack
+	c.outcome = protocol.RolledBack
 	err = c.callFn(working, fn)
 	switch failure := c.attempt.StepFailure(); {
 	case failure != nil:
@@ -250,12 +256,12 @@ func (c *call[T]) work(ctx context.Context, fn func(context.Context) error, stor
 	if err != nil {
 		return err
 	}
-	if c.fate == RollBack {
+	if c.fate == session.RollBack {
 		c.holdKey = nil
 		return nil
 	}
-	c.outcome = Error
-	ending, stopEnding := Ending(ctx)
+	c.outcome = protocol.Error
+	ending, stopEnding := finish.Ending(ctx)
 	defer stopEnding()
 	if len(last) > 0 {
 		if err := c.attempt.Resume(ending); err != nil {
@@ -266,26 +272,26 @@ func (c *call[T]) work(ctx context.Context, fn func(context.Context) error, stor
 		return err
 	}
 	if c.attempt.Suspended() { // there is no key, and the last step has committed all that there is
-		open, c.outcome = false, Executed
+		open, c.outcome = false, protocol.Executed
 		return nil
 	}
 
-	open, c.outcome = false, Unknown // should a tracer panic
+	open, c.outcome = false, protocol.Unknown // should a tracer panic
 	if err := c.session.Keep(ending, last); err != nil {
 		if !errors.Is(err, fault.ErrOutcomeUnknown) {
-			c.outcome = Error
+			c.outcome = protocol.Error
 		}
 		return err
 	}
-	c.outcome = Executed
+	c.outcome = protocol.Executed
 	return nil
 }
 
 // noteStepFailure sets the outcome for failure, and returns that.
 func (c *call[T]) noteStepFailure(failure error) error {
-	c.outcome = Error
+	c.outcome = protocol.Error
 	if errors.Is(failure, fault.ErrInFlight) {
-		c.outcome = InFlight
+		c.outcome = protocol.InFlight
 	}
 	if c.probe != nil {
 		c.probe.Denied(c.outcome)

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
@@ -20,7 +21,7 @@ func (b *batch[T]) inHalves(ctx context.Context, entries []*entry, work batchWor
 			values, failed = b.callOn(ctx, half, work)
 			return values, failed
 		}
-		result, err := One(ctx, b.attempt.Nested(), func(context.Context) struct{} { return struct{}{} }, record.Key{}, nil, try, keyless)
+		result, err := One(ctx, b.attempt.Nested(), func(context.Context) struct{} { return struct{}{} }, record.Key{}, nil, try, protocol.Given(protocol.Settings{Keyless: true}))
 		switch {
 		case err == nil:
 		case !b.isItemError(ctx, failed):
@@ -37,11 +38,6 @@ func (b *batch[T]) inHalves(ctx context.Context, entries []*entry, work batchWor
 	return values, nil
 }
 
-func keyless(set *Settings) error {
-	set.Keyless = true
-	return nil
-}
-
 // isItemError reports whether err, which is fn's, may be the fault of one item.
 func (b *batch[T]) isItemError(ctx context.Context, err error) bool {
 	_, miscounted := err.(miscount) //nolint:errorlint // it is never wrapped
@@ -49,14 +45,14 @@ func (b *batch[T]) isItemError(ctx context.Context, err error) bool {
 }
 
 // forgetFailed returns the statements that delete the claims of the entries that have failed alone.
-func forgetFailed(entries []*entry) (statements []Statement) {
+func forgetFailed(entries []*entry) (statements []db.Statement) {
 	for _, e := range entries {
 		if e.failure != nil {
-			statements = append(statements, Statement{SQL: db.Forget, Args: []any{e.Scope, e.id()}})
+			statements = append(statements, db.Statement{SQL: db.Forget, Args: []any{e.Scope, e.id()}})
 		}
 	}
 	if statements == nil {
 		return nil
 	}
-	return Around(db.ForbidScans, statements, db.RestoreScans)
+	return db.Around(db.ForbidScans, statements, db.RestoreScans)
 }

@@ -8,7 +8,10 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/probe"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // Finished is the row of a key whose attempt has committed, and which has not expired. It
@@ -21,20 +24,17 @@ func (*Finished) Error() string { return "pgidem: the key is finished" }
 func (f *Finished) answerFor(fingerprint []byte) answer {
 	switch {
 	case len(f.column) > 0 && !bytes.Equal(f.column, fingerprint):
-		return answer{verdict: Mismatch}
+		return answer{verdict: mismatch}
 	case f.size == 0:
-		return answer{verdict: NoResult}
+		return answer{verdict: noResult}
 	}
-	f.verdict = Replayed
+	f.verdict = replayed
 	return f.answer
 }
 
-// A Peek runs statements in a transaction or a savepoint of their own, and rolls that back.
-type Peek func(context.Context, []Statement) error
-
 // PeekIn returns a Peek that opens session, and undoes it.
-func PeekIn(session Session, set *Settings) Peek {
-	return func(ctx context.Context, statements []Statement) error {
+func PeekIn(session session.Session, set *protocol.Settings) db.Peek {
+	return func(ctx context.Context, statements []db.Statement) error {
 		if err := session.Open(ctx, set, statements); err != nil {
 			return err
 		}
@@ -42,14 +42,8 @@ func PeekIn(session Session, set *Settings) Peek {
 	}
 }
 
-// Peeking returns statements as a Peek sends them outside any transaction. At a stricter default
-// level they would take predicate locks.
-func Peeking(statements []Statement) []Statement {
-	return Around(db.BeginReading, statements, db.RollBack)
-}
-
 // Read returns the row of key, or nil unless that is finished. It claims and locks nothing.
-func Read(ctx context.Context, peek Peek, key record.Key, set *Settings) (*Finished, error) {
+func Read(ctx context.Context, peek db.Peek, key record.Key, set *protocol.Settings) (*Finished, error) {
 	finished, err := readRow(ctx, peek, key, set)
 	if finished != nil && record.IsUnfinished(finished.result) {
 		return nil, nil
@@ -58,18 +52,18 @@ func Read(ctx context.Context, peek Peek, key record.Key, set *Settings) (*Finis
 }
 
 // readRow is Read, but also finds a row that is between two steps.
-func readRow(ctx context.Context, peek Peek, key record.Key, set *Settings) (finished *Finished, err error) {
+func readRow(ctx context.Context, peek db.Peek, key record.Key, set *protocol.Settings) (finished *Finished, err error) {
 	var f Finished
-	read := Statement{
+	read := db.Statement{
 		SQL:  db.ReadFinished,
-		Args: []any{key.Scope, uuid(key.Row(nil).ID), set.fetchLimit()},
+		Args: []any{key.Scope, uuid(key.Row(nil).ID), fetchLimit(set)},
 		Dest: []any{&f.column, &f.size, &f.result, &f.created, &f.expires},
 		Row: func() error {
 			finished = &f
 			return nil
 		},
 	}
-	if err := peek(ctx, []Statement{{SQL: db.PrepareLookup}, read}); err != nil {
+	if err := peek(ctx, []db.Statement{{SQL: db.PrepareLookup}, read}); err != nil {
 		return nil, fault.Explain("look up the key", err)
 	}
 	return finished, nil
@@ -78,7 +72,7 @@ func readRow(ctx context.Context, peek Peek, key record.Key, set *Settings) (fin
 // compareUnsealed answers from the row. If that has just expired, a retry will claim the key.
 func (c *single[T]) compareUnsealed(ctx context.Context) error {
 	row, err := readRow(ctx, PeekIn(c.session, &c.Settings), c.key, &c.Settings)
-	c.answer = answer{verdict: InFlight}
+	c.answer = answer{verdict: inFlight}
 	if row != nil {
 		c.answer = row.answerFor(c.row.Fingerprint)
 	}
@@ -94,9 +88,9 @@ func SetReader[T any](decode func([]byte) (T, error)) {
 }
 
 // Lookup is Read for one key, with its result decoded.
-func Lookup[T any](ctx context.Context, peek Peek, key record.Key, opts Options) (result Result[T], found bool, err error) {
+func Lookup[T any](ctx context.Context, peek db.Peek, key record.Key, opts protocol.Option) (result Result[T], found bool, err error) {
 	c := &call[T]{}
-	if err := c.prepare(WithProbe(ctx, nil), func(set *Settings) error {
+	if err := c.prepare(probe.With(ctx, nil), func(set *protocol.Settings) error {
 		err := opts(set)
 		if set.RunOnly = ""; set.Replies == nil && set.Codec == nil {
 			set.Replies, _ = readers.Load(reflect.TypeFor[T]())
@@ -108,7 +102,7 @@ func Lookup[T any](ctx context.Context, peek Peek, key record.Key, opts Options)
 	if err := key.Check(); err != nil {
 		return result, false, err
 	}
-	finished, err := Read(ctx, peek, key, &Settings{})
+	finished, err := Read(ctx, peek, key, &protocol.Settings{})
 	if err != nil || finished == nil {
 		return result, false, err
 	}

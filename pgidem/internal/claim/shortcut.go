@@ -4,6 +4,7 @@ import (
 	"context"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // On a connection that prepares its statements, the common cases cost less as plain
@@ -20,19 +21,10 @@ import (
 // there. PlainPays checks that the planner's costs are such that a ctid wins at this size.
 const tooLargeToScan = 64
 
-// A Pipelined session can take the shortcut.
-type Pipelined interface {
-	Session
-	// ShortcutPays reports whether the connection that Open is about to use gains by it.
-	ShortcutPays(ctx context.Context, set *Settings) (bool, error)
-	// UndoAfter is Undo with reads before it, in the same round trip.
-	UndoAfter(ctx context.Context, reads []Statement) error
-}
-
 // takeShortcut settles a new key, a replay and a key in flight. In any other case it
 // leaves the verdict empty and nothing open, for pgidem.claim.
 func (c *single[T]) takeShortcut(ctx context.Context) error {
-	session, ok := c.session.(Pipelined)
+	session, ok := c.session.(session.Pipelined)
 	if !ok {
 		return nil
 	}
@@ -41,7 +33,7 @@ func (c *single[T]) takeShortcut(ctx context.Context) error {
 	}
 	rows := 0
 	count := func() error { rows++; return nil }
-	if err := c.open(ctx, Statement{SQL: db.InsertClaim, Args: claimArgs(c, c.row.Operation, c.row.Key), Dest: []any{&c.address}, Row: count}); err != nil {
+	if err := c.open(ctx, db.Statement{SQL: db.InsertClaim, Args: claimArgs(c, c.row.Operation, c.row.Key), Dest: []any{&c.address}, Row: count}); err != nil {
 		return err
 	}
 	if rows == 1 {
@@ -50,15 +42,15 @@ func (c *single[T]) takeShortcut(ctx context.Context) error {
 	}
 
 	var locked bool
-	err := session.UndoAfter(ctx, []Statement{
+	err := session.UndoAfter(ctx, []db.Statement{
 		{SQL: db.PrepareRead, Args: []any{c.row.LockID()}, Dest: []any{&locked}},
-		{SQL: db.Read, Args: []any{c.row.Scope, uuid(c.row.ID), c.row.FingerprintColumn(), c.fetchLimit()}, Dest: []any{&c.size, &c.result, &c.created, &c.expires}, Row: count},
+		{SQL: db.Read, Args: []any{c.row.Scope, uuid(c.row.ID), c.row.FingerprintColumn(), fetchLimit(&c.Settings)}, Dest: []any{&c.size, &c.result, &c.created, &c.expires}, Row: count},
 	})
 	switch { // an old snapshot can show two rows
 	case rows == 1 && c.size > 0:
-		c.verdict = Replayed
+		c.verdict = replayed
 	case rows == 0 && !locked:
-		c.verdict = InFlight
+		c.verdict = inFlight
 	}
 	return err
 }

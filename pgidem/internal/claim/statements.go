@@ -5,7 +5,19 @@ import (
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
+)
+
+// The verdicts of pgidem.claim.
+const (
+	claimed   = "claimed"
+	reentered = "reentered"
+	replayed  = protocol.Replayed
+	mismatch  = protocol.Mismatch
+	noResult  = protocol.NoResult
+	inFlight  = protocol.InFlight
 )
 
 // An answer is what the database says of a key. Times are in Unix microseconds.
@@ -19,12 +31,12 @@ type answer struct {
 }
 
 // isLeftOut reports whether a result was too large to come with its answer.
-func (a *answer) isLeftOut() bool { return a.verdict == Replayed && int64(len(a.result)) < a.size }
+func (a *answer) isLeftOut() bool { return a.verdict == replayed && int64(len(a.result)) < a.size }
 
 const largeResult = 256 << 10
 
 // fetchLimit is the size of the largest result that may come with an answer.
-func (s *Settings) fetchLimit() int64 {
+func fetchLimit(s *protocol.Settings) int64 {
 	if s.BeforeLargeResult != nil {
 		return largeResult
 	}
@@ -52,63 +64,55 @@ func until(deadline time.Time) db.Interval {
 }
 
 // idleMs is the timeout to set with the claim, or 0.
-func (s *Settings) idleMs(session Session) int32 {
-	if !session.OwnsTx() {
+func (c *call[T]) idleMs() int32 {
+	if !c.session.OwnsTx() {
 		return 0
 	}
-	return int32((s.IdleTimeout + time.Millisecond - 1).Milliseconds()) // never down to zero
-}
-
-// LimitIdle sets that timeout where there is no claim.
-func (s *Settings) LimitIdle(session Session) []Statement {
-	if s.idleMs(session) == 0 {
-		return nil
-	}
-	return []Statement{{SQL: db.LimitIdle, Args: []any{s.idleMs(session)}}}
+	return c.IdleMs()
 }
 
 // claimArgs are the arguments of pgidem.claim, with the readable columns as text or as bytes.
 func claimArgs[T any, Text string | []byte](c *single[T], operation, key Text) []any {
-	return []any{c.row.Scope, uuid(c.row.ID), c.row.LockID(), operation, key, c.row.FingerprintColumn(), claimedFor(c.TTL), c.idleMs(c.session)}
+	return []any{c.row.Scope, uuid(c.row.ID), c.row.LockID(), operation, key, c.row.FingerprintColumn(), claimedFor(c.TTL), c.idleMs()}
 }
 
 // claimStatement calls pgidem.claim. With a deadline, it waits no longer on the primary key.
-func (c *single[T]) claimStatement(plain bool, deadline time.Time) Statement {
+func (c *single[T]) claimStatement(plain bool, deadline time.Time) db.Statement {
 	dest := []any{&c.verdict, &c.size, &c.result, &c.created, &c.expires}
 	if plain {
-		return Statement{SQL: db.Claim, Args: append(claimArgs(c, c.row.Operation, c.row.Key), c.fetchLimit()), Dest: dest}
+		return db.Statement{SQL: db.Claim, Args: append(claimArgs(c, c.row.Operation, c.row.Key), fetchLimit(&c.Settings)), Dest: dest}
 	}
-	args := append(claimArgs(c, []byte(c.row.Operation), []byte(c.row.Key)), c.fetchLimit(), until(deadline))
-	return Statement{SQL: db.ClaimWithin, Args: args, Dest: dest}
+	args := append(claimArgs(c, []byte(c.row.Operation), []byte(c.row.Key)), fetchLimit(&c.Settings), until(deadline))
+	return db.Statement{SQL: db.ClaimWithin, Args: args, Dest: dest}
 }
 
 // complete stores a result in the row that this transaction claimed.
-func (c *single[T]) complete(stored []byte, ttl time.Duration) []Statement {
-	s := Statement{SQL: db.Complete, Args: []any{c.row.Scope, uuid(c.row.ID), stored, interval(ttl)}, Dest: []any{&c.created}}
+func (c *single[T]) complete(stored []byte, ttl time.Duration) []db.Statement {
+	s := db.Statement{SQL: db.Complete, Args: []any{c.row.Scope, uuid(c.row.ID), stored, interval(ttl)}, Dest: []any{&c.created}}
 	if c.address.Valid && c.address.BlockNumber >= tooLargeToScan {
 		s.SQL, s.Args = db.CompleteAt, append(s.Args, c.address)
 	}
 	if len(stored) > largeResult {
-		return []Statement{s, {SQL: db.DropParameters, Args: []any{"", "", "", "", ""}}}
+		return []db.Statement{s, {SQL: db.DropParameters, Args: []any{"", "", "", "", ""}}}
 	}
-	return []Statement{s}
+	return []db.Statement{s}
 }
 
 // byIndex keeps a statement from a plan that scans a small table, and would go on doing so as that grew.
-func byIndex(sql string, args ...any) []Statement {
-	return Around(db.ForbidScans, []Statement{{SQL: sql, Args: args}}, db.RestoreScans)
+func byIndex(sql string, args ...any) []db.Statement {
+	return db.Around(db.ForbidScans, []db.Statement{{SQL: sql, Args: args}}, db.RestoreScans)
 }
 
 // forget deletes the row that this transaction claimed, unless that has steps which must not run again.
-func (c *single[T]) forget() ([]Statement, error) {
+func (c *single[T]) forget() ([]db.Statement, error) {
 	if c.Keyless || c.Unfinished() {
-		return c.record(Checkpoint{})
+		return c.record(session.Checkpoint{})
 	}
 	return byIndex(db.Forget, c.row.Scope, uuid(c.row.ID)), nil
 }
 
 // Unreserve returns the statements that delete key's row, if it has that fingerprint and nobody else is at it.
-func Unreserve(key record.Key, fingerprint []byte) []Statement {
+func Unreserve(key record.Key, fingerprint []byte) []db.Statement {
 	row := key.Row(fingerprint)
 	return byIndex(db.Unreserve, row.Scope, uuid(row.ID), row.Fingerprint)
 }

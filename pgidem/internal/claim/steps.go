@@ -6,11 +6,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // Work that has steps commits several times. Each commit but the last completes the claim with
@@ -18,39 +19,16 @@ import (
 // that row back into a claim, but only if its head is still the one that this call wrote or read.
 // So every commit is made under a claim, and of two attempts that go on from one row, one loses.
 
-// Steps is a call, as its steps see it.
-type Steps interface {
-	// Call returns the settings of the call, and its key, which is empty if it has none.
-	Call() (*Settings, record.Key)
-	// Values returns what the steps have stored, by name.
-	Values() map[string][]byte
-	// Unfinished reports whether a row with steps has been committed.
-	Unfinished() bool
-	// Commit records point, and ends the session. After an error nothing is open.
-	Commit(ctx context.Context, point Checkpoint) error
-	// Reopen opens the session again, under the claim.
-	Reopen(ctx context.Context) (Session, error)
-}
-
-// A Checkpoint is what one commit adds to the row.
-type Checkpoint struct {
-	// Name is empty unless a step has succeeded with Value.
-	Name  string
-	Value []byte
-	// Lease keeps duplicates out while a Call runs, since no lock does.
-	Lease time.Duration
-}
-
 // KeylessSteps returns the Steps of work that has no key, and whose session is open already.
-func KeylessSteps(session Session, set Settings) Steps {
+func KeylessSteps(session session.Session, set protocol.Settings) session.Steps {
 	return &single[struct{}]{call: call[struct{}]{Settings: set, session: session}}
 }
 
-func (c *single[T]) Call() (*Settings, record.Key) { return &c.Settings, c.key }
-func (c *single[T]) Unfinished() bool              { return c.progress.Head != nil }
-func (c *single[T]) Values() map[string][]byte     { return c.progress.Values }
+func (c *single[T]) Call() (*protocol.Settings, record.Key) { return &c.Settings, c.key }
+func (c *single[T]) Unfinished() bool                       { return c.progress.Head != nil }
+func (c *single[T]) Values() map[string][]byte              { return c.progress.Values }
 
-func (c *single[T]) Commit(ctx context.Context, point Checkpoint) error {
+func (c *single[T]) Commit(ctx context.Context, point session.Checkpoint) error {
 	last, err := c.record(point)
 	if err != nil {
 		return fault.Join(err, c.session.Undo(ctx))
@@ -59,7 +37,7 @@ func (c *single[T]) Commit(ctx context.Context, point Checkpoint) error {
 }
 
 // record returns the statements that complete the claim as unfinished.
-func (c *single[T]) record(point Checkpoint) ([]Statement, error) {
+func (c *single[T]) record(point session.Checkpoint) ([]db.Statement, error) {
 	if c.Keyless {
 		return nil, nil
 	}
@@ -82,12 +60,12 @@ func (c *single[T]) holdAsUnfinished() {
 
 var errTakenOver = fmt.Errorf("%w: it has taken the key over between two steps of this one", fault.ErrInFlight)
 
-func (c *single[T]) Reopen(ctx context.Context) (Session, error) {
+func (c *single[T]) Reopen(ctx context.Context) (session.Session, error) {
 	if c.Keyless {
 		return c.session, Begin(ctx, c.session, &c.Settings)
 	}
 	// The lock is waited for, since its holder may be a duplicate that is only looking.
-	lock := Statement{SQL: db.AwaitLock, Args: []any{c.row.LockID()}}
+	lock := db.Statement{SQL: db.AwaitLock, Args: []any{c.row.LockID()}}
 	for restarts := 0; ; restarts++ {
 		switch won, err := c.reclaim(ctx, db.Interval{}, lock); {
 		case c.mayRestart(err, restarts):
@@ -104,10 +82,10 @@ func (c *single[T]) Reopen(ctx context.Context) (Session, error) {
 // takeOver answers for an unfinished row. It claims the row, unless another attempt is at work on it.
 func (c *single[T]) takeOver(ctx context.Context) (err error) {
 	c.progress, err = c.progressOf(&c.row, &c.answer)
-	c.verdict = InFlight
+	c.verdict = inFlight
 	switch {
 	case errors.Is(err, fault.ErrMismatch):
-		c.verdict = Mismatch
+		c.verdict = mismatch
 		return nil
 	case err != nil:
 		return fmt.Errorf("%w: %w", fault.ErrUnreadableResult, err)
@@ -135,10 +113,10 @@ func (c *call[T]) progressOf(row *record.Row, a *answer) (record.Progress, error
 }
 
 // reclaim leaves the session open only if it has won the row. It loses within lease of the row's last write.
-func (c *single[T]) reclaim(ctx context.Context, lease db.Interval, before ...Statement) (won bool, err error) {
+func (c *single[T]) reclaim(ctx context.Context, lease db.Interval, before ...db.Statement) (won bool, err error) {
 	var verdict string
-	args := []any{c.row.Scope, uuid(c.row.ID), c.row.LockID(), c.idleMs(c.session), c.progress.Head, lease}
-	if err := c.open(ctx, append(before, Statement{SQL: db.Reclaim, Args: args, Dest: []any{&verdict}})...); err != nil {
+	args := []any{c.row.Scope, uuid(c.row.ID), c.row.LockID(), c.idleMs(), c.progress.Head, lease}
+	if err := c.open(ctx, append(before, db.Statement{SQL: db.Reclaim, Args: args, Dest: []any{&verdict}})...); err != nil {
 		return false, err
 	}
 	if verdict != claimed {

@@ -8,8 +8,8 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // locateKey has where a guard is to put its Tx.
@@ -40,7 +40,7 @@ func Callers(tx pgx.Tx) (*attempt.Conn, error) {
 }
 
 // Savepoint returns the session of a savepoint in tx.
-func Savepoint(ctx context.Context, tx pgx.Tx) (claim.Session, error) {
+func Savepoint(ctx context.Context, tx pgx.Tx) (session.Session, error) {
 	if tx == nil {
 		return nil, fault.ErrNilTx
 	}

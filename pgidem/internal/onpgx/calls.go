@@ -8,7 +8,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/serial"
 )
 
@@ -20,7 +20,7 @@ type Calls struct {
 }
 
 type starter interface {
-	Start(context.Context, ...claim.Statement) (*attempt.Call, error)
+	Start(context.Context, ...db.Statement) (*attempt.Call, error)
 }
 
 // to returns where call is to be sent.
@@ -32,18 +32,18 @@ func (c Calls) to(call *attempt.Call) sender {
 }
 
 // statement leaves out the options that pgx takes before the parameters.
-func statement(sql string, args []any) claim.Statement {
+func statement(sql string, args []any) db.Statement {
 	if len(args) > 0 {
 		switch args[0].(type) {
 		case pgx.QueryExecMode, pgx.QueryResultFormats, pgx.QueryResultFormatsByOID:
 			return statement(sql, args[1:])
 		}
 	}
-	return claim.Statement{SQL: sql, Args: args}
+	return db.Statement{SQL: sql, Args: args}
 }
 
 // send makes a call that leaves no results open.
-func send[T any](ctx context.Context, c Calls, s claim.Statement, send func(*attempt.Call) (T, error)) (value T, err error) {
+func send[T any](ctx context.Context, c Calls, s db.Statement, send func(*attempt.Call) (T, error)) (value T, err error) {
 	call, err := c.starter.Start(ctx, s)
 	if err != nil {
 		return value, err
@@ -63,7 +63,7 @@ func (c Calls) Exec(ctx context.Context, sql string, args ...any) (pgconn.Comman
 // CopyFrom is that of pgx.
 func (c Calls) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (int64, error) {
 	// Postgres does not analyse a COPY before it runs, as idemtest has it do.
-	asInsert := claim.Statement{SQL: "INSERT INTO " + table.Sanitize() + " DEFAULT VALUES"}
+	asInsert := db.Statement{SQL: "INSERT INTO " + table.Sanitize() + " DEFAULT VALUES"}
 	return send(ctx, c, asInsert, func(call *attempt.Call) (int64, error) {
 		if call != nil {
 			source = copySource{source, call.Lock()}
@@ -117,7 +117,7 @@ func (c Calls) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 // SendBatch is that of pgx.
 func (c Calls) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
 	// The copy has no callbacks. Close runs those, when they can send statements of their own.
-	plain, statements := *b, make([]claim.Statement, b.Len())
+	plain, statements := *b, make([]db.Statement, b.Len())
 	plain.QueuedQueries = make([]*pgx.QueuedQuery, b.Len())
 	for i, query := range b.QueuedQueries {
 		plain.QueuedQueries[i] = &pgx.QueuedQuery{SQL: query.SQL, Arguments: query.Arguments}

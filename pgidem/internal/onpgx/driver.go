@@ -10,7 +10,6 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/route"
@@ -22,7 +21,7 @@ const (
 	txAborted = 'E'
 )
 
-// A Driver is a transaction on a connection of pgx's. It implements attempt.Driver.
+// A Driver is a transaction on a connection of pgx's. It implements session.Driver.
 type Driver struct {
 	Conn *pgx.Conn
 	// tx is nil unless pgx knows of the transaction.
@@ -60,8 +59,8 @@ func (d *Driver) Pool() route.Pool {
 	return d.pool
 }
 
-// Send implements attempt.Driver.
-func (d *Driver) Send(ctx context.Context, statements ...claim.Statement) (done int, err error) {
+// Send implements session.Driver.
+func (d *Driver) Send(ctx context.Context, statements ...db.Statement) (done int, err error) {
 	first := statements[0]
 	if len(statements) == 1 && first.Dest == nil { // which may be several commands
 		if _, err := d.sender().Exec(ctx, first.SQL, first.Args...); err != nil {
@@ -77,7 +76,7 @@ func (d *Driver) Send(ctx context.Context, statements ...claim.Statement) (done 
 
 // sendClaim sends a savepoint and what follows it. pgx prepares a whole batch before it runs any of it. If
 // the schema is missing, that aborts the transaction, so the savepoint goes ahead of a connection's first claim.
-func (d *Driver) sendClaim(ctx context.Context, statements []claim.Statement) (done int, err error) {
+func (d *Driver) sendClaim(ctx context.Context, statements []db.Statement) (done int, err error) {
 	prepared, claimSQL := d.Conn.PgConn().CustomData(), statements[1].SQL
 	if prepared[claimSQL] != nil {
 		done, err = d.sendBatch(ctx, statements)
@@ -92,11 +91,11 @@ func (d *Driver) sendClaim(ctx context.Context, statements []claim.Statement) (d
 	return done, err
 }
 
-func (d *Driver) sendBatch(ctx context.Context, statements []claim.Statement) (done int, err error) {
+func (d *Driver) sendBatch(ctx context.Context, statements []db.Statement) (done int, err error) {
 	return collect(d.sender().SendBatch(ctx, queue(&pgx.Batch{}, statements)), statements)
 }
 
-func queue(batch *pgx.Batch, statements []claim.Statement) *pgx.Batch {
+func queue(batch *pgx.Batch, statements []db.Statement) *pgx.Batch {
 	for _, s := range statements {
 		batch.Queue(s.SQL, s.Args...)
 	}
@@ -104,7 +103,7 @@ func queue(batch *pgx.Batch, statements []claim.Statement) *pgx.Batch {
 }
 
 // collect reads the answers to statements and closes their batch. done counts those that succeeded.
-func collect(results pgx.BatchResults, statements []claim.Statement) (done int, err error) {
+func collect(results pgx.BatchResults, statements []db.Statement) (done int, err error) {
 	for ; done < len(statements); done++ {
 		if err = collectOne(results, &statements[done]); err != nil {
 			break
@@ -113,7 +112,7 @@ func collect(results pgx.BatchResults, statements []claim.Statement) (done int, 
 	return done, cmp.Or(err, results.Close())
 }
 
-func collectOne(results pgx.BatchResults, s *claim.Statement) error {
+func collectOne(results pgx.BatchResults, s *db.Statement) error {
 	if s.Dest == nil {
 		_, err := results.Exec()
 		return err
@@ -126,7 +125,7 @@ func collectOne(results pgx.BatchResults, s *claim.Statement) error {
 	return s.Scan(rows)
 }
 
-// Health implements attempt.Driver.
+// Health implements session.Driver.
 func (d *Driver) Health(context.Context, bool) error {
 	// An empty batch sends nothing. Once tx is closed, a pooled connection is someone else's.
 	if d.isCallers && errors.Is(d.tx.SendBatch(context.Background(), &pgx.Batch{}).Close(), pgx.ErrTxClosed) {
@@ -166,7 +165,7 @@ func (d *Driver) ShortcutPays(ctx context.Context) (bool, error) {
 	return pays, nil
 }
 
-// Disconnect implements attempt.Driver.
+// Disconnect implements session.Driver.
 func (d *Driver) Disconnect(ctx context.Context) {
 	_ = d.Conn.Close(ctx) // the socket is closed whatever this returns
 }

@@ -9,7 +9,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 )
 
 // A guard is the pgx.Tx that fn or a DB gets.
@@ -27,7 +27,7 @@ func newGuard(t *attempt.Tx, n *nested) *guard {
 }
 
 // Start implements starter.
-func (g *guard) Start(ctx context.Context, statements ...claim.Statement) (*attempt.Call, error) {
+func (g *guard) Start(ctx context.Context, statements ...db.Statement) (*attempt.Call, error) {
 	if g.nested.isClosed() {
 		return nil, pgx.ErrTxClosed
 	}
@@ -103,7 +103,7 @@ func (g *guard) end(ctx context.Context, commit bool) (err error) {
 }
 
 func (g *guard) Prepare(ctx context.Context, name, sql string) (*pgconn.StatementDescription, error) {
-	return send(ctx, g.Calls, claim.Statement{}, func(call *attempt.Call) (*pgconn.StatementDescription, error) {
+	return send(ctx, g.Calls, db.Statement{}, func(call *attempt.Call) (*pgconn.StatementDescription, error) {
 		return driverOf(call.Attempt).tx.Prepare(ctx, name, sql)
 	})
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 )
 
@@ -16,7 +16,7 @@ type hooks struct {
 	prepareConn  func(context.Context, *pgx.Conn) (bool, error)
 	afterRelease func(*pgx.Conn) bool
 	// settings are the library's, which a hook may reset.
-	settings []claim.Statement
+	settings []db.Statement
 	// ran is true once they have run inside the transaction, and rejected once they have asked for another connection.
 	ran, rejected bool
 }
@@ -29,7 +29,7 @@ func hooksOf(config *pgxpool.Config) hooks {
 	return h
 }
 
-// HasPoolHooks implements attempt.Driver.
+// HasPoolHooks implements session.Driver.
 func (d *Driver) HasPoolHooks() bool {
 	return d.hooks.prepareConn != nil || d.hooks.afterRelease != nil
 }
@@ -37,7 +37,7 @@ func (d *Driver) HasPoolHooks() bool {
 var errRejected = fmt.Errorf("pgidem: the pool's AfterRelease or PrepareConn has failed or rejected the connection inside an attempt, "+
 	"where they run in its transaction, and so cannot send DISCARD ALL: %w", fault.ErrNoConnection)
 
-// RunPoolHooks implements attempt.Driver.
+// RunPoolHooks implements session.Driver.
 func (d *Driver) RunPoolHooks(ctx context.Context) (err error) {
 	h := &d.hooks
 	h.ran = true

@@ -11,10 +11,11 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
 	"github.com/pgidem/idempotency/pgidem/internal/perpool"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // A Pool implements serve.Pool.
@@ -58,18 +59,18 @@ func (p Pool) Gate() admit.Gate {
 }
 
 // Peek implements route.Pool. After an error, the pool closes a connection that is still in the transaction.
-func (p Pool) Peek(ctx context.Context, statements []claim.Statement) error {
+func (p Pool) Peek(ctx context.Context, statements []db.Statement) error {
 	pooled, err := p.Pgx.Acquire(ctx)
 	if err != nil {
 		return fmt.Errorf("%w: %w", fault.ErrNoConnection, err)
 	}
 	defer pooled.Release()
-	_, err = (&Driver{Conn: pooled.Conn()}).Send(ctx, claim.Peeking(statements)...)
+	_, err = (&Driver{Conn: pooled.Conn()}).Send(ctx, db.Peeking(statements)...)
 	return err
 }
 
 // Connect implements serve.Pool.
-func (p Pool) Connect(ctx context.Context, released func()) (claim.Pooled, error) {
+func (p Pool) Connect(ctx context.Context, released func()) (session.Pooled, error) {
 	pooled, err := p.Pgx.Acquire(ctx)
 	if err != nil {
 		return nil, err

@@ -9,10 +9,11 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // A Transaction is the session of Run or of a request, on a connection from a pgx pool or from database/sql.
@@ -20,7 +21,7 @@ import (
 type Transaction struct {
 	Driver
 	// Wrapper is what the attempt gets as its driver.
-	Wrapper attempt.Driver
+	Wrapper session.Driver
 	State   *PoolState
 	// Release gives the connection back.
 	Release func()
@@ -29,13 +30,13 @@ type Transaction struct {
 	sentSavepoint bool
 }
 
-var _ claim.Pipelined = (*Transaction)(nil)
+var _ session.Pipelined = (*Transaction)(nil)
 
-// OwnsTx implements claim.Session.
+// OwnsTx implements session.Session.
 func (*Transaction) OwnsTx() bool { return true }
 
-// ShortcutPays implements claim.Pipelined.
-func (t *Transaction) ShortcutPays(ctx context.Context, _ *claim.Settings) (bool, error) {
+// ShortcutPays implements session.Pipelined.
+func (t *Transaction) ShortcutPays(ctx context.Context, _ *protocol.Settings) (bool, error) {
 	pays, err := t.Driver.ShortcutPays(ctx)
 	if err != nil {
 		t.Release()
@@ -43,39 +44,39 @@ func (t *Transaction) ShortcutPays(ctx context.Context, _ *claim.Settings) (bool
 	return pays, err
 }
 
-// Open implements claim.Session.
-func (t *Transaction) Open(ctx context.Context, set *claim.Settings, first []claim.Statement) error {
+// Open implements session.Session.
+func (t *Transaction) Open(ctx context.Context, set *protocol.Settings, first []db.Statement) error {
 	// A Begin needs the pool's hooks before its savepoint.
 	t.level, t.sentSavepoint = set.Isolation, set.Served && t.State.HasStandIn.Load() && !t.HasPoolHooks()
 	if t.sentSavepoint {
-		first = claim.Around("", first, db.BeginNest)
+		first = db.Around("", first, db.BeginNest)
 	}
 	if t.HasPoolHooks() {
-		t.hooks.settings = set.LimitIdle(t)
+		t.hooks.settings = set.LimitIdle()
 	}
 	batch := &pgx.Batch{}
 	batch.BeginTx(pgx.TxOptions{IsoLevel: pgx.TxIsoLevel(set.Isolation)})
 	results := t.Conn.SendBatch(ctx, queue(batch, first))
 	t.tx = results.Tx()
 	// The first answer is to the BEGIN that pgx has queued.
-	if _, err := collect(results, append([]claim.Statement{{}}, first...)); err != nil {
+	if _, err := collect(results, append([]db.Statement{{}}, first...)); err != nil {
 		return errors.Join(err, t.Undo(ctx))
 	}
 	return nil
 }
 
-// Start implements claim.Session.
-func (t *Transaction) Start(ctx context.Context) (context.Context, claim.Attempt) {
+// Start implements session.Session.
+func (t *Transaction) Start(ctx context.Context) (context.Context, session.Attempt) {
 	return attempt.NewConn(t.Wrapper).Start(ctx, t.level, t.sentSavepoint)
 }
 
-// Keep implements claim.Session. If ctx ends meanwhile, pgx closes the connection, and its request to cancel has no effect.
-func (t *Transaction) Keep(ctx context.Context, last []claim.Statement) error {
+// Keep implements session.Session. If ctx ends meanwhile, pgx closes the connection, and its request to cancel has no effect.
+func (t *Transaction) Keep(ctx context.Context, last []db.Statement) error {
 	ctx, stop := t.State.commits.Context(ctx)
 	defer stop()
 	conn := t.Conn.PgConn()
 	finish.FlipCancelKey(conn)
-	done, err := t.sendBatch(ctx, claim.Around("", last, db.Commit))
+	done, err := t.sendBatch(ctx, db.Around("", last, db.Commit))
 	finish.FlipCancelKey(conn)
 	if done > len(last) {
 		if len(last) > 0 { // or else it may have had nothing to send to the standby
@@ -106,9 +107,9 @@ func (t *Transaction) Keep(ctx context.Context, last []claim.Statement) error {
 	return errors.Join(err, t.Undo(ctx))
 }
 
-// UndoAfter implements claim.Pipelined.
-func (t *Transaction) UndoAfter(ctx context.Context, reads []claim.Statement) error {
-	if _, err := t.sendBatch(ctx, claim.Around("", reads, db.RollBack)); err != nil {
+// UndoAfter implements session.Pipelined.
+func (t *Transaction) UndoAfter(ctx context.Context, reads []db.Statement) error {
+	if _, err := t.sendBatch(ctx, db.Around("", reads, db.RollBack)); err != nil {
 		return errors.Join(err, t.Undo(ctx))
 	}
 	t.release(ctx, false)
@@ -126,7 +127,7 @@ func (t *Transaction) Undo(ctx context.Context) error {
 	return nil
 }
 
-// Abandon implements claim.Pooled.
+// Abandon implements session.Pooled.
 func (t *Transaction) Abandon() {
 	t.Disconnect(cancelled)
 	t.Release()

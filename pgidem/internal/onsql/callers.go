@@ -11,8 +11,8 @@ import (
 	"runtime"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // dbOf reads the one private field that the library needs: database/sql offers no way to ask a
@@ -43,7 +43,7 @@ func Callers(tx *sql.Tx) (*attempt.Conn, error) {
 type locateKey struct{}
 
 // Savepoint returns the session of a savepoint in tx.
-func Savepoint(ctx context.Context, tx *sql.Tx) (claim.Session, error) {
+func Savepoint(ctx context.Context, tx *sql.Tx) (session.Session, error) {
 	db, err := dbOf(tx)
 	if err != nil {
 		return nil, err

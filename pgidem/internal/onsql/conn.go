@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/serial"
@@ -114,7 +113,7 @@ func outermost(a *attempt.Attempt) *attempt.Attempt {
 
 // start starts a call in c's transaction, or in the attempt of ctx. The call is nil if c.pooled is to be used.
 func (c *conn) start(ctx context.Context, query string, args []driver.NamedValue) (call *attempt.Call, err error) {
-	s, joined := claim.Statement{SQL: query, Args: arguments(args)}, true
+	s, joined := db.Statement{SQL: query, Args: arguments(args)}, true
 	switch {
 	case c.failure != nil:
 		return nil, c.failure

@@ -9,10 +9,11 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/onpgx"
 	"github.com/pgidem/idempotency/pgidem/internal/perpool"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // A Pool implements serve.Pool.
@@ -59,7 +60,7 @@ func (p Pool) Joins(a *attempt.Attempt) bool {
 func (Pool) HasTargetOf(*attempt.Attempt) bool { return false }
 
 // Peek implements route.Pool.
-func (p Pool) Peek(ctx context.Context, statements []claim.Statement) error {
+func (p Pool) Peek(ctx context.Context, statements []db.Statement) error {
 	c, err := p.take(ctx)
 	if err != nil {
 		return fmt.Errorf("%w: %w", fault.ErrNoConnection, err)
@@ -67,14 +68,14 @@ func (p Pool) Peek(ctx context.Context, statements []claim.Statement) error {
 	defer c.release()
 	return c.pastStale(ctx, func() error {
 		c.bad = true // until it is known to have left the transaction
-		_, err := c.txDriver().Send(ctx, claim.Peeking(statements)...)
+		_, err := c.txDriver().Send(ctx, db.Peeking(statements)...)
 		c.bad = err != nil
 		return err
 	})
 }
 
 // Connect implements serve.Pool.
-func (p Pool) Connect(ctx context.Context, released func()) (claim.Pooled, error) {
+func (p Pool) Connect(ctx context.Context, released func()) (session.Pooled, error) {
 	c, err := p.take(ctx)
 	if err != nil {
 		return nil, err

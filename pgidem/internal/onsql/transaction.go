@@ -8,10 +8,11 @@ import (
 	"fmt"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // transaction is the session of idemsql.Run or of a request, on any driver but pgx's own.
@@ -34,7 +35,7 @@ var levels = map[string]sql.IsolationLevel{
 
 func (*transaction) OwnsTx() bool { return true }
 
-func (t *transaction) Open(ctx context.Context, set *claim.Settings, first []claim.Statement) error {
+func (t *transaction) Open(ctx context.Context, set *protocol.Settings, first []db.Statement) error {
 	var lasting context.Context
 	lasting, t.abort = context.WithCancel(context.WithoutCancel(ctx))
 	stop := context.AfterFunc(ctx, t.abort)
@@ -52,17 +53,17 @@ func (t *transaction) Open(ctx context.Context, set *claim.Settings, first []cla
 		t.end()
 		return err
 	}
-	if _, err := t.driver.Send(ctx, claim.Around(db.HonourReadOnly, first, "")...); err != nil {
+	if _, err := t.driver.Send(ctx, db.Around(db.HonourReadOnly, first, "")...); err != nil {
 		return errors.Join(err, t.Undo(ctx))
 	}
 	return nil
 }
 
-func (t *transaction) Start(ctx context.Context) (context.Context, claim.Attempt) {
+func (t *transaction) Start(ctx context.Context) (context.Context, session.Attempt) {
 	return attempt.NewConn(t.driver).Start(ctx, t.level, false)
 }
 
-func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
+func (t *transaction) Keep(ctx context.Context, last []db.Statement) error {
 	if _, err := t.driver.Send(ctx, last...); err != nil {
 		return errors.Join(fault.ExplainStoring(err), t.Undo(ctx))
 	}

@@ -12,17 +12,17 @@ import (
 	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
 	"github.com/pgidem/idempotency/pgidem/internal/route"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // A txDriver is a transaction of database/sql's kind. The library's own statements go through
 // Driver, which is pgx's or an anyDriver, and fn's through sender.
 type txDriver struct {
-	attempt.Driver
+	session.Driver
 	pool    Pool
 	sender  sender
 	querier querier
@@ -48,14 +48,14 @@ func driverOf(a *attempt.Attempt) *txDriver { return a.Conn.Driver().(*txDriver)
 // Pool implements route.Driver.
 func (d *txDriver) Pool() route.Pool { return d.pool }
 
-// anyDriver implements attempt.Driver with what every driver can do.
+// anyDriver implements session.Driver with what every driver can do.
 type anyDriver struct {
 	sender     sender
 	disconnect func()
 }
 
 // Send sends statements one after another: database/sql has no pipelining.
-func (d anyDriver) Send(ctx context.Context, statements ...claim.Statement) (done int, err error) {
+func (d anyDriver) Send(ctx context.Context, statements ...db.Statement) (done int, err error) {
 	for ; done < len(statements); done++ {
 		if err := d.sendOne(ctx, &statements[done]); errors.Is(err, io.EOF) { // from lib/pq
 			return done, fmt.Errorf("%w: %w", fault.ErrConnectionLost, err)
@@ -66,7 +66,7 @@ func (d anyDriver) Send(ctx context.Context, statements ...claim.Statement) (don
 	return done, nil
 }
 
-func (d anyDriver) sendOne(ctx context.Context, s *claim.Statement) error {
+func (d anyDriver) sendOne(ctx context.Context, s *db.Statement) error {
 	args := make([]driver.NamedValue, len(s.Args))
 	for i, arg := range s.Args {
 		args[i] = driver.NamedValue{Ordinal: i + 1, Value: db.Portable(arg)}
@@ -89,7 +89,7 @@ func (d anyDriver) Health(ctx context.Context, lastFailed bool) error {
 	}
 	ctx, cancel := finish.Context(ctx)
 	defer cancel()
-	switch _, err := d.Send(ctx, claim.Statement{SQL: db.Ping}); {
+	switch _, err := d.Send(ctx, db.Statement{SQL: db.Ping}); {
 	case err == nil:
 		return nil
 	case fault.SQLState(err) == fault.AlreadyAborted:

@@ -8,8 +8,9 @@ import (
 	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/serial"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 	"github.com/pgidem/idempotency/pgidem/internal/sqltext"
 )
 
@@ -73,7 +74,7 @@ func (p *Pending) Enter(ctx context.Context) context.Context { return pendingCon
 func Detach(ctx context.Context) context.Context { return attempt.With(pendingContext{ctx, nil}, nil) }
 
 func pendingIn(ctx context.Context) *Pending {
-	p, _ := claim.Value(ctx, pendingKey{}).(*Pending)
+	p, _ := session.Value(ctx, pendingKey{}).(*Pending)
 	return p
 }
 
@@ -127,7 +128,7 @@ func (p *Pending) Begin(a *attempt.Attempt) {
 }
 
 // observe is shown each statement that a DB sends to the pool.
-func (p *Pending) observe(s claim.Statement) {
+func (p *Pending) observe(s db.Statement) {
 	var effects sqltext.Effects
 	effects.Add(s.SQL, nil)
 	if effects.Writes {

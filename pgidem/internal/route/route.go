@@ -13,8 +13,8 @@ import (
 	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // A Pool is a driver's pool. Two are equal if they are the same pool.
@@ -23,8 +23,8 @@ type Pool interface {
 	Joins(*attempt.Attempt) bool
 	// HasTargetOf reports whether it is plain that a caller's bare transaction is on this pool's database.
 	HasTargetOf(*attempt.Attempt) bool
-	// Peek is a claim.Peek, in one round trip if the driver can.
-	Peek(ctx context.Context, statements []claim.Statement) error
+	// Peek is a db.Peek, in one round trip if the driver can.
+	Peek(ctx context.Context, statements []db.Statement) error
 }
 
 // A Driver knows where its transaction comes from.
@@ -91,7 +91,7 @@ func (d *DB) refuseSameDatabase(ctx context.Context, a *attempt.Attempt) error {
 		return a.Fail(refusal)
 	}
 	var ours string
-	if err := d.Pool.Peek(ctx, []claim.Statement{{SQL: db.WhichDatabase, Dest: []any{&ours}}}); err != nil {
+	if err := d.Pool.Peek(ctx, []db.Statement{{SQL: db.WhichDatabase, Dest: []any{&ours}}}); err != nil {
 		return err // as the call itself would have had
 	}
 	if err := a.Wake(ctx); err != nil && !a.Over() {
@@ -116,7 +116,7 @@ func (d *DB) refuseSameDatabase(ctx context.Context, a *attempt.Attempt) error {
 }
 
 // Start starts a call in the attempt that ctx joins. The call is nil if the pool is to be used.
-func (d *DB) Start(ctx context.Context, statements ...claim.Statement) (call *attempt.Call, err error) {
+func (d *DB) Start(ctx context.Context, statements ...db.Statement) (call *attempt.Call, err error) {
 	joined, err := d.Route(ctx, func(a *attempt.Attempt) (err error) {
 		call, err = a.Start(ctx, statements...)
 		return err
@@ -128,7 +128,7 @@ func (d *DB) Start(ctx context.Context, statements ...claim.Statement) (call *at
 }
 
 // An Observer is shown the statements of one call or transaction that goes to the pool.
-type Observer func(claim.Statement)
+type Observer func(db.Statement)
 
 // findObserver belongs to the process, since the calls that it is for have no context to carry it.
 var findObserver atomic.Pointer[func(Pool) Observer]
@@ -151,7 +151,7 @@ func (d *DB) observers(ctx context.Context) (all []Observer) {
 }
 
 // Observe is called before statements go to the pool.
-func (d *DB) Observe(ctx context.Context, statements ...claim.Statement) {
+func (d *DB) Observe(ctx context.Context, statements ...db.Statement) {
 	for _, observe := range d.observers(ctx) {
 		for _, s := range statements {
 			observe(s)
@@ -160,9 +160,9 @@ func (d *DB) Observe(ctx context.Context, statements ...claim.Statement) {
 }
 
 // OnPool returns the transaction that driver has just begun for d, outside any attempt.
-func (d *DB) OnPool(ctx context.Context, driver attempt.Driver, end func(ctx context.Context, commit bool) error) *attempt.Tx {
+func (d *DB) OnPool(ctx context.Context, driver session.Driver, end func(ctx context.Context, commit bool) error) *attempt.Tx {
 	conn, observers, meant := attempt.NewConn(driver), d.observers(ctx), attempt.Decided(ctx)
-	conn.Observe = func(ctx context.Context, s claim.Statement) error {
+	conn.Observe = func(ctx context.Context, s db.Statement) error {
 		for _, observe := range observers {
 			observe(s)
 		}

@@ -13,7 +13,6 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
@@ -37,7 +36,7 @@ type Config struct {
 }
 
 // resolve checks c, fills in its defaults, and returns what its options add up to.
-func (c *Config) resolve() (settings claim.Settings, err error) {
+func (c *Config) resolve() (settings protocol.Settings, err error) {
 	if err := protocol.Apply(&settings, c.Options); err != nil {
 		return settings, fmt.Errorf("Config.Options: %w", err)
 	}
@@ -54,7 +53,7 @@ func (c *Config) resolve() (settings claim.Settings, err error) {
 	return settings, nil
 }
 
-func (c *Config) check(settings *claim.Settings) error {
+func (c *Config) check(settings *protocol.Settings) error {
 	// A misspelt name would leave its method unprotected, in silence.
 	for _, name := range c.Methods {
 		switch method := FindMethod(name); {

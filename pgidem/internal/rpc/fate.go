@@ -7,9 +7,9 @@ import (
 	"google.golang.org/genproto/googleapis/rpc/code"
 
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // KeepRefusals is idemhttp.KeepRefusals for the HTTP equivalent of c.
@@ -23,12 +23,12 @@ func KeepRefusals(c Code) idemhttp.Fate {
 	return idemhttp.CommitAndForget
 }
 
-var inCore = map[idemhttp.Fate]claim.Fate{
-	idemhttp.Commit: claim.Commit, idemhttp.RollBack: claim.RollBack, idemhttp.CommitAndForget: claim.CommitAndForget,
+var inCore = map[idemhttp.Fate]session.Fate{
+	idemhttp.Commit: session.Commit, idemhttp.RollBack: session.RollBack, idemhttp.CommitAndForget: session.CommitAndForget,
 }
 
 // judge picks the fate of a reply. ctx ends with the handler's.
-func (s *Server) judge(ctx context.Context, served *serve.Request, reply Reply) (claim.Fate, error) {
+func (s *Server) judge(ctx context.Context, served *serve.Request, reply Reply) (session.Fate, error) {
 	c := code.Code_OK
 	if reply.Err != nil {
 		if c = Code(reply.Status.GetCode()); c == code.Code_OK { // an error all the same
@@ -50,16 +50,16 @@ func (s *Server) judge(ctx context.Context, served *serve.Request, reply Reply) 
 			return 0, fmt.Errorf("Config.Fate returned %d for %v, which is not Commit, RollBack or CommitAndForget", byCode, c)
 		}
 	case c == code.Code_OK:
-		fate = claim.Commit
+		fate = session.Commit
 	case isServerFault(c), c == code.Code_CANCELLED, c == code.Code_ABORTED: // the last two ask for a retry
-		fate = claim.RollBack
+		fate = session.RollBack
 	default:
 		fate = served.FateOfRefusal(ctx)
 	}
 	switch {
-	case c == code.Code_OK, fate == claim.RollBack:
+	case c == code.Code_OK, fate == session.RollBack:
 		return fate, nil
-	case fate == claim.Commit:
+	case fate == session.Commit:
 		return 0, fmt.Errorf("the fate of %v is Commit, but an error cannot be stored; use CommitAndForget", c)
 	case ctx.Err() != nil:
 		return 0, fault.CutShort(ctx.Err())

@@ -14,8 +14,10 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // A Server runs the calls of one interceptor.
@@ -23,7 +25,7 @@ type Server struct {
 	// name is the interceptor's package, for errors and the log.
 	name     string
 	cfg      Config
-	settings claim.Settings
+	settings protocol.Settings
 	core     *serve.Server
 }
 
@@ -77,9 +79,9 @@ func (s *Server) Serve(ctx context.Context, call Call) (Reply, *Refusal) {
 	found, err := s.findKey(ctx, &call, request)
 	if err != nil {
 		if refusal := s.refusalFor(ctx, err, false); refusal.cause != nil {
-			settings.Report(ctx, start, call.Method, claim.Error, refusal.cause)
+			settings.Report(ctx, start, call.Method, protocol.Error, refusal.cause)
 		} else {
-			settings.Report(ctx, start, call.Method, claim.Invalid, fmt.Errorf("%w: %w", pgidem.ErrInvalidKey, err))
+			settings.Report(ctx, start, call.Method, protocol.Invalid, fmt.Errorf("%w: %w", pgidem.ErrInvalidKey, err))
 		}
 		return Reply{}, s.refuse(ctx, call.Method, err, false)
 	}
@@ -117,7 +119,7 @@ func (s *Server) Serve(ctx context.Context, call Call) (Reply, *Refusal) {
 		value, err = s.fingerprint(ctx, request, found.field)
 	}
 	if err != nil {
-		settings.Report(ctx, start, call.Method, claim.Error, err)
+		settings.Report(ctx, start, call.Method, protocol.Error, err)
 		return Reply{}, s.refuse(ctx, call.Method, internalError(err), false)
 	}
 
@@ -134,16 +136,16 @@ func (s *Server) Serve(ctx context.Context, call Call) (Reply, *Refusal) {
 }
 
 // handler returns what runs call, and sets how its reply is judged and stored.
-func (s *Server) handler(call *Call, settings *claim.Settings) func(context.Context, *serve.Request) (Reply, error) {
+func (s *Server) handler(call *Call, settings *protocol.Settings) func(context.Context, *serve.Request) (Reply, error) {
 	var (
 		served  *serve.Request
 		message []byte // from Judge, which also runs for a call that stores nothing
 	)
 	settings.Replies = claim.Replies[Reply]{
-		Judge: func(ctx context.Context, _ claim.Attempt, reply Reply) (claim.Fate, error) {
+		Judge: func(ctx context.Context, _ session.Attempt, reply Reply) (session.Fate, error) {
 			fate, err := s.judge(ctx, served, reply)
-			if isSent := reply.Err == nil && fate != claim.RollBack; err == nil && (isSent || fate == claim.Commit) {
-				message, err = s.marshal(call, reply, settings.Keyless || fate != claim.Commit)
+			if isSent := reply.Err == nil && fate != session.RollBack; err == nil && (isSent || fate == session.Commit) {
+				message, err = s.marshal(call, reply, settings.Keyless || fate != session.Commit)
 			}
 			return fate, err
 		},

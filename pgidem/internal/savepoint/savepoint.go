@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
@@ -30,8 +29,8 @@ var (
 
 type setting struct{ name, value string }
 
-func (s setting) statement() claim.Statement {
-	return claim.Statement{SQL: db.SetLocal, Args: []any{s.name, s.value}}
+func (s setting) statement() db.Statement {
+	return db.Statement{SQL: db.SetLocal, Args: []any{s.name, s.value}}
 }
 
 // Begin begins a transaction in t, which holds an attempt.
@@ -53,7 +52,7 @@ func (t *Savepoint) open(ctx context.Context) error {
 		command += ";" + db.ReadOnly // until the savepoint ends
 	}
 	if command != "" {
-		if err := t.Attempt.Send(ctx, claim.Statement{SQL: command}); err != nil {
+		if err := t.Attempt.Send(ctx, db.Statement{SQL: command}); err != nil {
 			return t.parent.ExplainAborted(err)
 		}
 	}
@@ -134,9 +133,9 @@ func (t *Savepoint) CanEnd(ctx context.Context) bool {
 // Released records the release of t, and ends what would have ended with a real commit.
 func (t *Savepoint) Released(ctx context.Context) error {
 	t.stack.top.Store(t.within)
-	var ending []claim.Statement
+	var ending []db.Statement
 	for _, table := range t.tables {
-		ending = append(ending, claim.Statement{SQL: "DROP TABLE IF EXISTS pg_temp." + table})
+		ending = append(ending, db.Statement{SQL: "DROP TABLE IF EXISTS pg_temp." + table})
 	}
 	for _, s := range slices.Backward(t.settings) { // a role that was set last may not restore the others
 		ending = append(ending, s.statement())
@@ -205,7 +204,7 @@ func (t *Savepoint) End(ctx context.Context, commit bool) error {
 		command = db.ReleaseNest
 		t.NoteWrites(ctx)
 	}
-	if err := a.Send(ctx, claim.Statement{SQL: command}); err != nil {
+	if err := a.Send(ctx, db.Statement{SQL: command}); err != nil {
 		return a.Fail(fmt.Errorf("pgidem: end a savepoint: %w", err))
 	} else if release {
 		return t.Released(ctx)

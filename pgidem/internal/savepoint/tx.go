@@ -11,7 +11,7 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 )
 
 // A Savepoint is one that is open, or the real transaction itself. Each has two places.
@@ -66,7 +66,7 @@ const (
 // An Attempt is what a Savepoint belongs to.
 type Attempt interface {
 	// Send sends statements of the library's, and Ask a query that selects one text.
-	Send(ctx context.Context, statements ...claim.Statement) error
+	Send(ctx context.Context, statements ...db.Statement) error
 	Ask(ctx context.Context, sql string, args ...any) (string, error)
 	// Health says why the real transaction cannot go on, or is nil.
 	Health(ctx context.Context) error

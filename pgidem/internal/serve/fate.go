@@ -5,13 +5,13 @@ import (
 	"errors"
 	"sync"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // choice is what a handler has said of its request's fate.
 type choice struct {
 	mu           sync.Mutex
-	fate         claim.Fate
+	fate         session.Fate
 	made, closed bool
 }
 
@@ -23,7 +23,7 @@ func (c *choice) close() {
 }
 
 // Chosen returns the fate that the handler has chosen last, if any. r may be nil.
-func (r *Request) Chosen() (fate claim.Fate, ok bool) {
+func (r *Request) Chosen() (fate session.Fate, ok bool) {
 	if r == nil {
 		return 0, false
 	}
@@ -33,7 +33,7 @@ func (r *Request) Chosen() (fate claim.Fate, ok bool) {
 }
 
 // SetFate records the choice of the handler that ctx belongs to.
-func SetFate(ctx context.Context, fate claim.Fate) error {
+func SetFate(ctx context.Context, fate session.Fate) error {
 	r := In(ctx)
 	if r == nil || r.isTest() {
 		return errors.New("no middleware or interceptor has a transaction around this request, so its writes stay as they are")
@@ -43,12 +43,12 @@ func SetFate(ctx context.Context, fate claim.Fate) error {
 	switch {
 	case r.choice.closed:
 		return errors.New("the handler has returned")
-	case fate == claim.RollBackAndStore && r.CannotStoreFailures:
+	case fate == session.RollBackAndStore && r.CannotStoreFailures:
 		return errors.New("an interceptor cannot store a reply whose work is rolled back")
 	}
 	if r.demand != nil {
 		// With no transaction the writes stay, which is all that these two fates ask of a request with no key.
-		keeps := fate == claim.Commit || fate == claim.CommitAndForget
+		keeps := fate == session.Commit || fate == session.CommitAndForget
 		if err := r.demand.begin(false); err != nil && (!keeps || !r.Passes()) {
 			return err
 		}
@@ -60,28 +60,28 @@ func SetFate(ctx context.Context, fate claim.Fate) error {
 // FateOfRefusal is the default fate of a request that its handler has turned down. A handler
 // on DB was written for a pool, where its writes stay. A handler on Tx counts on a rollback.
 // r is nil with a Helper, whose handler always has the transaction.
-func (r *Request) FateOfRefusal(ctx context.Context) claim.Fate {
+func (r *Request) FateOfRefusal(ctx context.Context) session.Fate {
 	switch {
 	case r == nil || !r.Attempt().Used():
-		return claim.RollBack
+		return session.RollBack
 	case !r.tookTx.Load():
-		return claim.CommitAndForget
+		return session.CommitAndForget
 	case r.Attempt().WroteThroughDB():
 		r.Warn(ctx, "pgidem: a handler has taken Tx, so what it wrote through DB is rolled back "+
 			"with its refusal; if that must stay, as the count of failed logins must, set Config.Fate to KeepRefusals, or call SetFate with CommitAndForget")
 	}
-	return claim.RollBack
+	return session.RollBack
 }
 
 // KeepRefusal is the function of that name, with one warning for the route.
-func (r *Request) KeepRefusal(ctx context.Context) (claim.Fate, error) {
+func (r *Request) KeepRefusal(ctx context.Context) (session.Fate, error) {
 	r.refused = true
 	return KeepRefusal(ctx, r.Attempt(), r.Warn)
 }
 
 // KeepRefusal returns the fate of a refusal whose writes are to be kept. If they cannot be, the
 // refusal is still the right answer, unless a retry would keep them.
-func KeepRefusal(ctx context.Context, a claim.Attempt, warn func(context.Context, string, ...any)) (claim.Fate, error) {
+func KeepRefusal(ctx context.Context, a session.Attempt, warn func(context.Context, string, ...any)) (session.Fate, error) {
 	fate, loss, err := a.KeepRefusal(ctx)
 	if loss != nil {
 		warn(ctx, "pgidem: the transaction of a refusal cannot commit, so any writes are rolled back; "+

@@ -9,9 +9,12 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/route"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // ErrAnswered is for a transport that can no longer hold back the handler's answer.
@@ -20,7 +23,7 @@ var ErrAnswered = errors.New("the answer has begun")
 // onDemand is the transaction of a request with no key, which begins when the handler asks for it.
 type onDemand struct {
 	route.Pending
-	settings *claim.Settings
+	settings *protocol.Settings
 	// prepare is the transport's, and open begins the transaction.
 	prepare func() error
 	open    func() (*attempt.Attempt, error)
@@ -79,10 +82,10 @@ func (d *onDemand) end() *attempt.Attempt {
 // one. prepare is called then, before a connection is taken, and must hold the answer back from
 // there on. passed is true if the handler never asked, so that its answer stands as it is.
 func HandleKeyless[T any](ctx context.Context, s *Server, prepare func() error,
-	handler func(context.Context, *Request) (T, error), settings claim.Settings,
+	handler func(context.Context, *Request) (T, error), settings protocol.Settings,
 ) (value T, passed bool, err error) {
 	settings.Served, settings.Grace = true, 0 // the handler has its context already
-	var session claim.Session
+	var session session.Session
 	demand := &onDemand{Pending: route.Pending{Pool: s.pool}, settings: &settings, prepare: prepare, open: func() (_ *attempt.Attempt, err error) {
 		if session, err = sessionOn(ctx, s.pool, s.gate, record.Key{}); err != nil {
 			return nil, err
@@ -118,19 +121,19 @@ func HandleKeyless[T any](ctx context.Context, s *Server, prepare func() error,
 		return value, true, nil
 	}
 	handled := func(context.Context, *attempt.Attempt) (T, error) { return value, err }
-	result, err := claim.One(ctx, begunSession{session, a}, attempt.In, record.Key{}, nil, handled, given(settings))
+	result, err := claim.One(ctx, begunSession{session, a}, attempt.In, record.Key{}, nil, handled, protocol.Given(settings))
 	r.warnIfUnused(ctx)
 	return result.Value, false, err
 }
 
 // A begunSession is open, and in use by a handler, before claim.One gets it.
 type begunSession struct {
-	claim.Session
+	session.Session
 	attempt *attempt.Attempt
 }
 
-func (begunSession) Open(context.Context, *claim.Settings, []claim.Statement) error { return nil }
+func (begunSession) Open(context.Context, *protocol.Settings, []db.Statement) error { return nil }
 
-func (s begunSession) Start(ctx context.Context) (context.Context, claim.Attempt) {
+func (s begunSession) Start(ctx context.Context) (context.Context, session.Attempt) {
 	return attempt.With(ctx, s.attempt), s.attempt
 }

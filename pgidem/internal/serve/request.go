@@ -5,10 +5,11 @@ import (
 	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
+	"github.com/pgidem/idempotency/pgidem/internal/probe"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/route"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // A Request is what a handler's context says of its request. A test's transaction passes for one.
@@ -71,7 +72,7 @@ func (r *Request) isTest() bool { return r.server == nil }
 
 // In returns the request that ctx belongs to, or nil.
 func In(ctx context.Context) *Request {
-	r, _ := claim.Value(ctx, requestKey{}).(*Request)
+	r, _ := session.Value(ctx, requestKey{}).(*Request)
 	return r
 }
 
@@ -123,7 +124,7 @@ func TakeTx[P Pool](ctx context.Context) (*attempt.Attempt, error) {
 
 // Detach returns ctx without anything that the library has put there.
 func Detach(ctx context.Context) context.Context {
-	ctx = context.WithValue(route.Detach(claim.WithProbe(ctx, nil)), stepKey{}, inNeither)
+	ctx = context.WithValue(route.Detach(probe.With(ctx, nil)), stepKey{}, inNeither)
 	return context.WithValue(ctx, requestKey{}, (*Request)(nil))
 }
 
@@ -135,6 +136,6 @@ func outside(ctx context.Context) context.Context {
 // InTest returns a context in which conn, which is the caller's transaction, is that of every
 // call, request and DB on its pool, until ctx ends.
 func InTest(ctx context.Context, conn *attempt.Conn) context.Context {
-	ctx = conn.StartTest(claim.WithProbe(ctx, nil))
+	ctx = conn.StartTest(probe.With(ctx, nil))
 	return new(Request).enter(ctx, attempt.In(ctx))
 }

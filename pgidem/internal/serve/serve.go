@@ -12,8 +12,10 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 	"github.com/pgidem/idempotency/pgidem/internal/route"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // A Pool is a driver's pool. Two are equal if they are the same pool.
@@ -26,7 +28,7 @@ type Pool interface {
 	// Gate returns a gate that leaves one connection free.
 	Gate() admit.Gate
 	// Connect takes a connection for a session that opens once. That calls released when it has given the connection back.
-	Connect(ctx context.Context, released func()) (claim.Pooled, error)
+	Connect(ctx context.Context, released func()) (session.Pooled, error)
 }
 
 // A Server runs the requests of one middleware or interceptor.
@@ -63,7 +65,7 @@ var errTestElsewhere = errors.New("pgidem: the test's transaction is not known t
 	"begin it with Begin on a DB of the service's own pool, or pass the context through pgidem.Detach if that is meant")
 
 // sessionOn returns a transaction of its own or, under idemtest, a savepoint in the test's.
-func sessionOn(ctx context.Context, pool Pool, gate admit.Gate, key record.Key) (claim.Session, error) {
+func sessionOn(ctx context.Context, pool Pool, gate admit.Gate, key record.Key) (session.Session, error) {
 	switch {
 	case attempt.Find(ctx, (*attempt.Attempt).IsTest) == nil:
 		return &transaction{pool: pool, gate: gate, key: key}, nil
@@ -79,7 +81,7 @@ func isInTestOn(ctx context.Context, pool Pool) bool {
 
 // Run is claim.One in a transaction on pool, for a caller that is no transport.
 func Run[T, Tx any](ctx context.Context, pool Pool, txIn func(context.Context) Tx,
-	key record.Key, fingerprint []byte, fn func(context.Context, Tx) (T, error), opts claim.Options,
+	key record.Key, fingerprint []byte, fn func(context.Context, Tx) (T, error), opts protocol.Option,
 ) (claim.Result[T], error) {
 	if err := pool.Check(); err != nil {
 		return claim.Result[T]{}, err
@@ -88,7 +90,7 @@ func Run[T, Tx any](ctx context.Context, pool Pool, txIn func(context.Context) T
 	if err != nil {
 		return claim.Result[T]{}, err
 	}
-	return claim.One(ctx, session, txIn, key, fingerprint, fn, func(set *claim.Settings) error {
+	return claim.One(ctx, session, txIn, key, fingerprint, fn, func(set *protocol.Settings) error {
 		err := opts(set)
 		set.RunOnly = "" // a savepoint in place of the transaction passes over such options
 		set.MayStep = true
@@ -97,27 +99,27 @@ func Run[T, Tx any](ctx context.Context, pool Pool, txIn func(context.Context) T
 }
 
 // Lookup is claim.Lookup on pool.
-func Lookup[T any](ctx context.Context, pool Pool, key record.Key, opts claim.Options) (claim.Result[T], bool, error) {
+func Lookup[T any](ctx context.Context, pool Pool, key record.Key, opts protocol.Option) (claim.Result[T], bool, error) {
 	if err := pool.Check(); err != nil {
 		return claim.Result[T]{}, false, err
 	}
 	peek := pool.Peek
 	if isInTestOn(ctx, pool) {
-		peek = claim.PeekIn(attempt.Find(ctx, pool.Joins).Given().Nested(), &claim.Settings{})
+		peek = claim.PeekIn(attempt.Find(ctx, pool.Joins).Given().Nested(), &protocol.Settings{})
 	}
 	return claim.Lookup[T](ctx, peek, key, opts)
 }
 
 // Handle runs one request: in a transaction of its own, or in a savepoint of Outer's.
-// If handler fails after the database has, the error is claim.Attempt.Interrupted.
+// If handler fails after the database has, the error is session.Attempt.Interrupted.
 func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint []byte,
-	handler func(context.Context, *Request) (T, error), settings claim.Settings,
+	handler func(context.Context, *Request) (T, error), settings protocol.Settings,
 ) (claim.Result[T], error) {
 	outer, err := s.Outer(ctx)
 	if err != nil {
 		return claim.Result[T]{}, err
 	}
-	var session claim.Session
+	var session session.Session
 	if outer.Attempt() != nil {
 		session = outer.Attempt().Given().Nested()
 	} else if session, err = sessionOn(ctx, s.pool, s.gate, key); err != nil {
@@ -127,7 +129,7 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 	r := &Request{Key: key, Route: settings.Route, server: s}
 	result, err := claim.One(ctx, session, attempt.In, key, fingerprint, func(ctx context.Context, a *attempt.Attempt) (T, error) {
 		return run(r.enter(ctx, a), r, handler)
-	}, given(settings))
+	}, protocol.Given(settings))
 	r.warnIfUnused(ctx)
 	return result, err
 }
@@ -142,15 +144,6 @@ func run[T any](ctx context.Context, r *Request, handler func(context.Context, *
 	return value, cmp.Or(r.failure, err)
 }
 
-// given returns a transport's settings as options.
-func given(settings claim.Settings) claim.Options {
-	return func(set *claim.Settings) error {
-		*set = settings
-		set.RunOnly = "" // a savepoint in place of the transaction passes over such options
-		return nil
-	}
-}
-
 func (r *Request) warnIfUnused(ctx context.Context) {
 	if a := r.Attempt(); a != nil && a.Result() == nil && !a.Used() && !r.refused {
 		r.Warn(ctx, "pgidem: a handler succeeded without using its transaction, so a retry may repeat "+
@@ -160,7 +153,7 @@ func (r *Request) warnIfUnused(ctx context.Context) {
 
 // Reserve stores key with an empty result in r's transaction, in place of any row with that
 // fingerprint. It is for a transport inside r's, before the handler runs. No observer is told.
-func (r *Request) Reserve(ctx context.Context, key record.Key, fingerprint []byte, settings claim.Settings) (err error) {
+func (r *Request) Reserve(ctx context.Context, key record.Key, fingerprint []byte, settings protocol.Settings) (err error) {
 	settings.Observer = nil
 	settings.Seals = false // Unreserve goes by the column fingerprint, which says nothing of the request
 	settings.Replies = claim.Replies[struct{}]{Codec: record.Codec[struct{}]{
@@ -169,7 +162,7 @@ func (r *Request) Reserve(ctx context.Context, key record.Key, fingerprint []byt
 	}}
 	nothing := func(context.Context, *attempt.Attempt) (struct{}, error) { return struct{}{}, nil }
 	reserve := func() (claim.Result[struct{}], error) {
-		return claim.One(ctx, r.attempt.Given().Nested(), attempt.In, key, fingerprint, nothing, given(settings))
+		return claim.One(ctx, r.attempt.Given().Nested(), attempt.In, key, fingerprint, nothing, protocol.Given(settings))
 	}
 	r.attempt.Aside(func() {
 		var result claim.Result[struct{}]

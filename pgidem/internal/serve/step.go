@@ -12,7 +12,11 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/finish"
+	"github.com/pgidem/idempotency/pgidem/internal/probe"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // stepKey has the place of a context.
@@ -28,7 +32,7 @@ const (
 )
 
 func stepIn(ctx context.Context) place {
-	in, _ := claim.Value(ctx, stepKey{}).(place)
+	in, _ := session.Value(ctx, stepKey{}).(place)
 	return in
 }
 
@@ -65,11 +69,11 @@ func Step[T any](ctx context.Context, name string, fn func(context.Context) (T, 
 	if err != nil {
 		return value, err
 	}
-	run := func(session claim.Session, fn func(context.Context) (T, error)) (T, error) {
+	run := func(session session.Session, fn func(context.Context) (T, error)) (T, error) {
 		work := func(ctx context.Context, _ *attempt.Attempt) (T, error) {
 			return fn(context.WithValue(ctx, stepKey{}, inStep))
 		}
-		result, err := claim.One(ctx, session, attempt.In, record.Key{}, nil, work, given(claim.Settings{Keyless: true}))
+		result, err := claim.One(ctx, session, attempt.In, record.Key{}, nil, work, protocol.Given(protocol.Settings{Keyless: true}))
 		return result.Value, err
 	}
 	if r := In(ctx); a == nil {
@@ -94,7 +98,7 @@ func Call[T any](ctx context.Context, name string, fn func(context.Context, stri
 	if err != nil {
 		return value, err
 	}
-	set, key := &claim.Defaults, record.Key{}
+	set, key := &protocol.Defaults, record.Key{}
 	if a != nil {
 		set, key = a.Steps().Call()
 	} else if r := In(ctx); r.demand != nil {
@@ -102,7 +106,7 @@ func Call[T any](ctx context.Context, name string, fn func(context.Context, stri
 	}
 	key.Value = cmp.Or(key.Value, rand.Text())
 	// The timeout that frees the key of a frozen process does so during a Call too.
-	calling, cancel := context.WithTimeout(outside(ctx), cmp.Or(set.IdleTimeout, claim.Defaults.IdleTimeout))
+	calling, cancel := context.WithTimeout(outside(ctx), cmp.Or(set.IdleTimeout, protocol.Defaults.IdleTimeout))
 	defer cancel()
 	calling = context.WithValue(calling, stepKey{}, inCall)
 	if a == nil {
@@ -110,16 +114,16 @@ func Call[T any](ctx context.Context, name string, fn func(context.Context, stri
 	}
 
 	return once(ctx, a, name, func(s *step[T]) (value T, err error) {
-		ending, stop := claim.Ending(ctx)
+		ending, stop := finish.Ending(ctx)
 		defer stop()
 		deadline, _ := calling.Deadline()
-		if err := a.Commit(ending, claim.Checkpoint{Lease: time.Until(deadline)}); err != nil {
+		if err := a.Commit(ending, session.Checkpoint{Lease: time.Until(deadline)}); err != nil {
 			return value, err
 		}
 		a.SetCalling(true)
 		defer func() { // after an error or a panic, the point is empty and only ends the lease
 			a.SetCalling(false)
-			ending, stop := claim.Ending(ctx)
+			ending, stop := finish.Ending(ctx)
 			defer stop()
 			if failure := a.Commit(ending, s.point); failure != nil {
 				value, err = *new(T), failure
@@ -136,7 +140,7 @@ type step[T any] struct {
 	name    string
 	coder   record.Coder[T]
 	// point is what to commit.
-	point claim.Checkpoint
+	point session.Checkpoint
 }
 
 // once returns the value that is stored under name, or else calls run.
@@ -171,7 +175,7 @@ func (s *step[T]) succeed(ctx context.Context, value T, err error) (T, error) {
 		return *new(T), err
 	}
 	data, first, err := s.coder.Marshal(value)
-	if probe := claim.ProbeIn(ctx); probe != nil && err == nil {
+	if probe := probe.In(ctx); probe != nil && err == nil {
 		_, key := s.attempt.Steps().Call()
 		key.Value = key.Derive(s.name)
 		err = probe.Disturb(s.attempt, key)
@@ -179,6 +183,6 @@ func (s *step[T]) succeed(ctx context.Context, value T, err error) (T, error) {
 	if err != nil {
 		return *new(T), s.attempt.FailStep(fault.InStep(s.name, err))
 	}
-	s.point = claim.Checkpoint{Name: s.name, Value: data}
+	s.point = session.Checkpoint{Name: s.name, Value: data}
 	return first, nil
 }

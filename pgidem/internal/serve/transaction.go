@@ -5,16 +5,19 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/admit"
 	"github.com/pgidem/idempotency/pgidem/internal/claim"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
+	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
 // Transaction returns the session of a transaction on pool that does not queue.
-func Transaction(pool Pool) claim.Session { return &transaction{pool: pool} }
+func Transaction(pool Pool) session.Session { return &transaction{pool: pool} }
 
 // A transaction takes a connection through gate each time that it opens, and gives that back each time that it ends.
 type transaction struct {
 	// Pooled is the driver's session, on the connection that was taken last.
-	claim.Pooled
+	session.Pooled
 	pool      Pool
 	gate      admit.Gate
 	key       record.Key
@@ -22,12 +25,12 @@ type transaction struct {
 	connected bool
 }
 
-var _ claim.Pipelined = (*transaction)(nil)
+var _ session.Pipelined = (*transaction)(nil)
 
 func (*transaction) OwnsTx() bool { return true }
 
 // connect takes a connection, unless t has one. The error has a *claim.Finished if the key needs none.
-func (t *transaction) connect(ctx context.Context, set *claim.Settings) (err error) {
+func (t *transaction) connect(ctx context.Context, set *protocol.Settings) (err error) {
 	if t.connected {
 		return nil
 	}
@@ -67,9 +70,9 @@ func (t *transaction) send(call func() error) error {
 	return err
 }
 
-func (t *transaction) ShortcutPays(ctx context.Context, set *claim.Settings) (pays bool, err error) {
+func (t *transaction) ShortcutPays(ctx context.Context, set *protocol.Settings) (pays bool, err error) {
 	err = t.connect(ctx, set)
-	if pipelined, ok := t.Pooled.(claim.Pipelined); ok && err == nil {
+	if pipelined, ok := t.Pooled.(session.Pipelined); ok && err == nil {
 		err = t.send(func() (err error) {
 			pays, err = pipelined.ShortcutPays(ctx, set)
 			return err
@@ -78,14 +81,14 @@ func (t *transaction) ShortcutPays(ctx context.Context, set *claim.Settings) (pa
 	return pays, err
 }
 
-func (t *transaction) Open(ctx context.Context, set *claim.Settings, first []claim.Statement) error {
+func (t *transaction) Open(ctx context.Context, set *protocol.Settings, first []db.Statement) error {
 	if err := t.connect(ctx, set); err != nil {
 		return err
 	}
 	return t.send(func() error { return t.Pooled.Open(ctx, set, first) })
 }
 
-func (t *transaction) Keep(ctx context.Context, last []claim.Statement) error {
+func (t *transaction) Keep(ctx context.Context, last []db.Statement) error {
 	t.gate.First = true // if it opens again, that is after a step
 	return t.send(func() error { return t.Pooled.Keep(ctx, last) })
 }
@@ -94,6 +97,6 @@ func (t *transaction) Undo(ctx context.Context) error {
 	return t.send(func() error { return t.Pooled.Undo(ctx) })
 }
 
-func (t *transaction) UndoAfter(ctx context.Context, reads []claim.Statement) error {
-	return t.send(func() error { return t.Pooled.(claim.Pipelined).UndoAfter(ctx, reads) })
+func (t *transaction) UndoAfter(ctx context.Context, reads []db.Statement) error {
+	return t.send(func() error { return t.Pooled.(session.Pipelined).UndoAfter(ctx, reads) })
 }

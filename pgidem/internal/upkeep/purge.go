@@ -7,15 +7,15 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // Purge is pgidem.Purge on either driver.
-func Purge(ctx context.Context, pool serve.Pool, opts claim.Options) (int64, error) {
-	var settings claim.Settings
+func Purge(ctx context.Context, pool serve.Pool, opts protocol.Option) (int64, error) {
+	var settings protocol.Settings
 	if err := cmp.Or(pool.Check(), opts(&settings)); err != nil {
 		return 0, err
 	}
@@ -23,11 +23,11 @@ func Purge(ctx context.Context, pool serve.Pool, opts claim.Options) (int64, err
 }
 
 // PurgeEvery is pgidem.PurgeEvery on either driver.
-func PurgeEvery(ctx context.Context, pool serve.Pool, interval time.Duration, opts claim.Options) error {
+func PurgeEvery(ctx context.Context, pool serve.Pool, interval time.Duration, opts protocol.Option) error {
 	if interval <= 0 {
 		return fmt.Errorf("pgidem: PurgeEvery: the interval %v is not positive", interval)
 	}
-	var settings claim.Settings
+	var settings protocol.Settings
 	if err := cmp.Or(pool.Check(), opts(&settings)); err != nil {
 		return err
 	}
@@ -45,19 +45,19 @@ func PurgeEvery(ctx context.Context, pool serve.Pool, interval time.Duration, op
 	}
 }
 
-func purge(ctx context.Context, pool serve.Pool, settings *claim.Settings) (deleted int64, err error) {
+func purge(ctx context.Context, pool serve.Pool, settings *protocol.Settings) (deleted int64, err error) {
 	if settings.Observer != nil {
 		defer func(start time.Time) {
-			event := claim.Event{Outcome: claim.Purged, Operation: "pgidem.purge", Duration: time.Since(start), Deleted: deleted, Err: err}
+			event := protocol.Event{Outcome: protocol.Purged, Operation: "pgidem.purge", Duration: time.Since(start), Deleted: deleted, Err: err}
 			if err != nil {
-				event.Outcome = claim.Error
+				event.Outcome = protocol.Error
 			}
 			settings.Observer(ctx, event)
 		}(time.Now())
 	}
 	for reached := "-infinity"; ; {
 		var batch int64
-		if err := query(ctx, pool, claim.Statement{SQL: db.PurgeBatch, Args: []any{settings.BatchSize, reached}, Dest: []any{&batch, &reached}}); err != nil {
+		if err := query(ctx, pool, db.Statement{SQL: db.PurgeBatch, Args: []any{settings.BatchSize, reached}, Dest: []any{&batch, &reached}}); err != nil {
 			return deleted, fault.Explain("purge", err)
 		}
 		if deleted += batch; batch < int64(settings.BatchSize) {

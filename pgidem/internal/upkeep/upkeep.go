@@ -5,17 +5,17 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/pgidem/idempotency/pgidem/internal/claim"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 	"github.com/pgidem/idempotency/pgidem/internal/serve"
 )
 
 // query runs one statement in a transaction of its own. That is READ COMMITTED,
 // because purges would abort each other at a stricter default level.
-func query(ctx context.Context, pool serve.Pool, s claim.Statement) error {
+func query(ctx context.Context, pool serve.Pool, s db.Statement) error {
 	session := serve.Transaction(pool)
-	if err := session.Open(ctx, &claim.Settings{Isolation: "read committed"}, []claim.Statement{s}); err != nil {
+	if err := session.Open(ctx, &protocol.Settings{Isolation: "read committed"}, []db.Statement{s}); err != nil {
 		return err
 	}
 	return session.Keep(ctx, nil)
@@ -30,7 +30,7 @@ func CheckSchema(ctx context.Context, pool serve.Pool) error {
 		return err
 	}
 	var version int64
-	if err := query(ctx, pool, claim.Statement{SQL: db.SchemaVersion, Dest: []any{&version}}); err != nil {
+	if err := query(ctx, pool, db.Statement{SQL: db.SchemaVersion, Dest: []any{&version}}); err != nil {
 		return fault.Explain("read the schema version", err)
 	}
 	if version < schemaVersion {

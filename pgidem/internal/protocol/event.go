@@ -1,22 +1,16 @@
-package claim
+package protocol
 
 import (
 	"context"
 	"time"
 )
 
-// The answers of pgidem.claim. The exported ones are outcomes too.
+// The outcomes, which package pgidem documents. The first four are answers of pgidem.claim too.
 const (
-	claimed   = "claimed"
-	reentered = "reentered"
-	Replayed  = "replayed"
-	Mismatch  = "mismatch"
-	NoResult  = "no_result"
-	InFlight  = "in_flight"
-)
-
-// The other outcomes. Package pgidem documents them all.
-const (
+	Replayed   = "replayed"
+	Mismatch   = "mismatch"
+	NoResult   = "no_result"
+	InFlight   = "in_flight"
 	Executed   = "executed"
 	RolledBack = "rolled_back"
 	Forgotten  = "forgotten"

@@ -1,14 +1,13 @@
-package claim
+// Package protocol has what a call is told, by its options or by its transport, and what it reports.
+package protocol
 
 import (
 	"context"
 	"time"
 
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
-
-// Options fill in the Settings of a call.
-type Options func(*Settings) error
 
 // Settings is what a call is told.
 type Settings struct {
@@ -54,28 +53,22 @@ type Settings struct {
 	AcquireTimeout time.Duration
 	// BeforeLargeResult, if set, is called with the size of a large result before that is fetched for a replay.
 	BeforeLargeResult func(ctx context.Context, size int64) error
-	// Replies is a Replies[T] for the call's T, or nil.
+	// Replies is a claim.Replies[T] for the call's T, or nil.
 	Replies any
 }
 
 // Defaults are the Settings of a call with no options.
 var Defaults = Settings{TTL: 24 * time.Hour, IdleTimeout: time.Minute, BatchSize: 1000}
 
-// Replies says how a transport's results are kept. Its codec may leave parts out on
-// purpose, so the first call gets the result itself rather than what was stored.
-type Replies[T any] struct {
-	record.Codec[T]
-	// Judge, if set, picks the fate of a result. Its context ends with fn's. The default is Commit.
-	Judge func(context.Context, Attempt, T) (Fate, error)
+// IdleMs is IdleTimeout as Postgres takes it. It never rounds down to zero.
+func (s *Settings) IdleMs() int32 {
+	return int32((s.IdleTimeout + time.Millisecond - 1).Milliseconds())
 }
 
-// A Fate is what becomes of work that returned no error.
-type Fate int
-
-// The fates.
-const (
-	Commit Fate = iota
-	RollBack
-	RollBackAndStore
-	CommitAndForget
-)
+// LimitIdle returns the statements that set that timeout, if there is one.
+func (s *Settings) LimitIdle() []db.Statement {
+	if s.IdleTimeout == 0 {
+		return nil
+	}
+	return []db.Statement{{SQL: db.LimitIdle, Args: []any{s.IdleMs()}}}
+}

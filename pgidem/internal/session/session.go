@@ -1,19 +1,22 @@
-package claim
+// Package session has the interfaces between the guarantee, in package claim, and the drivers.
+package session
 
 import (
 	"context"
-	"slices"
+
+	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/protocol"
 )
 
 // A Session is a unit of work that is kept or undone whole: a transaction, or a
 // savepoint in the caller's. Each driver has both kinds.
 type Session interface {
 	// Open starts the unit and runs first in it. After an error nothing is open.
-	Open(ctx context.Context, set *Settings, first []Statement) error
+	Open(ctx context.Context, set *protocol.Settings, first []db.Statement) error
 	// Start hands the open unit to fn, which is to run under the context returned.
 	Start(ctx context.Context) (context.Context, Attempt)
 	// Keep runs last and ends the unit, keeping it. After an error nothing is open.
-	Keep(ctx context.Context, last []Statement) error
+	Keep(ctx context.Context, last []db.Statement) error
 	// Undo ends the unit and discards it, even if ctx is done. If it fails, the
 	// enclosing transaction can no longer commit.
 	Undo(ctx context.Context) error
@@ -26,6 +29,31 @@ type Pooled interface {
 	Session
 	// Abandon closes the connection and gives it back, without a statement that a tracer would see.
 	Abandon()
+}
+
+// A Pipelined session can take the shortcut of package claim.
+type Pipelined interface {
+	Session
+	// ShortcutPays reports whether the connection that Open is about to use gains by it.
+	ShortcutPays(ctx context.Context, set *protocol.Settings) (bool, error)
+	// UndoAfter is Undo with reads before it, in the same round trip.
+	UndoAfter(ctx context.Context, reads []db.Statement) error
+}
+
+// A Driver is an open transaction of pgx or of database/sql. Its methods never overlap.
+type Driver interface {
+	// Send sends statements of the library's, in one round trip if it can. done counts those that succeeded.
+	Send(ctx context.Context, statements ...db.Statement) (done int, err error)
+	// Health is nil, or an error of package fault's that says why the transaction cannot go on.
+	// It may ask Postgres if the last statement has failed.
+	Health(ctx context.Context, lastFailed bool) error
+	// ShortcutPays is that of Pipelined.
+	ShortcutPays(ctx context.Context) (bool, error)
+	// If HasPoolHooks is true, RunPoolHooks does what the pool would if the connection were released, and then acquired under ctx.
+	HasPoolHooks() bool
+	RunPoolHooks(ctx context.Context) error
+	// Disconnect is the last way to keep the transaction from committing.
+	Disconnect(ctx context.Context)
 }
 
 // An Attempt is fn's use of a Session. The other methods are for after End.
@@ -60,43 +88,13 @@ type Attempt interface {
 	StepFailure() error
 }
 
-// A Statement is a query, its arguments, and where its answer goes, if anywhere.
-type Statement struct {
-	SQL  string
-	Args []any
-	// Dest receives each row in turn, and then Row is called, if it is set.
-	Dest []any
-	Row  func() error
-}
+// A Fate is what becomes of work that returned no error.
+type Fate int
 
-// Around returns statements between two commands, each of which is left out if it is empty.
-func Around(before string, statements []Statement, after string) []Statement {
-	if before != "" {
-		statements = append([]Statement{{SQL: before}}, statements...)
-	}
-	if after != "" {
-		statements = append(slices.Clip(statements), Statement{SQL: after})
-	}
-	return statements
-}
-
-// Rows are a driver's answer to a Statement.
-type Rows interface {
-	Next() bool
-	Scan(...any) error
-	Err() error
-}
-
-// Scan reads all of rows.
-func (s *Statement) Scan(rows Rows) error {
-	for rows.Next() {
-		err := rows.Scan(s.Dest...)
-		if err == nil && s.Row != nil {
-			err = s.Row()
-		}
-		if err != nil {
-			return err
-		}
-	}
-	return rows.Err()
-}
+// The fates.
+const (
+	Commit Fate = iota
+	RollBack
+	RollBackAndStore
+	CommitAndForget
+)
