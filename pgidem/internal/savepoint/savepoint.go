@@ -1,217 +1,175 @@
+// Package savepoint nests, in one real transaction, what would be separate transactions on a pool. It fails
+// the attempt where a rollback would undo more than it would there. Start with the comment on [Savepoint].
+//
+// The caller must hold the connection, except where a method says otherwise. The tests are in
+// internal/behaviour and internal/standin, which run them on each driver.
 package savepoint
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"slices"
+	"sync"
+	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
-	"github.com/pgidem/idempotency/pgidem/internal/fault"
-	"github.com/pgidem/idempotency/pgidem/internal/finish"
 )
 
-// Whatever is sent beside another transaction gets a savepoint of its own, and Postgres is asked how
-// many locks the session holds at its start and at its end. A write takes a lock on the new savepoint's
-// transaction id. Nothing is asked about a statement that is beside no other.
+// A Savepoint is one that is open, or the real transaction itself. Each has two places.
+//
+// Its parent is what it would be part of on a pool, and whose rollback is meant to undo it. The
+// parent of a transaction from Begin, or of one statement of a DB's, is the attempt.
+//
+// It lies within whatever was the newest savepoint when it was made, whose rollback does undo it.
+// Where the two differ, it is beside another transaction.
+type Savepoint struct {
+	Attempt Attempt
+	// Overlapped is true once a transaction from Begin has had another begin or write beside it, or is beside one itself.
+	Overlapped bool
 
-var (
-	errLostWrite = errors.New("pgidem: a rollback also undid a write or a lock that had been sent beside its transaction or savepoint; " +
-		"send that before or after it")
-	errUnguarded = errors.New("pgidem: a rollback may have undone what was sent through the Conn or the LargeObjects of another transaction; " +
-		"take those from the transaction that rolls back")
-	// ErrOutOfOrder is the error of a savepoint that cannot end.
-	ErrOutOfOrder   = errors.New("pgidem: a transaction or savepoint was ended before one that began after it; inside an attempt they nest")
-	errBesideBroken = errors.New("pgidem: a statement was sent beside a transaction that has failed or is read-only, " +
-		"and inside an attempt it shares that state; end the transaction first")
+	stack          *Stack
+	kind           kind
+	parent, within *Savepoint
+	// session is the Savepoint that would have a connection of its own on a pool: this one, or the nearest such parent.
+	session *Savepoint
+	// name is that of a savepoint that was made as text.
+	name     string
+	readOnly bool
+
+	// locks is how many the session held at its start, or "" unless it is beside another and Postgres can say.
+	locks string
+	// missedByLocks is true if it holds something that a rollback would undo, and that no count of locks shows.
+	missedByLocks bool
+	// hasLocals is true if it is a session that has changed a local setting.
+	hasLocals bool
+	// holdsWriteOf is set if it holds a write that its rollback is not meant to undo.
+	holdsWriteOf Attempt
+	// settings are to be restored at its release, and tables dropped.
+	settings []setting
+	tables   []string
+
+	// unguarded is true if it has handed out the driver's connection. outcome is why its work was not kept.
+	unguarded atomic.Bool
+	outcome   atomic.Pointer[error]
+}
+
+type kind int
+
+const (
+	// holdsAttempt is the real transaction, or the savepoint of a Do.
+	holdsAttempt kind = iota
+	// begun is a transaction from Begin, text a savepoint that fn has sent, and wrapper one around a single statement.
+	begun
+	text
+	wrapper
 )
 
-type setting struct{ name, value string }
-
-func (s setting) statement() db.Statement {
-	return db.Statement{SQL: db.SetLocal, Args: []any{s.name, s.value}}
+// An Attempt is what a Savepoint belongs to.
+type Attempt interface {
+	// Send sends statements of the library's, and Ask a query that selects one text.
+	Send(ctx context.Context, statements ...db.Statement) error
+	Ask(ctx context.Context, sql string, args ...any) (string, error)
+	// Health says why the real transaction cannot go on, or is nil.
+	Health(ctx context.Context) error
+	// Fail rules out the commit, and returns the reason.
+	Fail(reason error) error
 }
 
-// Begin begins a transaction in t, which holds an attempt.
-func (t *Savepoint) Begin(ctx context.Context, readOnly bool) (*Savepoint, error) {
-	tx := &Savepoint{Attempt: t.Attempt, kind: begun, parent: t, readOnly: readOnly}
-	err := tx.open(ctx)
-	for other := tx.within; err == nil && other != t; other = other.within {
-		if other.kind == begun {
-			other.Overlapped, tx.Overlapped = true, true
-		}
-	}
-	return tx, err
+// A Stack has the savepoints that are open in one real transaction.
+type Stack struct {
+	top atomic.Pointer[Savepoint]
+	// canCount is the answer to db.CanCountLocks, once that has been asked.
+	canCount string
+
+	mu    sync.Mutex
+	spare spare
 }
 
-// open makes t a savepoint of the library's.
-func (t *Savepoint) open(ctx context.Context) error {
-	command := t.parent.stack.takeSpare()
-	if t.readOnly {
-		command += ";" + db.ReadOnly // until the savepoint ends
+// Top returns the newest savepoint. It does not need the connection.
+func (s *Stack) Top() *Savepoint { return s.top.Load() }
+
+// HasLocals reports whether a transaction that is open has changed a local setting.
+func (s *Stack) HasLocals() bool {
+	open := s.Top()
+	for open != nil && !open.hasLocals {
+		open = open.within
 	}
-	if command != "" {
-		if err := t.Attempt.Send(ctx, db.Statement{SQL: command}); err != nil {
-			return t.parent.ExplainAborted(err)
-		}
-	}
-	return t.parent.stack.push(t).Isolate(ctx)
+	return open != nil
 }
 
-// ExplainAborted fails the attempt if t has met err because another transaction has failed.
-func (t *Savepoint) ExplainAborted(err error) error {
-	if fault.SQLState(err) == fault.AlreadyAborted && t.stack.Top() != t {
-		return fmt.Errorf("%w: %w", t.Attempt.Fail(errBesideBroken), err)
-	}
-	return err
+// PushAttempt records the real transaction or, unless parent is nil, a savepoint that has been made for an attempt. Call Isolate next.
+func (s *Stack) PushAttempt(a Attempt, parent *Savepoint) *Savepoint {
+	return s.push(&Savepoint{Attempt: a, kind: holdsAttempt, parent: parent})
 }
 
-// Isolate prepares a new savepoint that is beside others. Inside it, their local settings do not hold.
-func (t *Savepoint) Isolate(ctx context.Context) (err error) {
-	for other := t.within; other != t.parent; other = other.within {
-		for _, s := range slices.Backward(other.settings) {
-			err = cmp.Or(err, t.saveSetting(ctx, s.name), t.Attempt.Send(ctx, s.statement()))
-		}
-	}
-	if err == nil && t.isBeside() && t.kind != holdsAttempt { // which is sure to write
-		t.locks, err = t.countLocks(ctx)
-	}
-	if err != nil {
-		return t.Attempt.Fail(fmt.Errorf("pgidem: go in beside another transaction: %w", err))
-	}
-	return nil
+// Restart records that the real transaction has committed, and that of fresh has taken its place.
+func (s *Stack) Restart(fresh *Stack) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.spare, s.Top().hasLocals = fresh.spare, false
 }
 
-// saveSetting has the release of t restore what the setting is now.
-func (t *Savepoint) saveSetting(ctx context.Context, name string) error {
-	if slices.ContainsFunc(t.settings, func(s setting) bool { return s.name == name }) {
-		return nil
-	}
-	value, err := t.Attempt.Ask(ctx, db.ShowSetting, name)
-	if err == nil {
-		t.settings = append(t.settings, setting{name, value})
-	}
-	return err
-}
-
-// countLocks returns "" if Postgres cannot say.
-func (t *Savepoint) countLocks(ctx context.Context) (_ string, err error) {
-	if t.stack.canCount == "" {
-		t.stack.canCount, err = t.Attempt.Ask(ctx, db.CanCountLocks)
-	}
-	if t.stack.canCount != "true" {
-		return "", err
-	}
-	return t.Attempt.Ask(ctx, db.CountLocks)
-}
-
-// NoteWrites is called before t is released. If it is beside others and has written, they hold that write.
-func (t *Savepoint) NoteWrites(ctx context.Context) {
-	if t.locks != "" && !t.missedByLocks {
-		if locks, _ := t.countLocks(ctx); locks == t.locks { // the release meets the same error
-			return
-		}
-	}
-	for other := t.within; other != t.parent; other = other.within {
-		other.holdsWriteOf, other.Overlapped = t.Attempt, true
-	}
-}
-
-// CanEnd reports whether t is open, with only savepoints after it that were made as text. Those end with it,
-// so another transaction that goes on to use its own then fails.
-func (t *Savepoint) CanEnd(ctx context.Context) bool {
-	for later := t.stack.Top(); later != t; later = later.within {
-		if later == nil || later.kind != text {
-			return false
-		}
-		later.NoteWrites(ctx)
-	}
-	return true
-}
-
-// Released records the release of t, and ends what would have ended with a real commit.
-func (t *Savepoint) Released(ctx context.Context) error {
-	t.stack.top.Store(t.within)
-	var ending []db.Statement
-	for _, table := range t.tables {
-		ending = append(ending, db.Statement{SQL: "DROP TABLE IF EXISTS pg_temp." + table})
-	}
-	for _, s := range slices.Backward(t.settings) { // a role that was set last may not restore the others
-		ending = append(ending, s.statement())
-	}
-	if len(ending) == 0 {
-		return nil
-	}
-	if err := t.Attempt.Send(ctx, ending...); err != nil {
-		return t.Attempt.Fail(fmt.Errorf("pgidem: end the local settings and temporary tables of a transaction: %w", err))
-	}
-	return nil
-}
-
-// Unwind is called before a rollback to t, which holds an attempt. It fails whatever that is about to end too early,
-// and counts the attempts that are open from t on. That is 0 if t is no longer open.
-func (t *Savepoint) Unwind() (attempts int) {
-	for later := t.stack.Top(); later != t; later = later.within {
-		if later == nil {
-			return 0
-		} else if later.kind == holdsAttempt {
-			attempts++
-		}
-		if later.kind == holdsAttempt || !later.isPartOf(t) {
-			_ = later.Attempt.Fail(ErrOutOfOrder)
-		}
-	}
-	return attempts + 1
-}
-
-// Rewound records a rollback to t, which stays open.
-func (t *Savepoint) Rewound() {
+// Reopen records that t, which has been released, has been made again.
+func (t *Savepoint) Reopen() {
+	t.settings, t.tables, t.hasLocals = nil, nil, false
 	t.stack.top.Store(t)
-	if t.holdsWriteOf != nil {
-		_ = t.holdsWriteOf.Fail(errLostWrite)
+}
+
+// push fills in t, and makes it the newest savepoint.
+func (s *Stack) push(t *Savepoint) *Savepoint {
+	t.stack, t.within, t.session = s, s.Top(), t
+	if t.parent != nil && t.kind != begun && t.kind != wrapper {
+		t.session = t.parent.session
 	}
-	for other := t.within; other != nil; other = other.within {
-		if other.unguarded.Load() && other.session != t.session {
-			_ = other.Attempt.Fail(errUnguarded)
+	s.top.Store(t)
+	return t
+}
+
+func (t *Savepoint) isBeside() bool { return t.parent != t.within }
+
+// hasLaterSession reports whether another session has a savepoint that is newer than t.
+func (t *Savepoint) hasLaterSession() bool {
+	later := t.stack.Top()
+	for later != nil && later != t && later.session == t.session {
+		later = later.within
+	}
+	return later != t
+}
+
+// isPartOf reports whether a rollback of other is meant to undo t, which may be nil.
+func (t *Savepoint) isPartOf(other *Savepoint) bool {
+	return t != nil && (t == other || t.parent.isPartOf(other))
+}
+
+// Innermost returns what a statement on t belongs to: its newest savepoint or, since fn may go on
+// using the transaction that its Do was given, the attempt of that Do. It does not need the connection.
+func (t *Savepoint) Innermost() *Savepoint {
+	for open := t.stack.Top(); open != nil; open = open.within {
+		if open.session == t.session {
+			return open
 		}
 	}
+	return t
 }
 
-// RolledBack records a rollback to t, and its release.
-func (t *Savepoint) RolledBack() {
-	if t.kind != wrapper { // whose one statement has failed, and said so
-		t.Rewound()
-		t.Settle(ErrUndone)
-	}
-	t.stack.top.Store(t.within)
+// Unguard records that t has handed out the driver's connection. What is sent that way cannot be seen, so any
+// rollback but that of t's own session may undo a write. It does not need the connection.
+func (t *Savepoint) Unguard() {
+	t.unguarded.Store(true)
+	t.stack.UseSpare()
 }
 
-// End commits or rolls back a transaction from Begin, even if ctx is done. If a statement has failed in it, a commit is a rollback.
-func (t *Savepoint) End(ctx context.Context, commit bool) error {
-	a := t.Attempt
-	release := commit && a.Health(ctx) == nil
-	if release && t.stack.keepAsSpare(t) {
+// ErrUndone is the outcome of a savepoint that was rolled back.
+var ErrUndone = errors.New("pgidem: the transaction around the attempt was rolled back")
+
+// Settle says why the work of t was not kept, or is nil if it was. Like Result, it does not need the connection.
+func (t *Savepoint) Settle(outcome error) { t.outcome.Store(&outcome) }
+
+// Result is the outcome of t, or of whatever t lies within, as far as that is known. t may be nil.
+func (t *Savepoint) Result() error {
+	if t == nil {
 		return nil
+	} else if outcome := t.outcome.Load(); outcome != nil && *outcome != nil {
+		return *outcome
 	}
-	ctx, cancel := finish.Context(ctx)
-	defer cancel()
-	if !t.CanEnd(ctx) {
-		return a.Fail(ErrOutOfOrder)
-	}
-	command := db.RollBackNest + ";" + db.ReleaseNest
-	if release {
-		command = db.ReleaseNest
-		t.NoteWrites(ctx)
-	}
-	if err := a.Send(ctx, db.Statement{SQL: command}); err != nil {
-		return a.Fail(fmt.Errorf("pgidem: end a savepoint: %w", err))
-	} else if release {
-		return t.Released(ctx)
-	}
-	t.RolledBack()
-	if commit {
-		return fault.ErrCommitRolledBack
-	}
-	return nil
+	return t.within.Result()
 }
