@@ -136,6 +136,7 @@ linters:
             - github.com/pgidem/idempotency/pgidem/internal/db
             - github.com/pgidem/idempotency/pgidem/internal/fault
             - github.com/pgidem/idempotency/pgidem/internal/finish
+            - github.com/pgidem/idempotency/pgidem/internal/protocol
             - github.com/pgidem/idempotency/pgidem/internal/savepoint
             - github.com/pgidem/idempotency/pgidem/internal/serial
             - github.com/pgidem/idempotency/pgidem/internal/session
@@ -149,6 +150,7 @@ linters:
             - github.com/pgidem/idempotency/pgidem/internal/after
             - github.com/pgidem/idempotency/pgidem/internal/attempt
             - github.com/pgidem/idempotency/pgidem/internal/db
+            - github.com/pgidem/idempotency/pgidem/internal/fault
             - github.com/pgidem/idempotency/pgidem/internal/serial
             - github.com/pgidem/idempotency/pgidem/internal/session
             - github.com/pgidem/idempotency/pgidem/internal/sqltext

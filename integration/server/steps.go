@@ -48,7 +48,8 @@ func (s *Server) checkOut(ctx context.Context, key string, query Query) (order i
 		return 0, err
 	}
 	s.pause(ctx, afterCall)
-	return order, query(ctx, &order, "INSERT INTO payments VALUES ($1, $2) RETURNING order_id", order, charge)
+	err = query(ctx, &order, "INSERT INTO payments VALUES ($1, $2) RETURNING order_id", order, charge)
+	return order, err
 }
 
 func (s *Server) charge(ctx context.Context, key string, order int64) (string, error) {

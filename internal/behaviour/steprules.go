@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -42,6 +43,10 @@ var stepRuleCases = map[string]func(*dbSuite){
 			s.insert,
 			func(ctx context.Context) error { return s.transact(ctx, "") },
 			func(ctx context.Context) error { _, err := s.Int(ctx, "SELECT place()"); return err },
+			func(ctx context.Context) error {
+				_, err := s.Int(ctx, "SELECT 1 FROM pg_notify('orders', '')")
+				return err
+			},
 		} {
 			for _, next := range []stepOrCall{step, call} {
 				for _, first := range []func(context.Context) error{nothing, func(ctx context.Context) error { return step(ctx, "first", nothing) }} {
@@ -53,7 +58,7 @@ var stepRuleCases = map[string]func(*dbSuite){
 				}
 			}
 		}
-		testdb.Rows(s, s.pool, 0, 6)
+		testdb.Rows(s, s.pool, 0, 8)
 	},
 
 	"a read, a lock and a write that was undone may come first, and end with the step": func(s *dbSuite) {
@@ -105,6 +110,38 @@ var stepRuleCases = map[string]func(*dbSuite){
 		testdb.Equal(s, "orders", testdb.Value[int](s, s.pool, "SELECT count(*) FROM orders"), 0)
 	},
 
+	"a request with no key breaks the rules that one with a key would": func(s *dbSuite) {
+		type amount struct{ minor int64 }
+		for name, work := range map[string]func(context.Context) error{
+			"a name twice":  func(ctx context.Context) error { return errors.Join(call(ctx, "a", nothing), call(ctx, "a", nothing)) },
+			"a write first": func(ctx context.Context) error { return errors.Join(s.insert(ctx), call(ctx, "a", nothing)) },
+			"a lossy value": func(ctx context.Context) error {
+				_, err := pgidem.Call(ctx, "a", func(context.Context, string) (amount, error) { return amount{1}, nil })
+				return err
+			},
+		} {
+			for _, key := range []string{name, ""} {
+				testdb.Equal(s, name, s.newCheckout().tryServed(idemhttp.Config{}, work)(s.Context(), key), "failed")
+			}
+		}
+	},
+
+	"a call has all its time after waiting for a transaction": func(s *dbSuite) {
+		testdb.Is(s, s.attempt(func(ctx context.Context) error {
+			tx, ended := s.nest(ctx), make(chan time.Time, 1)
+			called := aside(func() error {
+				return call(ctx, "a", func(ctx context.Context) error {
+					deadline, _ := ctx.Deadline()
+					testdb.Equal(s, "its minute began before the transaction ended", deadline.Add(-time.Minute).Before(<-ended), false)
+					return nil
+				})
+			})
+			time.Sleep(20 * time.Millisecond) // so that it has most likely begun to wait
+			ended <- time.Now()
+			return errors.Join(tx.Rollback(ctx), <-called)
+		}), nil)
+	},
+
 	"a call that has lost its attempt is refused, since its key would be random": func(s *dbSuite) {
 		testdb.Is(s, s.attempt(func(ctx context.Context) error {
 			for _, lost := range []context.Context{pgidem.Detach(ctx), s.Context()} {
@@ -135,7 +172,7 @@ var stepRuleCases = map[string]func(*dbSuite){
 		audit := func(ctx context.Context) error { return errors.Join(s.insert(ctx), errRefused) }
 		c.tries(at(s.Context(), afterCharge, fail), try, "failed")
 		c.tries(s.Context(), c.tryServed(idemhttp.Config{}, audit), "refused")
-		c.tries(at(s.Context(), afterReserve, audit), try, "refused") // which may have undone a step that is paid for
+		c.tries(at(s.Context(), afterReserve, audit), try, "failed") // which may have undone a step that is paid for
 		c.tries(s.Context(), try, "ok")
 		c.has("tea paid, tea", 1, 1)
 	},

@@ -10,6 +10,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/savepoint"
 	"github.com/pgidem/idempotency/pgidem/internal/serial"
+	"github.com/pgidem/idempotency/pgidem/internal/step"
 )
 
 // An Attempt is one run of fn. It implements session.Attempt.
@@ -25,23 +26,16 @@ type Attempt struct {
 	txLock *serial.TxLock
 	// endOutside is what Conn.Outside was given.
 	endOutside     func(ctx context.Context, commit bool) error
+	calls          atomic.Int64
 	wroteThroughDB atomic.Bool
+	Steps          step.Sequence
 	steps          steps
 
 	// Conn.mu guards the rest.
 
-	met errorsMet
+	met fault.Met
 	// checked is true once no more code of the user's is to run before its work is kept.
 	checked bool
-	// calls counts those that fn has made.
-	calls int
-}
-
-type errorsMet struct {
-	// failure is the first thing that ruled out the commit.
-	failure error
-	// These are the last error of any statement, the last that a retry may get past, and the last 40001.
-	last, transient, conflict error
 }
 
 // ErrOver is the answer to a call of a DB's that comes too late for its attempt. It never reaches the user.
@@ -101,25 +95,18 @@ func (a *Attempt) refusal() error {
 	case a.tx.ended:
 		return ErrOver
 	case a.around.over():
-		return ErrNotKept
+		return fault.ErrNotKept
 	}
-	return cmp.Or(withoutState(a.met.failure), a.around.refusal())
+	return cmp.Or(fault.WithoutState(a.met.Failure), a.around.refusal())
 }
 
-// withoutState hides the SQLSTATE of an attempt's failure from fn, which might otherwise retry its transaction for ever.
-func withoutState(failure error) error {
-	if fault.SQLState(failure) != "" {
-		return errors.New(failure.Error())
-	}
-	return failure
-}
-
-func (a *Attempt) errors() errorsMet { return locked(a.Conn, func() errorsMet { return a.met }) }
+// Errors implements savepoint.Attempt.
+func (a *Attempt) Errors() fault.Met { return locked(a.Conn, func() fault.Met { return a.met }) }
 
 // Fail rules out the commit and all further calls, and returns the reason.
 func (a *Attempt) Fail(reason error) error {
 	checked := locked(a.Conn, func() bool {
-		a.met.failure = cmp.Or(a.met.failure, reason)
+		a.met.Failure = cmp.Or(a.met.Failure, reason)
 		return a.checked
 	})
 	if checked && a.around != nil { // so its work is part of the attempt around it
@@ -151,7 +138,7 @@ func (a *Attempt) Ask(ctx context.Context, sql string, args ...any) (answer stri
 // Health implements savepoint.Attempt.
 func (a *Attempt) Health(ctx context.Context) error {
 	if state := a.Conn.Driver().Health(ctx, a.Conn.lastFailed); state != nil {
-		return fault.Broken(state, a.errors().last)
+		return fault.Broken(state, a.Errors().Last)
 	}
 	return nil
 }
@@ -159,20 +146,13 @@ func (a *Attempt) Health(ctx context.Context) error {
 // note records the error of a statement, or that it had none, and returns it.
 func (a *Attempt) note(err error) error {
 	a.Conn.lastFailed = err != nil
-	state := fault.SQLState(err)
-	if err == nil || state == fault.AlreadyAborted {
+	if err == nil || fault.SQLState(err) == fault.AlreadyAborted {
 		return err
 	}
 	a.Conn.mu.Lock()
 	defer a.Conn.mu.Unlock()
 	for ; a != nil; a = a.around {
-		a.met.last = err
-		if fault.Transient(err) {
-			a.met.transient = err
-		}
-		if state == fault.SerializationFailure {
-			a.met.conflict = err
-		}
+		a.met.Note(err)
 	}
 	return err
 }
@@ -183,16 +163,16 @@ func (a *Attempt) Scan(scan func(ours bool) error) error {
 	return a.failIfStuck(a.Conn.lock.Scan(func() error { return scan(!a.Over() && !a.Suspended()) }))
 }
 
+// Calls counts those that fn has made.
+func (a *Attempt) Calls() int64 { return a.calls.Load() }
+
 // Used implements session.Attempt.
-func (a *Attempt) Used() bool {
-	return locked(a.Conn, func() bool { return a.calls > 0 || len(a.steps.names) > 0 })
-}
+func (a *Attempt) Used() bool { return a.Calls() > 0 || a.Steps.Started() }
 
 // Aside runs statements of the library's own, which do not count as use by fn.
 func (a *Attempt) Aside(run func()) {
-	calls := locked(a.Conn, func() int { return a.calls })
+	defer a.calls.Store(a.Calls())
 	run()
-	a.Conn.update(func() { a.calls = calls })
 }
 
 // WroteThroughDB reports whether a DB has sent what looks like a write.

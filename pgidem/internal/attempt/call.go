@@ -69,7 +69,7 @@ func (t *Tx) enter(ctx context.Context, viaDB bool, start func() error) (err err
 			return a.Fail(errTwoGoroutines)
 		}
 	}
-	c.update(func() { a.calls++ })
+	a.calls.Add(1)
 	if err = t.runPoolHooks(ctx, viaDB); err == nil {
 		err = start()
 	}
@@ -147,8 +147,9 @@ func (t *Tx) start(ctx context.Context, viaDB bool, statements []db.Statement) (
 		} else if call.statement.Writes && (viaDB || t.kind == begun) {
 			a.wroteThroughDB.Store(true)
 		}
-		if call.statement.Writes && a.around != nil {
-			a.Conn.update(func() { a.steps.sentWrite = true })
+		// Locks show no NOTIFY. A test's transaction has those of its fixtures, and of every earlier step.
+		if call.statement.Notifies || call.statement.Writes && a.around != nil {
+			a.steps.sentWrite.Store(true)
 		}
 		return call.statement.Before(ctx)
 	}); err != nil {

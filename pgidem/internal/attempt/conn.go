@@ -6,6 +6,7 @@ import (
 	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/savepoint"
 	"github.com/pgidem/idempotency/pgidem/internal/serial"
 	"github.com/pgidem/idempotency/pgidem/internal/session"
@@ -20,9 +21,7 @@ type Conn struct {
 	lock    *serial.Conn
 	stack   savepoint.Stack
 
-	// These need the connection. level is the isolation level, if that is known. hooksRanFor is the
-	// transaction under whose context the pool's hooks have run last.
-	level       string
+	// These need the connection. hooksRanFor is the transaction under whose context the pool's hooks have run last.
 	lastFailed  bool
 	hooksRanFor *Tx
 
@@ -63,7 +62,7 @@ func (c *Conn) update(change func()) {
 // Start returns the context of an fn whose attempt is the whole of c, which the library commits.
 // sentSavepoint says that db.BeginNest has been sent ahead, for a Begin to take.
 func (c *Conn) Start(ctx context.Context, level string, sentSavepoint bool) (context.Context, session.Attempt) {
-	c.level = level
+	c.stack.Level = level
 	c.stack.AllowSpare(sentSavepoint)
 	return c.pushAttempt(ctx, nil, runsFn).enter(ctx)
 }
@@ -73,7 +72,7 @@ func (c *Conn) StartTest(ctx context.Context) context.Context {
 	ctx, a := c.pushAttempt(ctx, nil, test).enter(ctx)
 	context.AfterFunc(ctx, func() {
 		a.End()
-		a.Settle(ErrNotKept)
+		a.Settle(fault.ErrNotKept)
 	})
 	return ctx
 }
@@ -85,7 +84,7 @@ func (c *Conn) Outside(ctx context.Context, end func(ctx context.Context, commit
 	a.endOutside = end
 	if end == nil {
 		a.tx.after = nil
-		a.tx.savepoint.Settle(ErrUnseen)
+		a.tx.savepoint.Settle(fault.ErrUnseen)
 	}
 	return &a.tx
 }

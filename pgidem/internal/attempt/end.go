@@ -6,8 +6,7 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
-	"github.com/pgidem/idempotency/pgidem/internal/finish"
-	"github.com/pgidem/idempotency/pgidem/internal/session"
+	"github.com/pgidem/idempotency/pgidem/internal/serial"
 )
 
 // This file has what package claim asks of an attempt whose fn has returned.
@@ -19,9 +18,9 @@ var (
 
 // End implements session.Attempt. A goroutine that fn has left behind may finish its transaction.
 func (a *Attempt) End() {
-	a.txLock.Close(a.errors().failure == nil)
-	a.steps.session.Lock()
-	defer a.steps.session.Unlock()
+	a.txLock.Close(a.Errors().Failure == nil)
+	a.steps.mu.Lock()
+	defer a.steps.mu.Unlock()
 	a.Conn.lock.Seize()
 	defer a.Conn.lock.Unlock()
 	a.Conn.rollBackCancelled(nil)
@@ -51,7 +50,7 @@ func (a *Attempt) stop() {
 func (a *Attempt) WithConn(run func() error) error {
 	a.Conn.lock.Seize()
 	defer a.Conn.lock.Unlock()
-	if hasNoConn := a.around == nil && a.Suspended(); hasNoConn || isClosed(a.tx.done) || locked(a.Conn, a.around.over) {
+	if hasNoConn := a.around == nil && a.Suspended(); hasNoConn || serial.IsClosed(a.tx.done) || locked(a.Conn, a.around.over) {
 		return errSessionOver
 	}
 	return run()
@@ -60,15 +59,15 @@ func (a *Attempt) WithConn(run func() error) error {
 // Interrupted implements session.Attempt.
 func (a *Attempt) Interrupted() error {
 	health := a.WithConn(func() error { return a.Health(context.Background()) })
-	switch met := a.errors(); {
-	case errors.Is(met.failure, fault.ErrRowsOpen): // for which the library has closed the connection
+	switch met := a.Errors(); {
+	case errors.Is(met.Failure, fault.ErrRowsOpen): // for which the library has closed the connection
 		return nil
 	case errors.Is(health, fault.ErrConnectionLost):
 		return health
-	case errors.Is(met.failure, fault.ErrStaleSnapshot):
-		return met.failure
-	case met.transient != nil:
-		return fault.Broken(fault.ErrAborted, met.transient)
+	case errors.Is(met.Failure, fault.ErrStaleSnapshot):
+		return met.Failure
+	case met.Transient != nil:
+		return fault.Broken(fault.ErrAborted, met.Transient)
 	}
 	return nil
 }
@@ -77,10 +76,10 @@ func (a *Attempt) Interrupted() error {
 func (a *Attempt) Check(ctx context.Context) error {
 	if a.Suspended() {
 		a.Conn.update(func() { a.checked = true })
-		return a.errors().failure
+		return a.Errors().Failure
 	}
 	return a.WithConn(func() error {
-		if err := a.errors().failure; err != nil {
+		if err := a.Errors().Failure; err != nil {
 			return err
 		}
 		if err := a.Health(ctx); err != nil {
@@ -96,47 +95,10 @@ func (a *Attempt) Check(ctx context.Context) error {
 	})
 }
 
-// KeepRefusal implements session.Attempt.
-func (a *Attempt) KeepRefusal(ctx context.Context) (fate session.Fate, loss, err error) {
-	ctx, cancel := finish.Context(ctx) // the attempt may have outlived the request
-	defer cancel()
-	loss = a.Check(ctx)
-	if loss == nil { // a transaction of fn's may have lost a conflict, and its writes
-		_ = a.WithConn(func() error { return a.checkSnapshot(ctx) })
-		loss = a.errors().failure
-	}
-	cameToStep := locked(a.Conn, func() bool { return len(a.steps.names) > 0 })
-	madeOneCall := locked(a.Conn, func() bool { return a.calls == 1 })
-	switch {
-	case loss == nil && cameToStep && a.Steps().Unfinished():
-		return a.refusalAfterStep(ctx)
-	case loss == nil:
-		return session.CommitAndForget, nil, nil
-	case fault.SQLState(loss) == fault.LockTimedOut: // which may be what is refused, as after NOWAIT
-	case fault.Transient(loss):
-		return session.RollBack, nil, loss
-	case errors.Is(loss, errRolledBack), errors.Is(loss, fault.ErrAborted) && madeOneCall:
-		return session.RollBack, nil, nil
-	}
-	return session.RollBack, loss, nil
-}
-
-// refusalAfterStep stores a refusal that has written. Its writes most likely undo a step, and would do so again at each retry.
-func (a *Attempt) refusalAfterStep(ctx context.Context) (fate session.Fate, loss, err error) {
-	wrote := false
-	if !a.isUntouched() {
-		err = a.WithConn(func() (err error) {
-			wrote, err = a.hasWritten(ctx)
-			return err
-		})
-	}
-	if !wrote {
-		return session.RollBack, nil, err
-	}
-	if behind := a.CheckCaughtUp(); behind != nil { // so it may undo a step on which a later one rests
-		return session.RollBack, behind, nil
-	}
-	return session.Commit, nil, a.Interrupted() // which a retry may get past, so it must not get this answer
+// CheckSnapshot fails a if one of its transactions has lost a conflict, and with that its writes.
+func (a *Attempt) CheckSnapshot(ctx context.Context) error {
+	_ = a.WithConn(func() error { return a.tx.savepoint.CheckSnapshot(ctx) })
+	return a.Errors().Failure
 }
 
 // Rewind implements session.Attempt.
@@ -149,7 +111,7 @@ func (a *Attempt) Rewind(ctx context.Context) error {
 			return err
 		}
 		a.tx.savepoint.Rewound()
-		a.Conn.update(func() { a.met.failure = nil })
+		a.Conn.update(func() { a.met.Failure = nil })
 		return a.tx.runPoolHooks(ctx, false)
 	})
 }

@@ -4,43 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"slices"
-	"time"
 
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/serial"
 )
 
-const hasEnded = "pgidem: the context is that of an attempt that has ended, "
-
-// These are the errors of a call that comes after its attempt.
-var (
-	ErrNotKept = fmt.Errorf(hasEnded+"and its work was not kept; pass the context through pgidem.Detach "+
-		"to use the pool regardless: %w", fault.ErrTxClosed)
-	ErrUnseen = fmt.Errorf(hasEnded+"and has not seen it commit; begin the transaction on DB, "+
-		"or pass the context through pgidem.Detach to use the pool regardless: %w", fault.ErrTxClosed)
-)
-
 var errNoCommit = errors.New("pgidem: AfterCommit and AfterAttempt cannot see the commit of the transaction that Do was given; " +
 	"begin it on a DB from NewDB, or use Run")
-
-// Due are functions of the user's.
-type Due []func()
-
-// Run runs them in order.
-func (due Due) Run() {
-	for _, run := range slices.Backward(due) {
-		defer run() // so that runtime.Goexit skips none
-	}
-}
-
-// afterEnd has the functions that wait for the end of one transaction. Conn.mu guards it.
-type afterEnd struct {
-	of    *Tx
-	funcs Due
-	taken bool
-}
 
 // Result says why a's work has not been kept, as far as that is known. With no attempt, whatever was written stays.
 func (a *Attempt) Result() error {
@@ -56,7 +26,7 @@ func (a *Attempt) Settled() <-chan struct{} { return a.tx.done }
 // Settle implements session.Attempt.
 func (a *Attempt) Settle(outcome error) {
 	a.settle(outcome)
-	a.tx.takeDue().Run()
+	a.tx.own.End().Run()
 }
 
 func (a *Attempt) settle(outcome error) {
@@ -64,20 +34,10 @@ func (a *Attempt) settle(outcome error) {
 	close(a.tx.done)
 }
 
-// takeDue returns, once, what has waited for t to end.
-func (t *Tx) takeDue() (due Due) {
-	t.attempt.Conn.update(func() {
-		if after := t.after; after != nil && after.of == t {
-			due, after.funcs, after.taken = after.funcs, nil, true
-		}
-	})
-	return due
-}
-
 // AfterCommit has run called after the commit, unless anything that is open now is rolled back.
 // Like a statement, it waits for another goroutine's transaction rather than share its fate.
 func (a *Attempt) AfterCommit(ctx context.Context, run func()) error {
-	if errors.Is(a.Result(), ErrUnseen) {
+	if errors.Is(a.Result(), fault.ErrUnseen) {
 		return errNoCommit
 	}
 	if err := a.txLock.Lock(ctx); err != nil {
@@ -90,7 +50,7 @@ func (a *Attempt) AfterCommit(ctx context.Context, run func()) error {
 			return nil
 		})
 	}
-	after := a.tx.innermost().after // which is that of a Step, if this goroutine is inside one
+	queue := a.tx.innermost().after // which is that of a Step, if this goroutine is inside one
 	return locked(a.Conn, func() error {
 		if a.over() {
 			return ErrOver
@@ -99,7 +59,7 @@ func (a *Attempt) AfterCommit(ctx context.Context, run func()) error {
 		if a.Suspended() {
 			open = a.tx.savepoint
 		}
-		after.funcs = append(after.funcs, func() {
+		queue.Add(func() {
 			if open.Result() == nil {
 				run()
 			}
@@ -111,17 +71,10 @@ func (a *Attempt) AfterCommit(ctx context.Context, run func()) error {
 // AfterAttempt has run called when the transaction has ended, or now if it has. It is called after
 // an error too, since it may be all that releases a lock.
 func (a *Attempt) AfterAttempt(run func(outcome error)) (err error) {
-	if errors.Is(a.Result(), ErrUnseen) {
+	if errors.Is(a.Result(), fault.ErrUnseen) {
 		err = a.Fail(errNoCommit)
 	}
-	after := a.tx.after
-	a.Conn.mu.Lock()
-	late := after.taken
-	if !late {
-		after.funcs = append(after.funcs, func() { run(a.Result()) })
-	}
-	a.Conn.mu.Unlock()
-	if late {
+	if !a.tx.after.Add(func() { run(a.Result()) }) {
 		run(a.Result())
 	}
 	return err
@@ -131,38 +84,15 @@ func (a *Attempt) AfterAttempt(run func(outcome error)) (err error) {
 // database, or another attempt. The wait is bounded wherever this may be the very goroutine that is
 // to commit: in a codec, or in the caller of Do.
 func (a *Attempt) AwaitKept(ctx context.Context) error {
-	err := awaitClosed(ctx, a.tx.done, time.After(serial.Timeout))
-	if errors.Is(err, ErrUnseen) && locked(a.Conn, func() bool { return a.checked }) {
-		err = awaitClosed(ctx, a.tx.done, nil)
+	err := serial.Await(ctx, a.tx.done, fault.ErrUnseen)
+	if errors.Is(err, fault.ErrUnseen) && locked(a.Conn, func() bool { return a.checked }) {
+		err = serial.Await(ctx, a.tx.done, nil)
 	}
 	if err == nil && a.Result() == nil && a.in != nil && (a.in.kind == begun || a.in.kind == outside) {
-		err = awaitClosed(ctx, a.in.done, time.After(serial.Timeout))
+		err = serial.Await(ctx, a.in.done, fault.ErrUnseen)
 	}
-	if result := a.Result(); err == nil && result != nil && !errors.Is(result, ErrUnseen) {
-		return ErrNotKept
+	if result := a.Result(); err == nil && result != nil && !errors.Is(result, fault.ErrUnseen) {
+		return fault.ErrNotKept
 	}
 	return cmp.Or(err, a.Result())
-}
-
-func awaitClosed(ctx context.Context, done <-chan struct{}, timeout <-chan time.Time) error {
-	if isClosed(done) {
-		return nil
-	}
-	select {
-	case <-done:
-		return nil
-	case <-timeout:
-		return ErrUnseen
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func isClosed(done <-chan struct{}) bool {
-	select {
-	case <-done:
-		return true
-	default:
-		return false
-	}
 }

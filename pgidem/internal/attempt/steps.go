@@ -3,8 +3,6 @@ package attempt
 import (
 	"cmp"
 	"context"
-	"errors"
-	"fmt"
 	"sync"
 	"sync/atomic"
 
@@ -12,6 +10,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
 	"github.com/pgidem/idempotency/pgidem/internal/session"
+	"github.com/pgidem/idempotency/pgidem/internal/step"
 )
 
 // A step commits the attempt's transaction, and the attempt is then suspended: it has no transaction
@@ -19,153 +18,90 @@ import (
 // that fn was given, and the functions that wait for the end, last through all steps.
 
 type steps struct {
-	// call is nil if the attempt cannot have steps.
-	call session.Steps
-	// session is held while the session of call opens or ends. Take it before the connection.
-	session   sync.Mutex
-	suspended atomic.Bool
-
-	// Conn.mu guards the rest.
-
-	names map[string]bool
-	// running is true during a Step or a Call, and calling while the function of a Call runs.
-	running, calling bool
-	// callsBefore is Attempt.calls at the last commit. sentWrite is true if a statement since then has looked like a write.
-	callsBefore int
-	sentWrite   bool
-	// tookConn is true if fn has been given the driver's connection outside any step.
-	tookConn bool
-	// failure is the answer of the attempt, whatever fn makes of it.
-	failure error
+	// mu is held while the attempt's session opens or ends. Take it before the connection.
+	mu sync.Mutex
+	// calling is true while the function of a Call runs.
+	suspended, calling atomic.Bool
+	// callsBefore is Attempt.Calls at the last commit. sentWrite is true after a later write that Postgres cannot be asked about.
+	callsBefore atomic.Int64
+	sentWrite   atomic.Bool
 }
-
-var (
-	errBesideStep = errors.New("another Step or Call of this attempt is running; they go one after another, and do not nest")
-	errNameTwice  = errors.New("this attempt has used that name already; give each Step and Call its own")
-	errOpenInStep = errors.New("a transaction, a savepoint or a Do is open, and would commit with the step; end that first")
-	errWroteFirst = errors.New("the attempt has written outside any step, and a retry would repeat that write if it were committed now; " +
-		"move it into a Step, or after the last Step and Call")
-	errTookConn = errors.New("the attempt has handed out its Conn or its LargeObjects, which a step would free; take them inside the Step that needs them")
-	errInCall   = errors.New("pgidem: the attempt has no transaction during a Call; inside its function, use DB with the context that the function is given")
-)
 
 // AllowSteps implements session.Attempt.
-func (a *Attempt) AllowSteps(call session.Steps) { a.steps.call = call }
-
-// Steps returns nil if a cannot have steps. a may be nil.
-func (a *Attempt) Steps() session.Steps {
-	if a == nil {
-		return nil
-	}
-	return a.steps.call
-}
+func (a *Attempt) AllowSteps(row session.Steps) { a.Steps.Row = row }
 
 // Suspended implements session.Attempt.
 func (a *Attempt) Suspended() bool { return a.steps.suspended.Load() }
 
 // StepFailure implements session.Attempt.
-func (a *Attempt) StepFailure() error { return locked(a.Conn, func() error { return a.steps.failure }) }
+func (a *Attempt) StepFailure() error { return a.Steps.Failure() }
 
 // FailStep is Fail, and makes reason the answer of the attempt.
 func (a *Attempt) FailStep(reason error) error {
-	a.Conn.update(func() { a.steps.failure = cmp.Or(a.steps.failure, reason) })
+	a.Steps.Fail(reason)
 	return a.Fail(reason)
 }
 
-// StartStep begins a Step or a Call, which has the attempt to itself until it calls end.
-func (a *Attempt) StartStep(ctx context.Context, name string) (end func(), err error) {
-	s := &a.steps
-	var misuse error
-	a.Conn.update(func() {
-		switch err = cmp.Or(a.refusal(), ctx.Err()); {
-		case err != nil:
-		case s.running:
-			misuse = errBesideStep
-		case s.names[name]:
-			misuse = errNameTwice
-		default:
-			if s.names == nil {
-				s.names = map[string]bool{}
-			}
-			s.names[name], s.running = true, true
-		}
-	})
-	if misuse != nil {
-		return nil, a.FailStep(fault.InStep(name, misuse))
-	} else if err != nil {
-		return nil, asClosed(err)
+// StartStep begins a Step or a Call, which has the attempt to itself until EndStep.
+func (a *Attempt) StartStep(ctx context.Context, name string) error {
+	if err := cmp.Or(a.tx.refusal(), ctx.Err()); err != nil {
+		return asClosed(err)
 	}
-	stopRunning := func() { a.Conn.update(func() { s.running = false }) }
+	if err := a.Steps.Start(name); err != nil {
+		return a.FailStep(fault.InStep(name, err))
+	}
 	if err := a.txLock.Lock(ctx); err != nil {
-		stopRunning()
-		return nil, asClosed(a.failIfStuck(err))
+		a.Steps.Stop()
+		return asClosed(a.failIfStuck(err))
 	}
 	defer a.txLock.Unlock()
 	a.txLock.Keep()
-	return func() {
-		stopRunning()
-		a.txLock.Unlock()
-	}, nil
-}
-
-// InStep reports whether a Step or a Call is running. a may be nil.
-func (a *Attempt) InStep() bool {
-	if a == nil {
-		return false
-	}
-	a.Conn.mu.Lock()
-	defer a.Conn.mu.Unlock()
-	return a.steps.running
-}
-
-// CheckCaughtUp returns an error until this run has come to every step that earlier ones have stored.
-// Before that, it is on another path than they were.
-func (a *Attempt) CheckCaughtUp() error {
-	return locked(a.Conn, func() error {
-		for name := range a.steps.call.Values() {
-			if !a.steps.names[name] {
-				return fmt.Errorf("an earlier attempt went on to step %q, and a retry must come to that before it does anything new", name)
-			}
-		}
-		return nil
-	})
-}
-
-// CheckUnwritten fails the attempt if the commit of a step would keep anything that is not the step's.
-func (a *Attempt) CheckUnwritten(ctx context.Context, name string) error {
-	if a.isUntouched() {
-		return nil
-	}
-	err := a.tx.do(ctx, false, func() error {
-		switch {
-		case a.Conn.stack.Top() != a.tx.savepoint:
-			return errOpenInStep
-		case locked(a.Conn, func() bool { return a.steps.tookConn }):
-			return errTookConn
-		}
-		wrote, err := a.hasWritten(ctx)
-		if wrote {
-			return errWroteFirst
-		}
-		return err
-	})
-	if err != nil {
-		return a.FailStep(fault.InStep(name, err))
-	}
 	return nil
 }
 
-func (a *Attempt) isUntouched() bool {
-	return a.Suspended() || locked(a.Conn, func() bool { return a.calls == a.steps.callsBefore })
+// EndStep lets other goroutines in again.
+func (a *Attempt) EndStep() {
+	a.Steps.Stop()
+	a.txLock.Unlock()
 }
 
-// hasWritten reports whether there has been a write since the last step. It needs the connection.
+// CheckUnwritten returns an error if the commit of a step would keep anything that is not the step's.
+func (a *Attempt) CheckUnwritten(ctx context.Context) error {
+	if a.isUntouched() {
+		return nil
+	}
+	return a.tx.do(ctx, false, func() error {
+		if a.Conn.stack.Top() != a.tx.savepoint {
+			return step.ErrOpen
+		}
+		wrote, err := a.hasWritten(ctx)
+		if wrote {
+			return step.ErrWroteFirst
+		}
+		return err
+	})
+}
+
+// WroteSinceStep is for after End.
+func (a *Attempt) WroteSinceStep(ctx context.Context) (wrote bool, err error) {
+	if !a.isUntouched() {
+		err = a.WithConn(func() (err error) {
+			wrote, err = a.hasWritten(ctx)
+			return err
+		})
+	}
+	return wrote, err
+}
+
+func (a *Attempt) isUntouched() bool { return a.Suspended() || a.Calls() == a.steps.callsBefore.Load() }
+
+// hasWritten needs the connection.
 func (a *Attempt) hasWritten(ctx context.Context) (bool, error) {
 	if err := a.Health(ctx); err != nil {
 		return false, err
 	}
-	if a.around != nil { // a test's transaction has the locks of its fixtures, and of every earlier step
-		return locked(a.Conn, func() bool { return a.steps.sentWrite }), nil
+	if sent := a.steps.sentWrite.Load(); sent || a.around != nil {
+		return sent, nil
 	}
 	answer, err := a.Ask(ctx, db.HasWritten)
 	return answer == "true", err
@@ -173,9 +109,8 @@ func (a *Attempt) hasWritten(ctx context.Context) (bool, error) {
 
 // Commit records point and commits, in a transaction of its own if a is suspended. It leaves a suspended.
 func (a *Attempt) Commit(ctx context.Context, point session.Checkpoint) (err error) {
-	s := &a.steps
-	s.session.Lock()
-	defer s.session.Unlock()
+	a.steps.mu.Lock()
+	defer a.steps.mu.Unlock()
 	if a.Over() {
 		return fault.ErrTxClosed
 	}
@@ -188,12 +123,12 @@ func (a *Attempt) Commit(ctx context.Context, point session.Checkpoint) (err err
 	ctx = finish.WithValuesOf(ctx, a.tx.ctx) // by which a pool may pick the database
 	if !a.Suspended() {
 		a.suspend()
-	} else if set, _ := s.call.Call(); set.Keyless {
+	} else if set, _ := a.Steps.Row.Call(); set.Keyless {
 		return nil
-	} else if _, err := s.call.Reopen(ctx); err != nil {
+	} else if _, err := a.Steps.Row.Reopen(ctx); err != nil {
 		return err
 	}
-	return s.call.Commit(ctx, point)
+	return a.Steps.Row.Commit(ctx, point)
 }
 
 // suspend waits for any call or Scan, since the connection is about to be given up.
@@ -201,11 +136,12 @@ func (a *Attempt) suspend() {
 	a.Conn.lock.Seize()
 	defer a.Conn.lock.Unlock()
 	a.afterScans(func() { a.steps.suspended.Store(true) })
-	a.Conn.update(func() { a.steps.callsBefore, a.steps.sentWrite = a.calls, false })
+	a.steps.callsBefore.Store(a.Calls())
+	a.steps.sentWrite.Store(false)
 }
 
 // SetCalling says whether the function of a Call is running, which must not resume the attempt.
-func (a *Attempt) SetCalling(calling bool) { a.Conn.update(func() { a.steps.calling = calling }) }
+func (a *Attempt) SetCalling(calling bool) { a.steps.calling.Store(calling) }
 
 // Wake gives a its transaction back, for a caller that needs the connection and makes no call.
 func (a *Attempt) Wake(ctx context.Context) error {
@@ -220,13 +156,13 @@ func (a *Attempt) resumeForCall(ctx context.Context) error {
 	if !a.Suspended() {
 		return nil
 	}
-	a.steps.session.Lock()
-	defer a.steps.session.Unlock()
+	a.steps.mu.Lock()
+	defer a.steps.mu.Unlock()
 	switch {
 	case a.Over():
 		return ErrOver
-	case locked(a.Conn, func() bool { return a.steps.calling }):
-		return errInCall
+	case a.steps.calling.Load():
+		return step.ErrInCall
 	}
 	return a.Resume(ctx)
 }
@@ -236,7 +172,7 @@ func (a *Attempt) Resume(ctx context.Context) error {
 	if !a.Suspended() {
 		return nil
 	}
-	session, err := a.steps.call.Reopen(finish.WithValuesOf(ctx, a.tx.ctx))
+	session, err := a.Steps.Row.Reopen(finish.WithValuesOf(ctx, a.tx.ctx))
 	if err != nil {
 		return a.FailStep(err)
 	}
@@ -248,7 +184,7 @@ func (a *Attempt) Resume(ctx context.Context) error {
 		fresh := started.(*Attempt).Conn
 		c.stack.Restart(&fresh.stack)
 		c.lastFailed, c.hooksRanFor = false, &a.tx
-		c.update(func() { c.driver, a.met.conflict = fresh.driver, nil })
+		c.update(func() { c.driver, a.met.Conflict = fresh.driver, nil })
 	}
 	a.steps.suspended.Store(false)
 	return nil
@@ -266,7 +202,7 @@ type stepSession struct {
 
 func (s stepSession) Start(ctx context.Context) (context.Context, session.Attempt) {
 	t := &s.attempt.tx
-	t.after = &afterEnd{of: t} // so that its functions run when the step ends
+	t.after = &t.own // so that its functions run when the step ends
 	return s.nested.Start(ctx)
 }
 

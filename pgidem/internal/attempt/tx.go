@@ -4,10 +4,9 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 
-	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/after"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/savepoint"
 )
@@ -21,8 +20,9 @@ type Tx struct {
 	acquirer        *Tx
 	ctx             context.Context
 	endsWithContext bool
-	// after has what waits for its work to be committed. It is nil in a test's transaction.
-	after *afterEnd
+	// after has what waits for its work to be committed. That is own, or the queue of a Tx around it, or nil in a test's transaction.
+	after *after.Queue
+	own   after.Queue
 	// done is closed when its outcome is known. Conn.mu guards ended, which is true once it takes no calls.
 	done  chan struct{}
 	ended bool
@@ -51,7 +51,7 @@ func (t *Tx) init(parent *Tx) {
 		t.acquirer = parent.acquirer
 	}
 	if t.after == nil && t.kind != test {
-		t.after = &afterEnd{of: t}
+		t.after = &t.own
 	}
 	t.attempt.Conn.hooksRanFor = t.acquirer // as the pool or the call that made t has run them
 }
@@ -79,11 +79,8 @@ func (t *Tx) Unguard() bool {
 		return false
 	}
 	t.savepoint.Unguard()
-	t.attempt.Conn.update(func() {
-		steps := &t.attempt.steps
-		t.attempt.calls++
-		steps.tookConn = steps.tookConn || !steps.running
-	})
+	t.attempt.Steps.NoteConn()
+	t.attempt.calls.Add(1)
 	return !errors.Is(t.refusal(), ErrOver) && !t.attempt.Over()
 }
 
@@ -99,10 +96,7 @@ type TxOptions struct {
 func (a *Attempt) Begin(ctx context.Context, options TxOptions) (*Tx, error) {
 	t := &Tx{kind: begun, attempt: a, ctx: ctx, endsWithContext: options.EndsWithContext}
 	if err := a.tx.do(ctx, true, func() (err error) {
-		if err := cmp.Or(a.checkLevel(ctx, options.Level), a.checkSnapshot(ctx)); err != nil {
-			return err
-		}
-		if t.savepoint, err = a.tx.savepoint.Begin(ctx, options.ReadOnly); err != nil {
+		if t.savepoint, err = a.tx.savepoint.Begin(ctx, options.Level, options.ReadOnly); err != nil {
 			return err
 		}
 		t.init(&a.tx)
@@ -115,37 +109,9 @@ func (a *Attempt) Begin(ctx context.Context, options TxOptions) (*Tx, error) {
 	return t, nil
 }
 
-var strictness = map[string]int{"": 0, "read uncommitted": 0, "read committed": 0, "repeatable read": 1, "serializable": 2}
-
-func (a *Attempt) checkLevel(ctx context.Context, level string) error {
-	wanted, known := strictness[level]
-	if known && wanted <= strictness[a.Conn.level] {
-		return nil
-	}
-	has, err := a.Ask(ctx, db.Isolation)
-	if err == nil && (!known || strictness[has] < wanted) {
-		return a.Fail(fmt.Errorf("pgidem: BeginTx asks for %q, but the attempt that it would join is at %q; "+
-			"give the attempt that level with WithIsolation", level, has))
-	}
-	return a.tx.savepoint.ExplainAborted(err)
-}
-
-// checkSnapshot ends a loop that retries its transaction after a serialization failure.
-// Where the snapshot is the attempt's, that would fail for ever.
-func (a *Attempt) checkSnapshot(ctx context.Context) error {
-	conflict := a.errors().conflict
-	if conflict == nil {
-		return nil
-	}
-	if level, _ := a.Ask(ctx, db.Isolation); strictness[level] == 0 { // the next statement meets the same error
-		return nil
-	}
-	return withoutState(a.Fail(fault.Broken(fault.ErrStaleSnapshot, conflict)))
-}
-
 // End commits or rolls back t, and returns what has waited for that. The transaction that fn is given
 // refuses to commit, and its rollback fails the attempt.
-func (t *Tx) End(ctx context.Context, commit bool) (_ Due, err error) {
+func (t *Tx) End(ctx context.Context, commit bool) (_ after.Due, err error) {
 	switch t.kind {
 	case runsFn, test:
 		return nil, t.attempt.refuseEnd(commit)
@@ -154,7 +120,7 @@ func (t *Tx) End(ctx context.Context, commit bool) (_ Due, err error) {
 	case begun:
 		err = t.endSavepoint(ctx, commit)
 	}
-	return t.takeDue(), err
+	return t.own.End(), err
 }
 
 func (t *Tx) endSavepoint(ctx context.Context, commit bool) error {
@@ -195,17 +161,15 @@ func (c *Conn) rollBackCancelled(caller *Tx) {
 	}
 }
 
-var errRolledBack = fmt.Errorf("pgidem: fn called Rollback: %w", fault.ErrTxClosed)
-
 func (a *Attempt) refuseEnd(commit bool) error {
 	_, returned := a.txLock.State()
 	switch {
-	case returned, errors.Is(a.errors().failure, errRolledBack):
+	case returned, errors.Is(a.Errors().Failure, fault.ErrCalledRollback):
 		return fault.ErrTxClosed
 	case commit:
 		return fault.ErrMustNotCommit
 	}
-	_ = a.Fail(errRolledBack)
+	_ = a.Fail(fault.ErrCalledRollback)
 	return nil
 }
 
@@ -218,7 +182,7 @@ func (a *Attempt) endOnPool(ctx context.Context, commit bool) error {
 	a.stop()
 	outcome := savepoint.ErrUndone
 	defer func() { a.settle(outcome) }()
-	if failure := a.errors().failure; commit && failure != nil {
+	if failure := a.Errors().Failure; commit && failure != nil {
 		return fault.Join(failure, a.endOutside(ctx, false))
 	}
 	err := a.endOutside(ctx, commit)

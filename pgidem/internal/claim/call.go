@@ -1,7 +1,6 @@
 package claim
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -161,17 +160,14 @@ func (c *call[T]) resultOf(row *record.Row, a *answer) (_ Result[T], outcome str
 // transport's codec may also find a mismatch.
 func (c *call[T]) decode(row *record.Row, a *answer) (value T, err error) {
 	if record.IsUnfinished(a.result) { // which a batch cannot take over
-		_, err := c.progressOf(row, a)
+		_, err := c.UnwrapProgress(row, a.column, a.result)
 		return value, cmp.Or(err, fault.ErrInFlight)
 	}
-	stored, err := c.Unwrap(row, a.column, a.result)
-	switch {
-	case err != nil:
+	data, err := c.Unwrap(row, a.column, a.result)
+	if err != nil {
 		return value, err
-	case row.Fingerprint != nil && !bytes.Equal(stored.Fingerprint, row.Fingerprint):
-		return value, fault.ErrMismatch
 	}
-	return c.coder.Decode(stored.Data)
+	return c.coder.Decode(data)
 }
 
 // completed is the result of work that was stored at a time.

@@ -5,8 +5,6 @@ import (
 	"slices"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
-	"github.com/pgidem/idempotency/pgidem/internal/protocol"
-	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
 // batchWork is the fn of a batch. It gets the indexes of items, and returns a value for each.
@@ -17,11 +15,10 @@ type batchWork[T any] func(context.Context, []int) ([]T, error)
 func (b *batch[T]) inHalves(ctx context.Context, entries []*entry, work batchWork[T]) (values []T, err error) {
 	for half := range slices.Chunk(entries, (len(entries)+1)/2) {
 		var failed error
-		try := func(ctx context.Context, _ struct{}) (values []T, _ error) {
+		kept, err := Keyless(ctx, b.attempt.Nested(), func(ctx context.Context) (values []T, _ error) {
 			values, failed = b.callOn(ctx, half, work)
 			return values, failed
-		}
-		result, err := One(ctx, b.attempt.Nested(), func(context.Context) struct{} { return struct{}{} }, record.Key{}, nil, try, protocol.Given(protocol.Settings{Keyless: true}))
+		})
 		switch {
 		case err == nil:
 		case !b.isItemError(ctx, failed):
@@ -29,11 +26,11 @@ func (b *batch[T]) inHalves(ctx context.Context, entries []*entry, work batchWor
 		case len(half) == 1:
 			half[0].failure = failed
 		default:
-			if result.Value, err = b.inHalves(ctx, half, work); err != nil {
+			if kept, err = b.inHalves(ctx, half, work); err != nil {
 				return nil, err
 			}
 		}
-		values = append(values, result.Value...)
+		values = append(values, kept...)
 	}
 	return values, nil
 }
@@ -45,14 +42,15 @@ func (b *batch[T]) isItemError(ctx context.Context, err error) bool {
 }
 
 // forgetFailed returns the statements that delete the claims of the entries that have failed alone.
-func forgetFailed(entries []*entry) (statements []db.Statement) {
+func forgetFailed(entries []*entry) []db.Statement {
+	var deletes []db.Statement
 	for _, e := range entries {
 		if e.failure != nil {
-			statements = append(statements, db.Statement{SQL: db.Forget, Args: []any{e.Scope, e.id()}})
+			deletes = append(deletes, db.Statement{SQL: db.Forget, Args: []any{e.Scope, e.id()}})
 		}
 	}
-	if statements == nil {
+	if deletes == nil {
 		return nil
 	}
-	return db.Around(db.ForbidScans, statements, db.RestoreScans)
+	return byIndex(deletes...)
 }

@@ -98,9 +98,9 @@ func (c *single[T]) complete(stored []byte, ttl time.Duration) []db.Statement {
 	return []db.Statement{s}
 }
 
-// byIndex keeps a statement from a plan that scans a small table, and would go on doing so as that grew.
-func byIndex(sql string, args ...any) []db.Statement {
-	return db.Around(db.ForbidScans, []db.Statement{{SQL: sql, Args: args}}, db.RestoreScans)
+// byIndex keeps statements from a plan that scans a small table, and would go on doing so as that grew.
+func byIndex(statements ...db.Statement) []db.Statement {
+	return db.Around(db.ForbidScans, statements, db.RestoreScans)
 }
 
 // forget deletes the row that this transaction claimed, unless that has steps which must not run again.
@@ -108,11 +108,11 @@ func (c *single[T]) forget() ([]db.Statement, error) {
 	if c.Keyless || c.Unfinished() {
 		return c.record(session.Checkpoint{})
 	}
-	return byIndex(db.Forget, c.row.Scope, uuid(c.row.ID)), nil
+	return byIndex(db.Statement{SQL: db.Forget, Args: []any{c.row.Scope, uuid(c.row.ID)}}), nil
 }
 
 // Unreserve returns the statements that delete key's row, if it has that fingerprint and nobody else is at it.
 func Unreserve(key record.Key, fingerprint []byte) []db.Statement {
 	row := key.Row(fingerprint)
-	return byIndex(db.Unreserve, row.Scope, uuid(row.ID), row.Fingerprint)
+	return byIndex(db.Statement{SQL: db.Unreserve, Args: []any{row.Scope, uuid(row.ID), row.Fingerprint}})
 }

@@ -1,7 +1,6 @@
 package claim
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -18,6 +17,14 @@ import (
 // record.Progress in place of a result. Each later transaction begins with db.Reclaim, which turns
 // that row back into a claim, but only if its head is still the one that this call wrote or read.
 // So every commit is made under a claim, and of two attempts that go on from one row, one loses.
+
+// Keyless runs fn in a unit that it opens on s, and remembers nothing.
+func Keyless[T any](ctx context.Context, s session.Session, fn func(context.Context) (T, error)) (T, error) {
+	noTx := func(context.Context) struct{} { return struct{}{} }
+	work := func(ctx context.Context, _ struct{}) (T, error) { return fn(ctx) }
+	result, err := One(ctx, s, noTx, record.Key{}, nil, work, protocol.Given(protocol.Settings{Keyless: true}))
+	return result.Value, err
+}
 
 // KeylessSteps returns the Steps of work that has no key, and whose session is open already.
 func KeylessSteps(session session.Session, set protocol.Settings) session.Steps {
@@ -81,7 +88,7 @@ func (c *single[T]) Reopen(ctx context.Context) (session.Session, error) {
 
 // takeOver answers for an unfinished row. It claims the row, unless another attempt is at work on it.
 func (c *single[T]) takeOver(ctx context.Context) (err error) {
-	c.progress, err = c.progressOf(&c.row, &c.answer)
+	c.progress, err = c.UnwrapProgress(&c.row, c.column, c.result)
 	c.verdict = inFlight
 	switch {
 	case errors.Is(err, fault.ErrMismatch):
@@ -101,15 +108,6 @@ func (c *single[T]) takeOver(ctx context.Context) (err error) {
 		return nil
 	}
 	return err
-}
-
-// progressOf reads an unfinished row, if that is for the same request.
-func (c *call[T]) progressOf(row *record.Row, a *answer) (record.Progress, error) {
-	fingerprint, progress, err := c.UnwrapProgress(row, a.column, a.result)
-	if err == nil && !bytes.Equal(fingerprint, row.Fingerprint) {
-		err = fault.ErrMismatch
-	}
-	return progress, err
 }
 
 // reclaim leaves the session open only if it has won the row. It loses within lease of the row's last write.

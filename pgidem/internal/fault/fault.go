@@ -35,6 +35,7 @@ var (
 	ErrRowsOpen       = errors.New("pgidem: fn returned with rows or batch results still open")
 	ErrRolledBack     = errors.New("pgidem: the work was rolled back")
 	ErrMustNotCommit  = errors.New("pgidem: fn must not commit; its writes commit together with the result")
+	ErrCalledRollback = fmt.Errorf("pgidem: fn called Rollback: %w", ErrTxClosed)
 	ErrConnectionLost = errors.New("pgidem: the connection to Postgres was lost")
 	ErrAborted        = errors.New("pgidem: a statement in fn failed, which aborted the transaction")
 	ErrStaleSnapshot  = errors.New("pgidem: the attempt has lost a conflict with another transaction and needs a new snapshot, so only a retry of the whole attempt can succeed")
@@ -42,6 +43,16 @@ var (
 	ErrNoConnection   = errors.New("no connection from the pool")
 	ErrNoRoom         = errors.New("no room for a body")
 	errClaimGone      = errors.New("pgidem: the claim is gone: the work ended the transaction or removed its own key")
+)
+
+const hasEnded = "pgidem: the context is that of an attempt that has ended, "
+
+// These are the errors of a call that comes after its attempt.
+var (
+	ErrNotKept = fmt.Errorf(hasEnded+"and its work was not kept; pass the context through pgidem.Detach "+
+		"to use the pool regardless: %w", ErrTxClosed)
+	ErrUnseen = fmt.Errorf(hasEnded+"and has not seen it commit; begin the transaction on DB, "+
+		"or pass the context through pgidem.Detach to use the pool regardless: %w", ErrTxClosed)
 )
 
 // These are pgx's, and mean the same on either driver.

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/pgidem/idempotency/pgidem/internal/after"
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
@@ -32,7 +33,7 @@ type conn struct {
 	// copy is the last that was prepared in it.
 	copy *copyIn
 	// due is what has waited for its transactions to end.
-	due attempt.Due
+	due after.Due
 }
 
 // IsValid has database/sql close c when it is done with it, so that the next user starts a new session.

@@ -1,10 +1,13 @@
 package record
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"errors"
 	"fmt"
 	"slices"
+
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
 )
 
 // The first byte of a stored result says what follows.
@@ -14,13 +17,6 @@ const (
 	formatSealed     = 3 // a nonce, and under the row's own cipher one of the above, with the fingerprint before the codec's bytes
 	formatUnfinished = 4 // a token, and one of the above with Progress as JSON in place of the codec's bytes
 )
-
-// Contents are what a stored result holds.
-type Contents struct {
-	Fingerprint []byte
-	// Data are the codec's bytes.
-	Data []byte
-}
 
 // wrap returns what the column result is to hold.
 func (s *Storage) wrap(r *Row, data []byte) []byte {
@@ -37,35 +33,44 @@ func (s *Storage) wrap(r *Row, data []byte) []byte {
 	return r.key.seal(encrypt([]byte{formatSealed}, s.Encrypt, slices.Concat(r.Fingerprint, data), r.identity(nil)))
 }
 
-// Unwrap reads the columns fingerprint and result of r, whoever has written them. It may overwrite result, which is not empty.
-func (s *Storage) Unwrap(r *Row, fingerprint, result []byte) (Contents, error) {
-	if result[0] != formatSealed {
-		data, err := s.decrypt(result, r.identity(fingerprint))
-		if err == nil && len(fingerprint) == 0 {
-			err = errors.New("it has neither a seal nor a fingerprint")
-		}
-		return Contents{fingerprint, data}, err
+// Unwrap returns the codec's bytes from the columns fingerprint and result, whoever has written them. It may overwrite
+// result, which is not empty. The error is fault.ErrMismatch if r has another fingerprint, unless that is nil.
+func (s *Storage) Unwrap(r *Row, fingerprint, result []byte) (data []byte, err error) {
+	switch {
+	case result[0] == formatSealed:
+		fingerprint, data, err = s.openSealed(r, result[1:])
+	case len(fingerprint) == 0:
+		err = errors.New("it has neither a seal nor a fingerprint")
+	default:
+		data, err = s.decrypt(r, fingerprint, result)
 	}
-	inner, err := r.key.unseal(result[1:])
+	if err == nil && r.Fingerprint != nil && !bytes.Equal(r.Fingerprint, fingerprint) {
+		return nil, fault.ErrMismatch
+	}
+	return data, err
+}
+
+func (s *Storage) openSealed(r *Row, sealed []byte) (fingerprint, data []byte, err error) {
+	inner, err := r.key.unseal(sealed)
 	if err != nil {
-		return Contents{}, err
+		return nil, nil, err
 	}
-	if inner, err = s.decrypt(inner, r.identity(nil)); err != nil {
-		return Contents{}, err
+	if inner, err = s.decrypt(r, nil, inner); err != nil {
+		return nil, nil, err
 	}
 	if len(inner) < sha256.Size {
-		return Contents{}, errors.New("it has no fingerprint under its seal")
+		return nil, nil, errors.New("it has no fingerprint under its seal")
 	}
-	return Contents{inner[:sha256.Size], inner[sha256.Size:]}, nil
+	return inner[:sha256.Size], inner[sha256.Size:], nil
 }
 
 // decrypt reads the plain and the encrypted format.
-func (s *Storage) decrypt(stored, identity []byte) ([]byte, error) {
+func (s *Storage) decrypt(r *Row, fingerprint, stored []byte) ([]byte, error) {
 	switch stored[0] {
 	case formatPlain:
 		return stored[1:], nil
 	case formatEncrypted:
-		return s.tryCiphers(stored[1:], identity)
+		return s.tryCiphers(stored[1:], r.identity(fingerprint))
 	}
 	return nil, fmt.Errorf("its format, %d, is unknown to this version", stored[0])
 }

@@ -37,14 +37,14 @@ func (s *Storage) WrapProgress(r *Row, p *Progress) ([]byte, error) {
 }
 
 // UnwrapProgress is Unwrap for a result that IsUnfinished.
-func (s *Storage) UnwrapProgress(r *Row, column, result []byte) (fingerprint []byte, p Progress, err error) {
+func (s *Storage) UnwrapProgress(r *Row, fingerprint, result []byte) (p Progress, err error) {
 	if len(result) <= headSize {
-		return nil, p, errors.New("its steps are cut short")
+		return p, errors.New("its steps are cut short")
 	}
-	contents, err := s.Unwrap(r, column, result[headSize:])
-	if err != nil {
-		return nil, p, err
+	data, err := s.Unwrap(r, fingerprint, result[headSize:])
+	if err == nil {
+		err = json.Unmarshal(data, &p)
 	}
 	p.Head = result[:headSize]
-	return contents.Fingerprint, p, json.Unmarshal(contents.Data, &p)
+	return p, err
 }

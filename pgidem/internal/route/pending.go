@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/pgidem/idempotency/pgidem/internal/after"
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
 	"github.com/pgidem/idempotency/pgidem/internal/serial"
@@ -23,15 +24,14 @@ type Pending struct {
 
 	attempt atomic.Pointer[attempt.Attempt]
 	failure atomic.Pointer[error]
+	// after has the functions that were given to AfterAttempt.
+	after after.Queue
 
 	mu sync.Mutex
 	// late is what has been done that no rollback could undo.
 	late error
 	// transactions are those that a DB has begun on the pool, and that may still be open.
 	transactions []poolTx
-	// after has the functions that were given to AfterAttempt, until ended is true.
-	after attempt.Due
-	ended bool
 }
 
 type poolTx struct {
@@ -174,21 +174,8 @@ func (p *Pending) afterCommit(ctx context.Context, run func()) error {
 
 // afterHandler reports whether End is going to call run. p may be nil.
 func (p *Pending) afterHandler(run func(error)) bool {
-	if p == nil {
-		return false
-	}
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if !p.ended {
-		p.after = append(p.after, func() { run(p.Attempt().Result()) })
-	}
-	return !p.ended
+	return p != nil && p.after.Add(func() { run(p.Attempt().Result()) })
 }
 
 // End is called when the handler has returned, and its transaction, if it has one, has ended.
-func (p *Pending) End() {
-	p.mu.Lock()
-	p.ended = true
-	p.mu.Unlock()
-	p.after.Run()
-}
+func (p *Pending) End() { p.after.End().Run() }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
 	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
@@ -65,7 +66,7 @@ func (d *DB) Route(ctx context.Context, call func(*attempt.Attempt) error) (join
 			return true, err
 		}
 		if err := a.AwaitKept(ctx); err != nil {
-			if errors.Is(err, attempt.ErrNotKept) || errors.Is(err, attempt.ErrUnseen) { // which a goroutine in the background may drop
+			if errors.Is(err, fault.ErrNotKept) || errors.Is(err, fault.ErrUnseen) { // which a goroutine in the background may drop
 				d.warnLate.Do(func() { slog.WarnContext(ctx, err.Error()) })
 			}
 			return true, err

@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
 )
 
 // A Savepoint is one that is open, or the real transaction itself. Each has two places.
@@ -72,11 +73,14 @@ type Attempt interface {
 	Health(ctx context.Context) error
 	// Fail rules out the commit, and returns the reason.
 	Fail(reason error) error
+	Errors() fault.Met
 }
 
 // A Stack has the savepoints that are open in one real transaction.
 type Stack struct {
-	top atomic.Pointer[Savepoint]
+	// Level is its isolation level, if that is known.
+	Level string
+	top   atomic.Pointer[Savepoint]
 	// canCount is the answer to db.CanCountLocks, once that has been asked.
 	canCount string
 

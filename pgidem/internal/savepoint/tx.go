@@ -34,7 +34,10 @@ func (s setting) statement() db.Statement {
 }
 
 // Begin begins a transaction in t, which holds an attempt.
-func (t *Savepoint) Begin(ctx context.Context, readOnly bool) (*Savepoint, error) {
+func (t *Savepoint) Begin(ctx context.Context, level string, readOnly bool) (*Savepoint, error) {
+	if err := cmp.Or(t.checkLevel(ctx, level), t.CheckSnapshot(ctx)); err != nil {
+		return nil, err
+	}
 	tx := &Savepoint{Attempt: t.Attempt, kind: begun, parent: t, readOnly: readOnly}
 	err := tx.open(ctx)
 	for other := tx.within; err == nil && other != t; other = other.within {

@@ -3,8 +3,12 @@ package serve
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 
+	"github.com/pgidem/idempotency/pgidem/internal/attempt"
+	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/finish"
 	"github.com/pgidem/idempotency/pgidem/internal/session"
 )
 
@@ -81,11 +85,38 @@ func (r *Request) KeepRefusal(ctx context.Context) (session.Fate, error) {
 
 // KeepRefusal returns the fate of a refusal whose writes are to be kept. If they cannot be, the
 // refusal is still the right answer, unless a retry would keep them.
-func KeepRefusal(ctx context.Context, a session.Attempt, warn func(context.Context, string, ...any)) (session.Fate, error) {
-	fate, loss, err := a.KeepRefusal(ctx)
-	if loss != nil {
-		warn(ctx, "pgidem: the transaction of a refusal cannot commit, so any writes are rolled back; "+
-			"put a statement that may fail in a transaction of its own, or use ON CONFLICT", "error", loss)
+func KeepRefusal(ctx context.Context, of session.Attempt, warn func(context.Context, string, ...any)) (session.Fate, error) {
+	ctx, cancel := finish.Context(ctx) // the attempt may have outlived the request
+	defer cancel()
+	a := of.(*attempt.Attempt)
+	loss := a.Check(ctx)
+	if loss == nil {
+		loss = a.CheckSnapshot(ctx)
 	}
-	return fate, err
+	hasNothingToKeep := errors.Is(loss, fault.ErrCalledRollback) || errors.Is(loss, fault.ErrAborted) && a.Calls() == 1
+	switch {
+	case loss == nil && a.Steps.Started() && a.Steps.Row.Unfinished():
+		return refusalAfterStep(ctx, a)
+	case loss == nil:
+		return session.CommitAndForget, nil
+	case fault.SQLState(loss) == fault.LockTimedOut: // which may be what is refused, as after NOWAIT
+	case fault.Transient(loss):
+		return session.RollBack, loss
+	case hasNothingToKeep:
+		return session.RollBack, nil
+	}
+	warn(ctx, "pgidem: the transaction of a refusal cannot commit, so any writes are rolled back; "+
+		"put a statement that may fail in a transaction of its own, or use ON CONFLICT", "error", loss)
+	return session.RollBack, nil
+}
+
+// refusalAfterStep stores a refusal that has written. Its writes most likely undo a step, and would do so again at each retry.
+func refusalAfterStep(ctx context.Context, a *attempt.Attempt) (session.Fate, error) {
+	if wrote, err := a.WroteSinceStep(ctx); !wrote {
+		return session.RollBack, err
+	}
+	if behind := a.Steps.CheckCaughtUp(); behind != nil { // so it may undo a step on which a later one rests
+		return session.RollBack, fmt.Errorf("pgidem: the writes of a refusal cannot be kept: %w", behind)
+	}
+	return session.Commit, a.Interrupted() // which a retry may get past, so it must not get this answer
 }

@@ -23,7 +23,6 @@ var ErrAnswered = errors.New("the answer has begun")
 // onDemand is the transaction of a request with no key, which begins when the handler asks for it.
 type onDemand struct {
 	route.Pending
-	settings *protocol.Settings
 	// prepare is the transport's, and open begins the transaction.
 	prepare func() error
 	open    func() (*attempt.Attempt, error)
@@ -67,7 +66,7 @@ func (d *onDemand) begin(needed bool) error {
 
 func tooLate(reason error) error {
 	return fmt.Errorf("pgidem: the request has no key, and it is too late to begin its transaction: %w; "+
-		"call Tx, SetFate or Step before that, or set Config.KeylessTx", reason)
+		"call Tx, SetFate, Step or Call before that, or set Config.KeylessTx", reason)
 }
 
 // end refuses any later begin, and returns the transaction or nil.
@@ -86,7 +85,7 @@ func HandleKeyless[T any](ctx context.Context, s *Server, prepare func() error,
 ) (value T, passed bool, err error) {
 	settings.Served, settings.Grace = true, 0 // the handler has its context already
 	var session session.Session
-	demand := &onDemand{Pending: route.Pending{Pool: s.pool}, settings: &settings, prepare: prepare, open: func() (_ *attempt.Attempt, err error) {
+	demand := &onDemand{Pending: route.Pending{Pool: s.pool}, prepare: prepare, open: func() (_ *attempt.Attempt, err error) {
 		if session, err = sessionOn(ctx, s.pool, s.gate, record.Key{}); err != nil {
 			return nil, err
 		}

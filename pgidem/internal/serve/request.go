@@ -115,7 +115,7 @@ func TakeTx[P Pool](ctx context.Context) (*attempt.Attempt, error) {
 	if stepIn(ctx) == inCall {
 		return nil, errTxInCall
 	}
-	if !r.Attempt().InStep() {
+	if a := r.Attempt(); a == nil || !a.Steps.Running() {
 		r.tookTx.Store(true)
 	}
 	err := r.Begin()

@@ -6,7 +6,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"time"
 	"unicode/utf8"
 
 	"github.com/pgidem/idempotency/pgidem/internal/attempt"
@@ -43,24 +42,25 @@ var (
 	errTxInCall = errors.New("pgidem: there is no transaction inside a Call; use DB, which is the pool there, or a Step")
 )
 
-// stepsIn returns the attempt whose steps those under ctx are, or nil in a request with no key and no transaction yet, or in a test.
+// stepsIn returns the attempt whose steps those under ctx are, or a test's transaction.
 func stepsIn(ctx context.Context, name string, hasFn bool) (*attempt.Attempt, error) {
-	a := attempt.In(ctx)
+	a, r := attempt.In(ctx), In(ctx)
 	switch {
 	case name == "" || len(name) > 255 || !utf8.ValidString(name):
 		return nil, errors.New("pgidem: the name of a step must be 1 to 255 bytes of UTF-8")
 	case !hasFn:
 		return nil, fault.InStep(name, errors.New("fn is nil"))
-	case a.Steps() != nil:
+	case a != nil && a.Steps.Row != nil:
 		return a, nil
 	case stepIn(ctx) != inNeither:
 		return nil, fault.InStep(name, errNested)
 	case a != nil && !a.IsTest():
 		return nil, fault.InStep(name, errInDo)
-	case In(ctx) == nil: // a context that has lost its attempt would have each retry do it again
+	case r == nil: // a context that has lost its attempt would have each retry do it again
 		return nil, fault.InStep(name, errNoTx)
 	}
-	return nil, nil
+	err := r.Begin()
+	return r.Attempt(), err
 }
 
 // Step is pgidem.Step.
@@ -69,24 +69,13 @@ func Step[T any](ctx context.Context, name string, fn func(context.Context) (T, 
 	if err != nil {
 		return value, err
 	}
-	run := func(session session.Session, fn func(context.Context) (T, error)) (T, error) {
-		work := func(ctx context.Context, _ *attempt.Attempt) (T, error) {
-			return fn(context.WithValue(ctx, stepKey{}, inStep))
-		}
-		result, err := claim.One(ctx, session, attempt.In, record.Key{}, nil, work, protocol.Given(protocol.Settings{Keyless: true}))
-		return result.Value, err
-	}
-	if r := In(ctx); a == nil {
-		if err := r.Begin(); err != nil {
-			return value, err
-		}
-		if a = r.Attempt(); a.IsTest() {
-			return run(a.Nested(), fn)
-		}
+	work := func(ctx context.Context) (T, error) { return fn(context.WithValue(ctx, stepKey{}, inStep)) }
+	if a.IsTest() {
+		return claim.Keyless(ctx, a.Nested(), work)
 	}
 	return once(ctx, a, name, func(s *step[T]) (T, error) {
-		return run(a.StepSession(&s.point), func(ctx context.Context) (T, error) {
-			value, err := fn(ctx)
+		return claim.Keyless(ctx, a.StepSession(&s.point), func(ctx context.Context) (T, error) {
+			value, err := work(ctx)
 			return s.succeed(ctx, value, err)
 		})
 	})
@@ -98,40 +87,41 @@ func Call[T any](ctx context.Context, name string, fn func(context.Context, stri
 	if err != nil {
 		return value, err
 	}
-	set, key := &protocol.Defaults, record.Key{}
-	if a != nil {
-		set, key = a.Steps().Call()
-	} else if r := In(ctx); r.demand != nil {
-		set = r.demand.settings
+	inner := context.WithValue(outside(ctx), stepKey{}, inCall)
+	if a.IsTest() {
+		return fn(inner, keyOfCall(record.Key{}, name))
 	}
-	key.Value = cmp.Or(key.Value, rand.Text())
-	// The timeout that frees the key of a frozen process does so during a Call too.
-	calling, cancel := context.WithTimeout(outside(ctx), cmp.Or(set.IdleTimeout, protocol.Defaults.IdleTimeout))
-	defer cancel()
-	calling = context.WithValue(calling, stepKey{}, inCall)
-	if a == nil {
-		return fn(calling, key.Derive(name))
-	}
-
 	return once(ctx, a, name, func(s *step[T]) (value T, err error) {
-		ending, stop := finish.Ending(ctx)
-		defer stop()
-		deadline, _ := calling.Deadline()
-		if err := a.Commit(ending, session.Checkpoint{Lease: time.Until(deadline)}); err != nil {
+		commit := func(point session.Checkpoint) error {
+			ending, stop := finish.Ending(ctx)
+			defer stop()
+			return a.Commit(ending, point)
+		}
+		// The timeout that frees the key of a frozen process does so during a Call too.
+		set, key := a.Steps.Row.Call()
+		lease := cmp.Or(set.IdleTimeout, protocol.Defaults.IdleTimeout)
+		calling, cancel := context.WithTimeout(inner, lease)
+		defer cancel()
+		if err := commit(session.Checkpoint{Lease: lease}); err != nil {
 			return value, err
 		}
 		a.SetCalling(true)
 		defer func() { // after an error or a panic, the point is empty and only ends the lease
 			a.SetCalling(false)
-			ending, stop := finish.Ending(ctx)
-			defer stop()
-			if failure := a.Commit(ending, s.point); failure != nil {
+			if failure := commit(s.point); failure != nil {
 				value, err = *new(T), failure
 			}
 		}()
-		value, err = fn(calling, key.Derive(name))
+		value, err = fn(calling, keyOfCall(key, name))
 		return s.succeed(ctx, value, err)
 	})
+}
+
+func keyOfCall(key record.Key, name string) string {
+	if key.Value == "" {
+		key.Value = rand.Text()
+	}
+	return key.Derive(name)
 }
 
 // A step is one Step or Call that has no stored value.
@@ -145,25 +135,24 @@ type step[T any] struct {
 
 // once returns the value that is stored under name, or else calls run.
 func once[T any](ctx context.Context, a *attempt.Attempt, name string, run func(*step[T]) (T, error)) (value T, err error) {
-	end, err := a.StartStep(ctx, name)
-	if err != nil {
+	if err := a.StartStep(ctx, name); err != nil {
 		return value, err
 	}
-	defer end()
-	set, _ := a.Steps().Call()
+	defer a.EndStep()
+	set, _ := a.Steps.Row.Call()
 	coder, _ := record.NewCoder[T](&record.Storage{Strict: set.Strict}, nil) // only a codec can be wrong
-	if stored, found := a.Steps().Values()[name]; found {
+	if stored, found := a.Steps.Row.Values()[name]; found {
 		if value, err = coder.Decode(stored); err != nil {
 			return value, a.FailStep(fault.InStep(name, fmt.Errorf("%w: %w", fault.ErrUnreadableResult, err)))
 		}
 		return value, nil
 	}
 	// This does not fail the attempt. If the step failed last time, the handler may take the same way round it.
-	if err := a.CheckCaughtUp(); err != nil {
+	if err := a.Steps.CheckCaughtUp(); err != nil {
 		return value, fault.InStep(name, err)
 	}
-	if err := a.CheckUnwritten(ctx, name); err != nil {
-		return value, err
+	if err := a.CheckUnwritten(ctx); err != nil {
+		return value, a.FailStep(fault.InStep(name, err))
 	}
 	return run(&step[T]{attempt: a, name: name, coder: coder})
 }
@@ -176,7 +165,7 @@ func (s *step[T]) succeed(ctx context.Context, value T, err error) (T, error) {
 	}
 	data, first, err := s.coder.Marshal(value)
 	if probe := probe.In(ctx); probe != nil && err == nil {
-		_, key := s.attempt.Steps().Call()
+		_, key := s.attempt.Steps.Row.Call()
 		key.Value = key.Derive(s.name)
 		err = probe.Disturb(s.attempt, key)
 	}

@@ -69,9 +69,6 @@ type Attempt interface {
 	Interrupted() error
 	// Check says why fn's work cannot be kept although fn returned no error.
 	Check(ctx context.Context) error
-	// KeepRefusal returns the fate of a refusal whose writes are to be kept. If that is RollBack, loss is why,
-	// unless there can have been no write to keep. err is set instead if a retry could keep them.
-	KeepRefusal(ctx context.Context) (fate Fate, loss, err error)
 	// Rewind undoes fn's work, back to db.MarkWork, and leaves the claim.
 	Rewind(ctx context.Context) error
 	// Settle says, once the session has ended, why it is not known to have kept fn's work, or

@@ -16,8 +16,8 @@ type Effects struct {
 	Statements int
 	// Refusal, if set, is why an attempt cannot send them.
 	Refusal error
-	// Writes is true of a command that changes rows.
-	Writes bool
+	// Writes is true of a command that changes rows, and Notifies of one that sends a notification at the commit.
+	Writes, Notifies bool
 	// MissedByLocks is true if a rollback would undo something for which Postgres takes no lock, as if SetsSession is.
 	MissedByLocks, SetsSession bool
 	// Settings and Tables last until the transaction ends. The name of a setting is empty if it cannot be told.
@@ -63,13 +63,13 @@ var (
 		"begin": refuse(errTransaction), "start": refuse(errTransaction), "commit": refuse(errTransaction),
 		"end": refuse(errTransaction), "abort": refuse(errTransaction), "prepare": prepare,
 		"savepoint": savepoint(Make), "release": savepoint(Release), "rollback": rollBack,
-		"notify": missedByLocks, "listen": missedByLocks, "unlisten": missedByLocks, "do": missedByLocks, "reset": missedByLocks,
+		"notify": notifies, "listen": missedByLocks, "unlisten": missedByLocks, "do": missedByLocks, "reset": missedByLocks,
 		"set": set, "create": create,
 	}
 	functions = map[string]func(match){
 		"pg_advisory_lock": refuse(errSessionLock), "pg_advisory_lock_shared": refuse(errSessionLock),
 		"pg_try_advisory_lock": refuse(errSessionLock), "pg_try_advisory_lock_shared": refuse(errSessionLock),
-		"pg_notify": missedByLocks, "set_config": setConfig,
+		"pg_notify": notifies, "set_config": setConfig,
 	}
 	writingCommands = []string{"insert", "update", "delete", "merge", "truncate", "copy", "call"}
 	// spellings are the settings that SET has a syntax of its own for, by its first word.
@@ -124,6 +124,7 @@ func wordAt(words []string, i int) string {
 func refuse(reason error) func(match) { return func(m match) { m.Refusal = reason } }
 
 func missedByLocks(m match) { m.MissedByLocks = true }
+func notifies(m match)      { m.MissedByLocks, m.Notifies = true, true }
 func setsSession(m match)   { m.MissedByLocks, m.SetsSession = true, true }
 
 func prepare(m match) {

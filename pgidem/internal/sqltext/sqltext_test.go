@@ -30,8 +30,8 @@ func TestEffects(t *testing.T) {
 		"SELECT pg_catalog.PG_ADVISORY_LOCK (1)":       {Refusal: errSessionLock},
 		"CREATE TEMP TABLE a () ON COMMIT DELETE ROWS": {Refusal: errDeleteRows},
 
-		"NOTIFY jobs":                          {MissedByLocks: true},
-		"SELECT pg_notify('jobs', '')":         {MissedByLocks: true},
+		"NOTIFY jobs":                          {MissedByLocks: true, Notifies: true},
+		"SELECT pg_notify('jobs', '')":         {MissedByLocks: true, Notifies: true},
 		"SET search_path = a":                  {MissedByLocks: true, SetsSession: true},
 		"SELECT set_config('a.b', 'c', false)": {MissedByLocks: true, SetsSession: true},
 		"SELECT set_config($1, 'c', $2)":       {MissedByLocks: true, SetsSession: true},
