@@ -106,7 +106,8 @@ func (f *fleet) cutAt(n *node, way string, matches func(pgproxy.Message) bool, c
 		key := f.newKeyFor(way)
 		failed := f.post(n, key, way).Status == http.StatusServiceUnavailable
 		n.proxy.Filter(nil)
-		return (f.retry(key, f.nodes...).Replayed || !committed || hasSteps(way)) && failed && cut.Load()
+		keptStep := hasSteps(way) && testdb.Value[bool](f, f.admin, "SELECT EXISTS (SELECT FROM orders WHERE item = $1)", key)
+		return (f.retry(key, f.nodes...).Replayed || keptStep || !committed) && failed && cut.Load()
 	})
 }
 

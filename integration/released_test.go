@@ -4,7 +4,6 @@ package integration
 
 import (
 	"context"
-	"crypto/aes"
 	"crypto/cipher"
 	"crypto/sha256"
 	"errors"
@@ -44,11 +43,7 @@ func TestReleasedMigrationsAreUnchanged(t *testing.T) {
 }
 
 func fixtureCipher(t *testing.T) cipher.AEAD {
-	block, err := aes.NewCipher([]byte("a key for the fixture, 32 bytes."))
-	testdb.Must(t, err)
-	aead, err := cipher.NewGCM(block)
-	testdb.Must(t, err)
-	return aead
+	return testdb.AEAD(t, []byte("a key for the fixture, 32 bytes."))
 }
 
 // storeEachKind makes one call of each kind that stores a row, with word in its result,

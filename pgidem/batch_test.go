@@ -2,8 +2,6 @@ package pgidem_test
 
 import (
 	"context"
-	"crypto/aes"
-	"crypto/cipher"
 	"errors"
 	"fmt"
 	"strconv"
@@ -60,10 +58,8 @@ func TestBatchCostsTheSameAtAnySize(t *testing.T) {
 func TestBatchOptions(t *testing.T) {
 	t.Parallel()
 	pool := testdb.New(t)
-	block, _ := aes.NewCipher(make([]byte, 32))
-	aead, _ := cipher.NewGCM(block)
 	var outcomes []pgidem.Outcome
-	opts := []pgidem.Option{pgidem.WithEncryption(aead), pgidem.WithObserver(func(_ context.Context, e pgidem.Event) { outcomes = append(outcomes, e.Outcome) })}
+	opts := []pgidem.Option{pgidem.WithEncryption(testdb.NewAEAD(t)), pgidem.WithObserver(func(_ context.Context, e pgidem.Event) { outcomes = append(outcomes, e.Outcome) })}
 	tx, items := begin(t, pool), []pgidem.Item{{Key: key}, {Key: key}, {Key: key, Fingerprint: []byte("other")}, {}}
 
 	_, err := pgidem.DoBatch(t.Context(), tx, items[:1], func(context.Context, pgx.Tx, []int) ([]int, error) { return nil, errors.New("failed") }, opts...)

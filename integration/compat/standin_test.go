@@ -152,15 +152,8 @@ func TestRoundTripsOfTheMiddleware(t *testing.T) {
 	proxy, err := pgproxy.Start(testdb.URL(t))
 	testdb.Must(t, err)
 	t.Cleanup(proxy.Close)
-	// A driver may check an idle connection first, so the fewest of a few tries count.
-	fewest := func(handler http.Handler) (trips int64) {
-		trips = 100
-		for range 4 {
-			before := proxy.RoundTrips()
-			testdb.Equal(t, "status", statusOf(handler, testdb.Name()), http.StatusCreated)
-			trips = min(trips, proxy.RoundTrips()-before)
-		}
-		return trips
+	trips := func(handler http.Handler) int64 {
+		return proxy.TripsOf(func() { testdb.Equal(t, "status", statusOf(handler, testdb.Name()), http.StatusCreated) })
 	}
 	withFate := sqlConfig
 	withFate.Fate = func(int) idemhttp.Fate { return idemhttp.Commit }
@@ -170,14 +163,14 @@ func TestRoundTripsOfTheMiddleware(t *testing.T) {
 			_, err := db.ExecContext(ctx, "INSERT INTO orders (item) VALUES ($1)", "tea")
 			return err
 		})
-		plain := fewest(handler) + 2 // with BEGIN and COMMIT
+		plain := trips(handler) + 2 // with BEGIN and COMMIT
 		for i, cfg := range []idemhttp.Config{sqlConfig, withFate} {
 			idempotent, err := idemhttp.MiddlewareSQL(db, cfg)
 			testdb.Must(t, err)
 			if driver == "postgres" {
 				added += int64(i) // a Fate takes a savepoint
 			}
-			testdb.Equal(t, fmt.Sprint(driver, " adds, in case ", i), fewest(idempotent(handler))-plain, added)
+			testdb.Equal(t, fmt.Sprint(driver, " adds, in case ", i), trips(idempotent(handler))-plain, added)
 		}
 	}
 }

@@ -225,22 +225,16 @@ var besideCases = map[string]func(*dbSuite){
 
 	"what is beside nothing costs no round trip": func(s *dbSuite) {
 		s, proxy := s.proxied()
-		// A driver may check a connection or prepare a statement first, so the fewest of a few tries count.
 		costs := func(ctx context.Context) map[string]int64 {
-			fewest := map[string]int64{}
+			trips := map[string]int64{}
 			for name, call := range map[string]func() error{
 				"a statement": func() error { return s.insert(ctx) },
 				"a commit":    func() error { return s.nest(ctx).Commit(ctx) },
 				"a rollback":  func() error { return s.nest(ctx).Rollback(ctx) },
 			} {
-				fewest[name] = 100
-				for range 4 {
-					before := proxy.RoundTrips()
-					testdb.Must(s, call())
-					fewest[name] = min(fewest[name], proxy.RoundTrips()-before)
-				}
+				trips[name] = proxy.TripsOf(func() { testdb.Must(s, call()) })
 			}
-			return fewest
+			return trips
 		}
 		onPool := costs(s.Context())
 		onPool["a commit"]-- // its release goes with the next savepoint

@@ -43,24 +43,14 @@ func (s *driverSuite) run(value string, work Work, opts ...pgidem.Option) error 
 
 var driverCases = map[string]func(*driverSuite){
 	"Run adds no round trip on pgx's driver, and five on lib/pq": func(s *driverSuite) {
-		// A driver may check an idle connection first, so the fewest of a few tries count.
-		fewest := func(call func()) (trips int64) {
-			trips = 100
-			for range 4 {
-				before := s.proxy.RoundTrips()
-				call()
-				trips = min(trips, s.proxy.RoundTrips()-before)
-			}
-			return trips
-		}
-		plain := fewest(func() {
+		plain := s.proxy.TripsOf(func() {
 			tx, err := s.db.BeginTx(s.Context(), nil)
 			testdb.Must(s, err)
 			_, err = Create(s.Context(), sqlTx{tx})
 			testdb.Must(s, errors.Join(err, tx.Commit()))
 		})
 		want := map[string]int64{"*pq.Driver": 5}[fmt.Sprintf("%T", s.db.Driver())]
-		testdb.Equal(s, "added", fewest(func() { testdb.Must(s, s.run(testdb.Name(), Create)) })-plain, want)
+		testdb.Equal(s, "added", s.proxy.TripsOf(func() { testdb.Must(s, s.run(testdb.Name(), Create)) })-plain, want)
 	},
 
 	"Run sets the idle timeout, and purges and checks the schema": func(s *driverSuite) {

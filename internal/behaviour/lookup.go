@@ -2,24 +2,13 @@ package behaviour
 
 import (
 	"context"
-	"crypto/aes"
-	"crypto/cipher"
 	"errors"
 	"net/http"
-	"testing"
 
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
-
-func newCipher(t *testing.T) cipher.AEAD {
-	block, err := aes.NewCipher(make([]byte, 16))
-	testdb.Must(t, err)
-	aead, err := cipher.NewGCM(block)
-	testdb.Must(t, err)
-	return aead
-}
 
 // lookedUp fails the test unless looking key up gives that.
 func (s *dbSuite) lookedUp(key pgidem.Key, found bool, want error, opts ...pgidem.Option) pgidem.Result[Order] {
@@ -49,7 +38,7 @@ var lookupCases = map[string]func(*dbSuite){
 	},
 
 	"Lookup says why it has no result": func(s *dbSuite) {
-		key, secret := named("k"), pgidem.WithEncryption(newCipher(s.T))
+		key, secret := named("k"), pgidem.WithEncryption(testdb.NewAEAD(s))
 		testdb.Must(s, s.Service.Run(s.Context(), key, s.insert, secret))
 		s.lookedUp(key, true, nil, secret)
 		s.lookedUp(key, true, pgidem.ErrUnreadableResult)

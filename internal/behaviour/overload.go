@@ -80,7 +80,7 @@ var overloadCases = map[string]func(*dbSuite){
 	"a finished key does not wait in the queue": func(s *dbSuite) {
 		var outcomes sync.Map
 		j := s.newJam(idemhttp.Config{LockOnlyBytes: 10, LockOnlyTTL: time.Hour, Options: []pgidem.Option{
-			pgidem.WithEncryption(newCipher(s.T)),
+			pgidem.WithEncryption(testdb.NewAEAD(s)),
 			pgidem.WithObserver(func(_ context.Context, e pgidem.Event) { outcomes.Store(e.Outcome, true) }),
 		}})
 		j.answer("expired", "tea")

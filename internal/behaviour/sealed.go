@@ -3,8 +3,6 @@ package behaviour
 import (
 	"bytes"
 	"context"
-	"crypto/aes"
-	"crypto/cipher"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -17,14 +15,6 @@ import (
 	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
-
-func (s *dbSuite) newAEAD(seed byte) cipher.AEAD {
-	block, err := aes.NewCipher(bytes.Repeat([]byte{seed}, 32))
-	testdb.Must(s, err)
-	aead, err := cipher.NewGCM(block)
-	testdb.Must(s, err)
-	return aead
-}
 
 // answers checks the status of a request, and that a success has the request's body.
 func (s *dbSuite) answers(handler http.Handler, key, body string, status int) {
@@ -93,20 +83,11 @@ var sealedCases = map[string]func(*dbSuite){
 	"a seal adds no round trip to a replay or a mismatch": func(s *dbSuite) {
 		s, proxy := s.proxied()
 		handler := s.behind(idemhttp.Config{}, s.insert)
-		fewest := func(send func()) int64 {
-			trips := int64(1000)
-			for range 5 {
-				before := proxy.RoundTrips()
-				send()
-				trips = min(trips, proxy.RoundTrips()-before)
-			}
-			return trips
-		}
 		s.answers(handler, "k", "body", http.StatusCreated)
 		testdb.Must(s, s.Service.Run(s.Context(), key, s.insert))
-		want := fewest(func() { testdb.Must(s, s.Service.Run(s.Context(), key, s.insert)) })
-		testdb.Equal(s, "a replay", fewest(func() { s.answers(handler, "k", "body", http.StatusCreated) }), want)
-		testdb.Equal(s, "a mismatch", fewest(func() { s.answers(handler, "k", "other", http.StatusConflict) }), want)
+		want := proxy.TripsOf(func() { testdb.Must(s, s.Service.Run(s.Context(), key, s.insert)) })
+		testdb.Equal(s, "a replay", proxy.TripsOf(func() { s.answers(handler, "k", "body", http.StatusCreated) }), want)
+		testdb.Equal(s, "a mismatch", proxy.TripsOf(func() { s.answers(handler, "k", "other", http.StatusConflict) }), want)
 	},
 
 	"a call that does not seal still compares the fingerprint of a sealed row": func(s *dbSuite) {
@@ -182,16 +163,18 @@ var sealedCases = map[string]func(*dbSuite){
 			testdb.Exec(s, s.pool, "UPDATE pgidem.keys SET result = $1", stored)
 			s.answers(handler, "k", "body", http.StatusInternalServerError)
 			_, found, err := s.LookupResponse(s.Context(), pgidem.Key{Operation: "POST /orders", Value: "k"})
-			if looksUnfinished := stored[0] == 4; !looksUnfinished {
-				testdb.Is(s, err, pgidem.ErrUnreadableResult)
-				testdb.Equal(s, "found", found, true)
+			want := pgidem.ErrUnreadableResult
+			if looksUnfinished := stored[0] == 4; looksUnfinished {
+				want = nil
 			}
+			testdb.Is(s, err, want)
+			testdb.Equal(s, "found", found, want != nil)
 		}
 		testdb.Rows(s, s.pool, 2, 2)
 	},
 
 	"WithEncryption holds inside the seal, and rotates": func(s *dbSuite) {
-		old, next := s.newAEAD(1), s.newAEAD(2)
+		old, next := testdb.NewAEAD(s), testdb.NewAEAD(s)
 		with := func(opts ...pgidem.Option) http.Handler {
 			return s.behind(idemhttp.Config{Fingerprint: byBody.Fingerprint, Options: opts}, s.insert)
 		}

@@ -184,7 +184,7 @@ var stepCases = map[string]func(*dbSuite){
 	},
 
 	"an unfinished row is sealed and encrypted, and damage to it runs nothing": func(s *dbSuite) {
-		for _, opts := range [][]pgidem.Option{nil, {pgidem.WithEncryption(s.newAEAD(1))}} {
+		for _, opts := range [][]pgidem.Option{nil, {pgidem.WithEncryption(testdb.NewAEAD(s))}} {
 			testdb.Exec(s, s.pool, "TRUNCATE orders, pgidem.keys")
 			c := s.newCheckout()
 			try := c.tryServed(idemhttp.Config{Options: opts}, c.work)

@@ -23,19 +23,15 @@ func (s *dbSuite) proxied() (*dbSuite, *pgproxy.Proxy) {
 	return &dbSuite{T: s.T, Service: s.connect(s.T, proxy.URL), pool: s.pool}, proxy
 }
 
-// trips counts the round trips of a request. The first ones prepare statements, and a
-// driver may check an idle connection, so the fewest of a few tries count.
+// trips counts the round trips of a request.
 func (s *dbSuite) trips(proxy *pgproxy.Proxy, handler http.Handler, keyed bool) int64 {
-	fewest := int64(1000)
-	for range 5 {
-		before, key := proxy.RoundTrips(), ""
+	return proxy.TripsOf(func() {
+		key := ""
 		if keyed {
 			key = testdb.Name()
 		}
 		testdb.Equal(s, "status", post(s.Context(), handler, key, "").Code, http.StatusCreated)
-		fewest = min(fewest, proxy.RoundTrips()-before)
-	}
-	return fewest
+	})
 }
 
 // transact commits an order, as an existing handler does.
@@ -136,9 +132,11 @@ var tripCases = map[string]func(*dbSuite){
 		work := func(ctx context.Context) error {
 			return errors.Join(step(ctx, "a", s.insert), call(ctx, "b", nothing), s.insert(ctx))
 		}
-		if trips := s.trips(proxy, s.behind(idemhttp.Config{}, work), true); s.KeyTrips == 0 { // other drivers send each statement alone
-			testdb.Equal(s, "round trips", trips, 12)
+		want := int64(12)
+		if s.KeyTrips > 0 { // lib/pq sends each statement alone
+			want = 38
 		}
+		testdb.Equal(s, "round trips", s.trips(proxy, s.behind(idemhttp.Config{}, work), true), want)
 	},
 
 	"WithItemErrors adds no round trip to a clean batch, whose halves' hooks go by their own fate": func(s *dbSuite) {

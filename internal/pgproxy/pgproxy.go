@@ -6,6 +6,7 @@ import (
 	"bufio"
 	"encoding/binary"
 	"io"
+	"math"
 	"net"
 	"strconv"
 	"sync"
@@ -87,6 +88,18 @@ func Start(connString string) (*Proxy, error) {
 
 // RoundTrips counts the times that a client has spoken after its server.
 func (p *Proxy) RoundTrips() int64 { return p.trips.Load() }
+
+// TripsOf counts the round trips of call. Its first run may prepare statements, and a driver
+// may check an idle connection at any time, so the fewest of a few runs count.
+func (p *Proxy) TripsOf(call func()) int64 {
+	fewest := int64(math.MaxInt64)
+	for range 5 {
+		before := p.RoundTrips()
+		call()
+		fewest = min(fewest, p.RoundTrips()-before)
+	}
+	return fewest
+}
 
 // Commits counts the COMMITs that the server has confirmed.
 func (p *Proxy) Commits() int64 { return p.commits.Load() }

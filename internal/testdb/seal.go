@@ -4,10 +4,24 @@ import (
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/hkdf"
+	"crypto/rand"
 	"crypto/sha256"
 	"encoding/binary"
 	"testing"
 )
+
+// AEAD returns AES-GCM under key.
+func AEAD(t testing.TB, key []byte) cipher.AEAD {
+	t.Helper()
+	block, err := aes.NewCipher(key)
+	Must(t, err)
+	aead, err := cipher.NewGCM(block)
+	Must(t, err)
+	return aead
+}
+
+// NewAEAD returns AES-GCM under a new key.
+func NewAEAD(t testing.TB) cipher.AEAD { return AEAD(t, []byte(rand.Text()[:16])) }
 
 // Unseal returns what is under the seal of a stored result. It follows docs/how-it-works.md,
 // and shares no code with the library.
@@ -23,11 +37,7 @@ func Unseal(t testing.TB, scope, operation, key string, stored []byte) []byte {
 	secret := sha256.Sum256(fields)
 	derived, err := hkdf.Key(sha256.New, secret[:], nil, "", 32)
 	Must(t, err)
-	block, err := aes.NewCipher(derived)
-	Must(t, err)
-	aead, err := cipher.NewGCM(block)
-	Must(t, err)
-	inner, err := aead.Open(nil, stored[1:13], stored[13:], nil)
+	inner, err := AEAD(t, derived).Open(nil, stored[1:13], stored[13:], nil)
 	Must(t, err)
 	return inner
 }

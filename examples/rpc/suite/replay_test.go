@@ -2,8 +2,6 @@ package suite
 
 import (
 	"context"
-	"crypto/aes"
-	"crypto/cipher"
 	"fmt"
 	"strings"
 	"testing"
@@ -181,12 +179,8 @@ func TestSendHeaderWaitsForTheCommit(t *testing.T) {
 
 func TestDatabaseSQLAndOptions(t *testing.T) {
 	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
-		block, err := aes.NewCipher(make([]byte, 32))
-		testdb.Must(t, err)
-		aead, err := cipher.NewGCM(block)
-		testdb.Must(t, err)
 		events := make(chan string, 8)
-		cfg := idemgrpc.Config{Options: []pgidem.Option{pgidem.WithEncryption(aead), pgidem.WithObserver(func(_ context.Context, e pgidem.Event) {
+		cfg := idemgrpc.Config{Options: []pgidem.Option{pgidem.WithEncryption(testdb.NewAEAD(t)), pgidem.WithObserver(func(_ context.Context, e pgidem.Event) {
 			events <- fmt.Sprint(e.Outcome, " ", e.Route)
 		})}}
 		db := stdlib.OpenDB(*pool.Config().ConnConfig)
