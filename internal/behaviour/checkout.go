@@ -15,7 +15,7 @@ import (
 
 // TestSteps runs the tests of Step and Call.
 func TestSteps(t *testing.T, connect Connect) {
-	runDBCases(t, connect, merged(stepCases, stepDuplicateCases, stepRuleCases))
+	runDBCases(t, connect, merged(stepCases, stepDuplicateCases, stepRuleCases, stepRefusalCases))
 }
 
 // The points of a checkout.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -52,7 +53,7 @@ var stepRuleCases = map[string]func(*dbSuite){
 				for _, first := range []func(context.Context) error{nothing, func(ctx context.Context) error { return step(ctx, "first", nothing) }} {
 					testdb.Says(s, s.attempt(func(ctx context.Context) error {
 						testdb.Must(s, errors.Join(first(ctx), write(ctx)))
-						testdb.Says(s, next(ctx, "next", fail), `step "next": the attempt has written outside any step`)
+						testdb.Says(s, next(ctx, "next", fail), `step "next": the attempt has written or sent a NOTIFY outside any step`)
 						return nil
 					}), "move it into a Step")
 				}
@@ -115,6 +116,10 @@ var stepRuleCases = map[string]func(*dbSuite){
 		for name, work := range map[string]func(context.Context) error{
 			"a name twice":  func(ctx context.Context) error { return errors.Join(call(ctx, "a", nothing), call(ctx, "a", nothing)) },
 			"a write first": func(ctx context.Context) error { return errors.Join(s.insert(ctx), call(ctx, "a", nothing)) },
+			"a NOTIFY first": func(ctx context.Context) error {
+				_, err := s.Int(ctx, "SELECT 1 FROM pg_notify('orders', '')")
+				return errors.Join(err, call(ctx, "a", nothing))
+			},
 			"a lossy value": func(ctx context.Context) error {
 				_, err := pgidem.Call(ctx, "a", func(context.Context, string) (amount, error) { return amount{1}, nil })
 				return err
@@ -164,17 +169,6 @@ var stepRuleCases = map[string]func(*dbSuite){
 			}), nil)
 			testdb.Rows(s, s.pool, 1, 1)
 		}
-	},
-
-	"a refusal that has not come as far as the stored steps is not their answer": func(s *dbSuite) {
-		c := s.newCheckout()
-		try := c.tryServed(idemhttp.Config{}, c.work)
-		audit := func(ctx context.Context) error { return errors.Join(s.insert(ctx), errRefused) }
-		c.tries(at(s.Context(), afterCharge, fail), try, "failed")
-		c.tries(s.Context(), c.tryServed(idemhttp.Config{}, audit), "refused")
-		c.tries(at(s.Context(), afterReserve, audit), try, "failed") // which may have undone a step that is paid for
-		c.tries(s.Context(), try, "ok")
-		c.has("tea paid, tea", 1, 1)
 	},
 
 	"inside a step the outer context means the step": func(s *dbSuite) {
@@ -268,6 +262,19 @@ var stepRuleCases = map[string]func(*dbSuite){
 			"kept with 0 in use", "kept true", "undone false", "end", "before false", "after false",
 			"undone false", "end", "before with 0 in use", "before true", "after with 0 in use", "after true",
 		})
+	},
+
+	"functions run in order, with a key or without": func(s *dbSuite) {
+		for _, key := range []string{"k", ""} {
+			var ran []string
+			s.answers(s.behind(idemhttp.Config{}, func(ctx context.Context) error {
+				return errors.Join(
+					pgidem.AfterAttempt(ctx, func(context.Context, error) { ran = append(ran, "first") }),
+					step(ctx, "a", nothing),
+					pgidem.AfterCommit(ctx, func(context.Context) { ran = append(ran, "second") }))
+			}), key, "", http.StatusCreated)
+			testdb.Equal(s, "order", ran, []string{"first", "second"})
+		}
 	},
 
 	"a step whose commit is refused fails the attempt": func(s *dbSuite) {

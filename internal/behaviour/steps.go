@@ -17,20 +17,6 @@ import (
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
 
-// releasing gives the order up and refuses if the charge fails.
-func (c *checkout) releasing(ctx context.Context) error {
-	order, err := c.reserve(ctx)
-	if err != nil {
-		return err
-	}
-	if _, err := c.charge(ctx, order); err != nil {
-		_ = reach(ctx, afterCharge)
-		_ = c.mark(ctx, order, "released")
-		return errRefused
-	}
-	return c.mark(ctx, order, "paid")
-}
-
 var stepCases = map[string]func(*dbSuite){
 	"a retry after a failure at any point has the same order and the same charge": func(s *dbSuite) {
 		for point, calls := range map[string]int{inReserve: 1, afterReserve: 1, beforeCharge: 1, inCharge: 2, afterCharge: 1, afterConfirm: 1} {
@@ -113,27 +99,6 @@ var stepCases = map[string]func(*dbSuite){
 			c.tries(at(s.Context(), inReserve, fail), try, "ok")
 			c.has("tea paid", 1, 1)
 		})
-	},
-
-	"a refusal that undoes a step is stored, so it does that once": func(s *dbSuite) {
-		c := s.newCheckout()
-		try := c.tryServed(idemhttp.Config{}, c.releasing)
-		c.tries(at(s.Context(), beforeCharge, fail), try, "refused")
-		c.tries(s.Context(), try, "refused")
-		c.tries(s.Context(), try, "refused")
-		c.has("tea released", 0, 0)
-	},
-
-	"a refusal that has only read is not stored": func(s *dbSuite) {
-		c := s.newCheckout()
-		try := c.tryServed(idemhttp.Config{}, c.work)
-		c.tries(at(s.Context(), afterReserve, func(context.Context) error { return errRefused }), try, "refused")
-		c.tries(at(s.Context(), afterReserve, func(ctx context.Context) error {
-			_, err := s.Int(ctx, "SELECT id FROM orders FOR UPDATE")
-			return errors.Join(err, errRefused)
-		}), try, "refused")
-		c.tries(s.Context(), try, "ok")
-		c.has("tea paid", 1, 1)
 	},
 
 	"no fate forgets a step": func(s *dbSuite) {
@@ -225,13 +190,24 @@ var stepCases = map[string]func(*dbSuite){
 		testdb.Rows(s, s.pool, 0, 1)
 	},
 
-	"a stored value of another type is unreadable": func(s *dbSuite) {
-		c := s.newCheckout()
-		c.tries(at(s.Context(), afterReserve, fail), c.tryRun(c.work), "failed")
-		testdb.Is(s, s.Service.Run(s.Context(), named("k"), func(ctx context.Context) error {
+	"steps that cannot be read are an error, which does not say that the work is done": func(s *dbSuite) {
+		c, encrypted := s.newCheckout(), pgidem.WithEncryption(testdb.NewAEAD(s))
+		c.tries(at(s.Context(), afterReserve, fail), c.tryRun(c.work, encrypted), "failed")
+		otherType := s.Service.Run(s.Context(), named("k"), func(ctx context.Context) error {
 			_, _ = pgidem.Step(ctx, "reserve", func(ctx context.Context) (string, error) { return "", s.insert(ctx) })
 			return nil
-		}), pgidem.ErrUnreadableResult)
+		}, encrypted)
+		for _, err := range []error{otherType, s.Service.Run(s.Context(), named("k"), c.work)} {
+			testdb.Says(s, err, "the work for this key is unfinished")
+			testdb.Equal(s, "it is ErrUnreadableResult", errors.Is(err, pgidem.ErrUnreadableResult), false)
+		}
+
+		tx, err := s.Bare(s.Context())
+		testdb.Must(s, err)
+		defer tx.Rollback(s.Context())
+		results, err := tx.(batcher).DoBatch(s.Context(), items(named("k")), CreateEach)
+		testdb.Must(s, err)
+		testdb.Equal(s, "a batch", describe(results), []string{"in flight"})
 		c.has("tea", 0, 0)
 	},
 }

@@ -128,7 +128,7 @@ func (q *Request) wantedFate(ctx context.Context, a session.Attempt, status int)
 	case status < http.StatusBadRequest:
 		fate = session.Commit
 	case status < http.StatusInternalServerError && !slices.Contains(asksForRetry, status):
-		fate = q.served.FateOfRefusal(ctx)
+		fate = q.served.FateOfRefusal(ctx, status == http.StatusTooManyRequests)
 	default:
 		fate = session.RollBack
 	}

@@ -26,7 +26,7 @@ type Attempt struct {
 	txLock *serial.TxLock
 	// endOutside is what Conn.Outside was given.
 	endOutside     func(ctx context.Context, commit bool) error
-	calls          atomic.Int64
+	uses           atomic.Int64
 	wroteThroughDB atomic.Bool
 	Steps          step.Sequence
 	steps          steps
@@ -163,15 +163,15 @@ func (a *Attempt) Scan(scan func(ours bool) error) error {
 	return a.failIfStuck(a.Conn.lock.Scan(func() error { return scan(!a.Over() && !a.Suspended()) }))
 }
 
-// Calls counts those that fn has made.
-func (a *Attempt) Calls() int64 { return a.calls.Load() }
+// Uses counts the statements, batches and transactions that fn has sent.
+func (a *Attempt) Uses() int64 { return a.uses.Load() }
 
 // Used implements session.Attempt.
-func (a *Attempt) Used() bool { return a.Calls() > 0 || a.Steps.Started() }
+func (a *Attempt) Used() bool { return a.Uses() > 0 || a.Steps.Started() }
 
 // Aside runs statements of the library's own, which do not count as use by fn.
 func (a *Attempt) Aside(run func()) {
-	defer a.calls.Store(a.Calls())
+	defer a.uses.Store(a.Uses())
 	run()
 }
 

@@ -69,7 +69,7 @@ func (t *Tx) enter(ctx context.Context, viaDB bool, start func() error) (err err
 			return a.Fail(errTwoGoroutines)
 		}
 	}
-	a.calls.Add(1)
+	a.uses.Add(1)
 	if err = t.runPoolHooks(ctx, viaDB); err == nil {
 		err = start()
 	}

@@ -22,9 +22,9 @@ type steps struct {
 	mu sync.Mutex
 	// calling is true while the function of a Call runs.
 	suspended, calling atomic.Bool
-	// callsBefore is Attempt.Calls at the last commit. sentWrite is true after a later write that Postgres cannot be asked about.
-	callsBefore atomic.Int64
-	sentWrite   atomic.Bool
+	// usesBefore is Attempt.Uses at the last commit. sentWrite is true after a later write that Postgres cannot be asked about.
+	usesBefore atomic.Int64
+	sentWrite  atomic.Bool
 }
 
 // AllowSteps implements session.Attempt.
@@ -54,8 +54,8 @@ func (a *Attempt) StartStep(ctx context.Context, name string) error {
 		a.Steps.Stop()
 		return asClosed(a.failIfStuck(err))
 	}
-	defer a.txLock.Unlock()
-	a.txLock.Keep()
+	a.txLock.Keep() // as Begin does, so that this goroutine can take the lock again
+	a.txLock.Unlock()
 	return nil
 }
 
@@ -93,7 +93,7 @@ func (a *Attempt) WroteSinceStep(ctx context.Context) (wrote bool, err error) {
 	return wrote, err
 }
 
-func (a *Attempt) isUntouched() bool { return a.Suspended() || a.Calls() == a.steps.callsBefore.Load() }
+func (a *Attempt) isUntouched() bool { return a.Suspended() || a.Uses() == a.steps.usesBefore.Load() }
 
 // hasWritten needs the connection.
 func (a *Attempt) hasWritten(ctx context.Context) (bool, error) {
@@ -123,7 +123,7 @@ func (a *Attempt) Commit(ctx context.Context, point session.Checkpoint) (err err
 	ctx = finish.WithValuesOf(ctx, a.tx.ctx) // by which a pool may pick the database
 	if !a.Suspended() {
 		a.suspend()
-	} else if set, _ := a.Steps.Row.Call(); set.Keyless {
+	} else if _, set := a.Steps.Row.KeyAndSettings(); set.Keyless {
 		return nil
 	} else if _, err := a.Steps.Row.Reopen(ctx); err != nil {
 		return err
@@ -136,7 +136,7 @@ func (a *Attempt) suspend() {
 	a.Conn.lock.Seize()
 	defer a.Conn.lock.Unlock()
 	a.afterScans(func() { a.steps.suspended.Store(true) })
-	a.steps.callsBefore.Store(a.Calls())
+	a.steps.usesBefore.Store(a.Uses())
 	a.steps.sentWrite.Store(false)
 }
 
@@ -202,7 +202,7 @@ type stepSession struct {
 
 func (s stepSession) Start(ctx context.Context) (context.Context, session.Attempt) {
 	t := &s.attempt.tx
-	t.after = &t.own // so that its functions run when the step ends
+	t.after = &t.own // so that AfterCommit and AfterAttempt wait for the step, and not for the attempt
 	return s.nested.Start(ctx)
 }
 

@@ -80,7 +80,7 @@ func (t *Tx) Unguard() bool {
 	}
 	t.savepoint.Unguard()
 	t.attempt.Steps.NoteConn()
-	t.attempt.calls.Add(1)
+	t.attempt.uses.Add(1)
 	return !errors.Is(t.refusal(), ErrOver) && !t.attempt.Over()
 }
 

@@ -1,7 +1,6 @@
 package claim
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -160,8 +159,10 @@ func (c *call[T]) resultOf(row *record.Row, a *answer) (_ Result[T], outcome str
 // transport's codec may also find a mismatch.
 func (c *call[T]) decode(row *record.Row, a *answer) (value T, err error) {
 	if record.IsUnfinished(a.result) { // which a batch cannot take over
-		_, err := c.UnwrapProgress(row, a.column, a.result)
-		return value, cmp.Or(err, fault.ErrInFlight)
+		if _, err := c.UnwrapProgress(row, a.column, a.result); errors.Is(err, fault.ErrMismatch) {
+			return value, err
+		}
+		return value, fault.ErrInFlight
 	}
 	data, err := c.Unwrap(row, a.column, a.result)
 	if err != nil {

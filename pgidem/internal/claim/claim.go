@@ -179,7 +179,7 @@ func (c *single[T]) open(ctx context.Context, claim ...db.Statement) error {
 // run does the work under the claim.
 func (c *single[T]) run(ctx context.Context, work func(context.Context) error) (Result[T], error) {
 	defer func() { c.value = *new(T) }() // the attempt, which may outlast a large response, keeps c
-	if c.LockOnly && c.Served && !c.Unfinished() {
+	if c.LockOnly && c.Served && !c.isUnfinished() {
 		c.holdKey = c.complete([]byte{}, c.TTL)
 	}
 	if err := c.work(ctx, work, c.store); err != nil {
@@ -204,7 +204,7 @@ func (c *single[T]) store(ctx context.Context) (last []db.Statement, err error) 
 	if c.fate == session.CommitAndForget {
 		return c.forget()
 	}
-	if c.fate == session.RollBackAndStore && c.LockOnly && c.Unfinished() { // to hold the key would be to lose its steps
+	if c.fate == session.RollBackAndStore && c.LockOnly && c.isUnfinished() { // to hold the key would be to lose its steps
 		c.fate = session.RollBack
 		return nil, nil
 	}

@@ -15,7 +15,7 @@ type batchWork[T any] func(context.Context, []int) ([]T, error)
 func (b *batch[T]) inHalves(ctx context.Context, entries []*entry, work batchWork[T]) (values []T, err error) {
 	for half := range slices.Chunk(entries, (len(entries)+1)/2) {
 		var failed error
-		kept, err := Keyless(ctx, b.attempt.Nested(), func(ctx context.Context) (values []T, _ error) {
+		kept, err := Unclaimed(ctx, b.attempt.Nested(), func(ctx context.Context) (values []T, _ error) {
 			values, failed = b.callOn(ctx, half, work)
 			return values, failed
 		})

@@ -105,8 +105,9 @@ func byIndex(statements ...db.Statement) []db.Statement {
 
 // forget deletes the row that this transaction claimed, unless that has steps which must not run again.
 func (c *single[T]) forget() ([]db.Statement, error) {
-	if c.Keyless || c.Unfinished() {
-		return c.record(session.Checkpoint{})
+	if c.Keyless || c.isUnfinished() {
+		last, _, err := c.record(session.Checkpoint{})
+		return last, err
 	}
 	return byIndex(db.Statement{SQL: db.Forget, Args: []any{c.row.Scope, uuid(c.row.ID)}}), nil
 }

@@ -18,8 +18,8 @@ import (
 // that row back into a claim, but only if its head is still the one that this call wrote or read.
 // So every commit is made under a claim, and of two attempts that go on from one row, one loses.
 
-// Keyless runs fn in a unit that it opens on s, and remembers nothing.
-func Keyless[T any](ctx context.Context, s session.Session, fn func(context.Context) (T, error)) (T, error) {
+// Unclaimed runs fn in a unit that it opens on s, and keeps or undoes that. The unit claims no key of its own.
+func Unclaimed[T any](ctx context.Context, s session.Session, fn func(context.Context) (T, error)) (T, error) {
 	noTx := func(context.Context) struct{} { return struct{}{} }
 	work := func(ctx context.Context, _ struct{}) (T, error) { return fn(ctx) }
 	result, err := One(ctx, s, noTx, record.Key{}, nil, work, protocol.Given(protocol.Settings{Keyless: true}))
@@ -31,22 +31,25 @@ func KeylessSteps(session session.Session, set protocol.Settings) session.Steps 
 	return &single[struct{}]{call: call[struct{}]{Settings: set, session: session}}
 }
 
-func (c *single[T]) Call() (*protocol.Settings, record.Key) { return &c.Settings, c.key }
-func (c *single[T]) Unfinished() bool                       { return c.progress.Head != nil }
-func (c *single[T]) Values() map[string][]byte              { return c.progress.Values }
+func (c *single[T]) KeyAndSettings() (record.Key, *protocol.Settings) { return c.key, &c.Settings }
+func (c *single[T]) Values() map[string][]byte                        { return c.progress.Values }
+
+// isUnfinished reports whether a row with steps has been committed.
+func (c *single[T]) isUnfinished() bool { return c.progress.Head != nil }
 
 func (c *single[T]) Commit(ctx context.Context, point session.Checkpoint) error {
-	last, err := c.record(point)
+	last, head, err := c.record(point)
 	if err != nil {
 		return fault.Join(err, c.session.Undo(ctx))
 	}
+	c.progress.Head = head
 	return c.session.Keep(ctx, last)
 }
 
-// record returns the statements that complete the claim as unfinished.
-func (c *single[T]) record(point session.Checkpoint) ([]db.Statement, error) {
+// record returns the statements that complete the claim as unfinished, and the head that they give the row.
+func (c *single[T]) record(point session.Checkpoint) (_ []db.Statement, head []byte, err error) {
 	if c.Keyless {
-		return nil, nil
+		return nil, nil, nil
 	}
 	c.holdAsUnfinished()
 	if c.progress.Values == nil {
@@ -55,9 +58,9 @@ func (c *single[T]) record(point session.Checkpoint) ([]db.Statement, error) {
 	if point.Name != "" {
 		c.progress.Values[point.Name] = point.Value
 	}
-	c.progress.Lease = point.Lease
-	stored, err := c.WrapProgress(&c.row, &c.progress)
-	return c.complete(stored, max(c.TTL, point.Lease)), err
+	next := record.Progress{Values: c.progress.Values, Lease: point.Lease}
+	stored, err := c.WrapProgress(&c.row, &next)
+	return c.complete(stored, max(c.TTL, point.Lease)), next.Head, err
 }
 
 // holdAsUnfinished ends what is special to lock-only mode, in which the steps would be forgotten within a minute.
@@ -94,10 +97,10 @@ func (c *single[T]) takeOver(ctx context.Context) (err error) {
 	case errors.Is(err, fault.ErrMismatch):
 		c.verdict = mismatch
 		return nil
-	case err != nil:
-		return fmt.Errorf("%w: %w", fault.ErrUnreadableResult, err)
 	case !c.MayStep:
 		return nil
+	case err != nil:
+		return fmt.Errorf("%w: %w", fault.ErrUnreadableSteps, err)
 	}
 	won, err := c.reclaim(ctx, interval(c.progress.Lease))
 	if won {

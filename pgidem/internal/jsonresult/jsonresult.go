@@ -29,7 +29,7 @@ func Decode[T any](data []byte, strict bool) (value T, err error) {
 func decode(data []byte, target reflect.Value) (err error) {
 	defer func() {
 		if recover() != nil { // what was recovered may quote a value
-			err = errors.New("an unmarshaler panicked, as that of an embedded pointer does; name the embedded field, or pass WithCodec")
+			err = errors.New("an unmarshaler panicked, as that of an embedded pointer does; name the embedded field, or pass WithCodec (not for a Step or a Call)")
 		}
 	}()
 	decoder := json.NewDecoder(bytes.NewReader(data))

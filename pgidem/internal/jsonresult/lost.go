@@ -40,7 +40,7 @@ func (at place) refuseIf(lost bool, reason string) error {
 	if !lost {
 		return nil
 	}
-	return fmt.Errorf("%s: %s, or pass WithCodec", strings.Join(at.path, ""), reason)
+	return fmt.Errorf("%s: %s, or pass WithCodec (not for a Step or a Call)", strings.Join(at.path, ""), reason)
 }
 
 // check compares a with what came back, b. It goes only as deep as b does, so it meets no cycle.

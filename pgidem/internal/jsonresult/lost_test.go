@@ -164,7 +164,7 @@ func stored[T any](t *testing.T, value T) string {
 	if err != nil {
 		t.Fatal(err)
 	}
-	return strings.TrimSuffix(text(Check(value, decoded)), ", or pass WithCodec")
+	return strings.TrimSuffix(text(Check(value, decoded)), ", or pass WithCodec (not for a Step or a Call)")
 }
 
 func text(err error) string {

@@ -42,7 +42,7 @@ type poolTx struct {
 func (tx poolTx) isOpen() bool { return !tx.Over() }
 
 var (
-	errWroteBefore = errors.New("DB has sent a write, which no later transaction can undo")
+	errWroteBefore = errors.New("DB has sent a write or a NOTIFY, which no later transaction can undo")
 	errHookBefore  = errors.New("a function given to AfterCommit has run")
 	errOpenBefore  = errors.New("DB has a transaction open")
 )
@@ -119,9 +119,12 @@ func (p *Pending) TooLate() error {
 	return p.late
 }
 
-// Begin makes a the transaction.
+// Begin makes a the transaction, and hands it the functions that are waiting.
 func (p *Pending) Begin(a *attempt.Attempt) {
 	p.attempt.Store(a)
+	for _, run := range p.after.End() {
+		_ = a.AfterAttempt(func(error) { run() }) // which fails only in a caller's transaction
+	}
 	if err := p.TooLate(); err != nil { // another goroutine has used the pool meanwhile
 		_ = a.Fail(err)
 	}
@@ -131,7 +134,7 @@ func (p *Pending) Begin(a *attempt.Attempt) {
 func (p *Pending) observe(s db.Statement) {
 	var effects sqltext.Effects
 	effects.Add(s.SQL, nil)
-	if effects.Writes {
+	if effects.Writes || effects.Notifies {
 		p.makeLate(errWroteBefore)
 	}
 }
@@ -172,9 +175,16 @@ func (p *Pending) afterCommit(ctx context.Context, run func()) error {
 	return nil
 }
 
-// afterHandler reports whether End is going to call run. p may be nil.
-func (p *Pending) afterHandler(run func(error)) bool {
-	return p != nil && p.after.Add(func() { run(p.Attempt().Result()) })
+// afterAttempt has run called when the request has ended. p may be nil.
+func (p *Pending) afterAttempt(run func(error)) error {
+	if p != nil && p.after.Add(func() { run(p.Attempt().Result()) }) {
+		return nil
+	}
+	if a := p.Attempt(); a != nil { // which has begun since the caller looked
+		return a.AfterAttempt(run)
+	}
+	run(nil)
+	return nil
 }
 
 // End is called when the handler has returned, and its transaction, if it has one, has ended.

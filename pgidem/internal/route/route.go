@@ -202,8 +202,5 @@ func AfterAttempt(ctx context.Context, run func(outcome error)) error {
 	if a := attempt.In(ctx); a != nil && !a.IsTest() {
 		return a.AfterAttempt(run)
 	}
-	if !pendingIn(ctx).afterHandler(run) {
-		run(nil)
-	}
-	return nil
+	return pendingIn(ctx).afterAttempt(run)
 }

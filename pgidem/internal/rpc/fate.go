@@ -54,7 +54,7 @@ func (s *Server) judge(ctx context.Context, served *serve.Request, reply Reply) 
 	case isServerFault(c), c == code.Code_CANCELLED, c == code.Code_ABORTED: // the last two ask for a retry
 		fate = session.RollBack
 	default:
-		fate = served.FateOfRefusal(ctx)
+		fate = served.FateOfRefusal(ctx, c == code.Code_RESOURCE_EXHAUSTED)
 	}
 	switch {
 	case c == code.Code_OK, fate == session.RollBack:

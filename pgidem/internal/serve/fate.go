@@ -64,9 +64,11 @@ func SetFate(ctx context.Context, fate session.Fate) error {
 // FateOfRefusal is the default fate of a request that its handler has turned down. A handler
 // on DB was written for a pool, where its writes stay. A handler on Tx counts on a rollback.
 // r is nil with a Helper, whose handler always has the transaction.
-func (r *Request) FateOfRefusal(ctx context.Context) session.Fate {
+func (r *Request) FateOfRefusal(ctx context.Context, isRateLimit bool) session.Fate {
 	switch {
-	case r == nil || !r.Attempt().Used():
+	case r == nil || !r.Attempt().Used() && !r.calledAfterCommit.Load(): // so there is nothing to keep
+		return session.RollBack
+	case isRateLimit && r.Attempt().Steps.HasStored(): // to keep its writes would be to replay it, where it asks for a retry
 		return session.RollBack
 	case !r.tookTx.Load():
 		return session.CommitAndForget
@@ -93,16 +95,16 @@ func KeepRefusal(ctx context.Context, of session.Attempt, warn func(context.Cont
 	if loss == nil {
 		loss = a.CheckSnapshot(ctx)
 	}
-	hasNothingToKeep := errors.Is(loss, fault.ErrCalledRollback) || errors.Is(loss, fault.ErrAborted) && a.Calls() == 1
+	onlyStatementFailed := errors.Is(loss, fault.ErrAborted) && a.Uses() == 1
 	switch {
-	case loss == nil && a.Steps.Started() && a.Steps.Row.Unfinished():
+	case loss == nil && a.Steps.HasStored():
 		return refusalAfterStep(ctx, a)
 	case loss == nil:
 		return session.CommitAndForget, nil
 	case fault.SQLState(loss) == fault.LockTimedOut: // which may be what is refused, as after NOWAIT
 	case fault.Transient(loss):
 		return session.RollBack, loss
-	case hasNothingToKeep:
+	case onlyStatementFailed, errors.Is(loss, fault.ErrCalledRollback): // so no write is lost
 		return session.RollBack, nil
 	}
 	warn(ctx, "pgidem: the transaction of a refusal cannot commit, so any writes are rolled back; "+
@@ -113,10 +115,13 @@ func KeepRefusal(ctx context.Context, of session.Attempt, warn func(context.Cont
 // refusalAfterStep stores a refusal that has written. Its writes most likely undo a step, and would do so again at each retry.
 func refusalAfterStep(ctx context.Context, a *attempt.Attempt) (session.Fate, error) {
 	if wrote, err := a.WroteSinceStep(ctx); !wrote {
-		return session.RollBack, err
+		return session.CommitAndForget, err
 	}
 	if behind := a.Steps.CheckCaughtUp(); behind != nil { // so it may undo a step on which a later one rests
 		return session.RollBack, fmt.Errorf("pgidem: the writes of a refusal cannot be kept: %w", behind)
 	}
-	return session.Commit, a.Interrupted() // which a retry may get past, so it must not get this answer
+	if err := a.Interrupted(); err != nil { // a retry may get past this fault, so the refusal must not be stored
+		return session.RollBack, err
+	}
+	return session.Commit, nil
 }

@@ -71,10 +71,10 @@ func Step[T any](ctx context.Context, name string, fn func(context.Context) (T, 
 	}
 	work := func(ctx context.Context) (T, error) { return fn(context.WithValue(ctx, stepKey{}, inStep)) }
 	if a.IsTest() {
-		return claim.Keyless(ctx, a.Nested(), work)
+		return claim.Unclaimed(ctx, a.Nested(), work)
 	}
 	return once(ctx, a, name, func(s *step[T]) (T, error) {
-		return claim.Keyless(ctx, a.StepSession(&s.point), func(ctx context.Context) (T, error) {
+		return claim.Unclaimed(ctx, a.StepSession(&s.point), func(ctx context.Context) (T, error) {
 			value, err := work(ctx)
 			return s.succeed(ctx, value, err)
 		})
@@ -98,7 +98,7 @@ func Call[T any](ctx context.Context, name string, fn func(context.Context, stri
 			return a.Commit(ending, point)
 		}
 		// The timeout that frees the key of a frozen process does so during a Call too.
-		set, key := a.Steps.Row.Call()
+		key, set := a.Steps.Row.KeyAndSettings()
 		lease := cmp.Or(set.IdleTimeout, protocol.Defaults.IdleTimeout)
 		calling, cancel := context.WithTimeout(inner, lease)
 		defer cancel()
@@ -139,11 +139,11 @@ func once[T any](ctx context.Context, a *attempt.Attempt, name string, run func(
 		return value, err
 	}
 	defer a.EndStep()
-	set, _ := a.Steps.Row.Call()
+	_, set := a.Steps.Row.KeyAndSettings()
 	coder, _ := record.NewCoder[T](&record.Storage{Strict: set.Strict}, nil) // only a codec can be wrong
 	if stored, found := a.Steps.Row.Values()[name]; found {
 		if value, err = coder.Decode(stored); err != nil {
-			return value, a.FailStep(fault.InStep(name, fmt.Errorf("%w: %w", fault.ErrUnreadableResult, err)))
+			return value, a.FailStep(fmt.Errorf("%w: step %q: %w", fault.ErrUnreadableSteps, name, err))
 		}
 		return value, nil
 	}
@@ -165,7 +165,7 @@ func (s *step[T]) succeed(ctx context.Context, value T, err error) (T, error) {
 	}
 	data, first, err := s.coder.Marshal(value)
 	if probe := probe.In(ctx); probe != nil && err == nil {
-		_, key := s.attempt.Steps.Row.Call()
+		key, _ := s.attempt.Steps.Row.KeyAndSettings()
 		key.Value = key.Derive(s.name)
 		err = probe.Disturb(s.attempt, key)
 	}

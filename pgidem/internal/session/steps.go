@@ -8,14 +8,12 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/record"
 )
 
-// Steps is a call, as its steps see it.
+// Steps is the row of an attempt, as its steps see it.
 type Steps interface {
-	// Call returns the settings of the call, and its key, which is empty if it has none.
-	Call() (*protocol.Settings, record.Key)
+	// KeyAndSettings returns those of the attempt. The key is empty if it has none.
+	KeyAndSettings() (record.Key, *protocol.Settings)
 	// Values returns what the steps have stored, by name.
 	Values() map[string][]byte
-	// Unfinished reports whether a row with steps has been committed.
-	Unfinished() bool
 	// Commit records point, and ends the session. After an error nothing is open.
 	Commit(ctx context.Context, point Checkpoint) error
 	// Reopen opens the session again, under the claim.

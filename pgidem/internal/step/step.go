@@ -21,7 +21,7 @@ var (
 // These are the rules that only the attempt can check.
 var (
 	ErrOpen       = errors.New("a transaction, a savepoint or a Do is open, and would commit with the step; end that first")
-	ErrWroteFirst = errors.New("the attempt has written outside any step, and a retry would repeat that write if it were committed now; " +
+	ErrWroteFirst = errors.New("the attempt has written or sent a NOTIFY outside any step, and a retry would repeat that if it were committed now; " +
 		"move it into a Step, or after the last Step and Call")
 	ErrInCall = errors.New("pgidem: the attempt has no transaction during a Call; inside its function, use DB with the context that the function is given")
 )
@@ -78,6 +78,9 @@ func (s *Sequence) Started() bool {
 	defer s.mu.Unlock()
 	return len(s.names) > 0
 }
+
+// HasStored reports whether the attempt has come to any step, and some step has a stored value.
+func (s *Sequence) HasStored() bool { return s.Started() && len(s.Row.Values()) > 0 }
 
 // NoteConn is called when fn is given the driver's connection.
 func (s *Sequence) NoteConn() {
