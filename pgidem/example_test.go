@@ -186,7 +186,7 @@ func ExampleRun_unexportedField() {
 	fmt.Println(err)
 	fmt.Println(items(pool))
 	// Output:
-	// pgidem: the result does not survive storage: result.id: JSON leaves out an unexported field; export it, tag it json:"-", or pass WithCodec
+	// pgidem: the result does not survive storage: result.id: JSON leaves out an unexported field; export it, tag it json:"-", or pass WithCodec (not for a Step or a Call)
 	// []
 }
 

@@ -14,7 +14,8 @@ import (
 
 // TestDB runs the tests of what stands in for a pool.
 func TestDB(t *testing.T, connect Connect) {
-	runDBCases(t, connect, merged(dbCases, besideCases, asOnAPoolCases, rowsCases, lateCases, hookCases, tripCases, overloadCases, lookupCases, sealedCases))
+	runDBCases(t, connect, merged(dbCases, besideCases, asOnAPoolCases, rowsCases, lateCases, hookCases, tripCases, overloadCases, lookupCases, sealedCases,
+		atCommitCases, interruptedCases))
 }
 
 func runDBCases(t *testing.T, connect Connect, cases map[string]func(*dbSuite)) {

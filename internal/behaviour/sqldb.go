@@ -72,6 +72,12 @@ var sqlDBCases = map[string]func(*driverSuite){
 		testdb.Is(s, <-other, nil)
 	},
 
+	"Ping takes no second connection": func(s *driverSuite) {
+		db := s.standIn()
+		s.db.SetMaxOpenConns(1)
+		testdb.Is(s, s.serve(db.PingContext), nil)
+	},
+
 	"an argument panics": func(s *driverSuite) {
 		s.db.SetMaxOpenConns(2) // so no panic may cost a connection or a place
 		db := idemsql.NewDB(s.db)

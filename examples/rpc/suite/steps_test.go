@@ -96,3 +96,24 @@ func TestARefusalThatUndoesAStepIsStored(t *testing.T) {
 		testdb.Equal(t, "orders", testdb.Value[[]string](t, pool, "SELECT array_agg(item) FROM orders"), []string{"tea released"})
 	})
 }
+
+func TestARateLimitAfterAStepIsNotStored(t *testing.T) {
+	both(t, func(t *testing.T, f framework, pool *pgxpool.Pool) {
+		var provider testdb.Provider
+		limited := true
+		call := f.start(t, (&rig{pool: pool}).checkout(&provider, func(ctx context.Context) error {
+			_, err := pgidem.NewDB(pool).Exec(ctx, "UPDATE orders SET item = item || ' seen'")
+			if err != nil || !limited {
+				return err
+			}
+			if _, onConnect := connect.CallInfoForHandlerContext(ctx); onConnect {
+				return connect.NewError(connect.CodeResourceExhausted, errors.New("slow down"))
+			}
+			return status.Error(codes.ResourceExhausted, "slow down")
+		}))
+		call(t.Context(), tea("k")).failed(t, codes.ResourceExhausted, "")
+		limited = false
+		call(t.Context(), tea("k")).ran(t)
+		testdb.Equal(t, "orders", testdb.Value[[]string](t, pool, "SELECT array_agg(item) FROM orders"), []string{"tea seen"})
+	})
+}

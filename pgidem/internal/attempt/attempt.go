@@ -16,11 +16,11 @@ import (
 // An Attempt is one run of fn. It implements session.Attempt.
 type Attempt struct {
 	Conn *Conn
-	// Outer is the attempt whose context this one was started under, if any.
+	// Outer is the attempt whose context this one was started under, if any. It may be on another connection.
 	Outer *Attempt
-	// in is the transaction that it is nested in, if any, and around the attempt of that.
-	in     *Tx
-	around *Attempt
+	// If this one is a savepoint, enclosingTx is the transaction that has it, and enclosing the attempt of that.
+	enclosingTx *Tx
+	enclosing   *Attempt
 	// tx is the transaction that fn is given.
 	tx     Tx
 	txLock *serial.TxLock
@@ -29,7 +29,7 @@ type Attempt struct {
 	uses           atomic.Int64
 	wroteThroughDB atomic.Bool
 	Steps          step.Sequence
-	steps          steps
+	suspension     suspension
 
 	// Conn.mu guards the rest.
 
@@ -51,10 +51,10 @@ func asClosed(err error) error {
 
 // pushAttempt records an attempt that is the whole of c or, unless in is nil, nested in that.
 func (c *Conn) pushAttempt(ctx context.Context, in *Tx, kind kind) *Attempt {
-	a := &Attempt{Conn: c, in: in, txLock: c.lock.NewTxLock()}
+	a := &Attempt{Conn: c, enclosingTx: in, txLock: c.lock.NewTxLock()}
 	var parent *savepoint.Savepoint
 	if in != nil {
-		a.around, parent = in.attempt, in.savepoint.Innermost()
+		a.enclosing, parent = in.attempt, in.savepoint.Innermost()
 	}
 	a.tx = Tx{kind: kind, attempt: a, ctx: ctx}
 	a.tx.savepoint = c.stack.PushAttempt(a, parent)
@@ -75,17 +75,17 @@ func (a *Attempt) IsTest() bool { return a.tx.kind == test }
 
 // Enclosing returns the attempt that a is nested in, or nil.
 func (a *Attempt) Enclosing() *Attempt {
-	if a.around == nil || a.around.tx.kind == outside {
+	if a.enclosing == nil || a.enclosing.tx.kind == outside {
 		return nil
 	}
-	return a.around
+	return a.enclosing
 }
 
 // Over reports whether a has ended, or the transaction around it has.
 func (a *Attempt) Over() bool { return locked(a.Conn, a.over) }
 
 // over needs mu. a may be nil.
-func (a *Attempt) over() bool { return a != nil && (a.tx.ended || a.around.over()) }
+func (a *Attempt) over() bool { return a != nil && (a.tx.ended || a.enclosing.over()) }
 
 // refusal says why a takes no more calls, or is nil. It needs mu. a may be nil.
 func (a *Attempt) refusal() error {
@@ -94,10 +94,10 @@ func (a *Attempt) refusal() error {
 		return nil
 	case a.tx.ended:
 		return ErrOver
-	case a.around.over():
+	case a.enclosing.over():
 		return fault.ErrNotKept
 	}
-	return cmp.Or(fault.WithoutState(a.met.Failure), a.around.refusal())
+	return cmp.Or(fault.WithoutState(a.met.Failure), a.enclosing.refusal())
 }
 
 // Errors implements savepoint.Attempt.
@@ -109,8 +109,8 @@ func (a *Attempt) Fail(reason error) error {
 		a.met.Failure = cmp.Or(a.met.Failure, reason)
 		return a.checked
 	})
-	if checked && a.around != nil { // so its work is part of the attempt around it
-		return a.around.Fail(reason)
+	if checked && a.enclosing != nil { // so its work is part of the attempt around it
+		return a.enclosing.Fail(reason)
 	}
 	return reason
 }
@@ -151,7 +151,7 @@ func (a *Attempt) note(err error) error {
 	}
 	a.Conn.mu.Lock()
 	defer a.Conn.mu.Unlock()
-	for ; a != nil; a = a.around {
+	for ; a != nil; a = a.enclosing {
 		a.met.Note(err)
 	}
 	return err

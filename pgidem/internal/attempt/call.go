@@ -112,8 +112,10 @@ func (t *Tx) runPoolHooks(ctx context.Context, viaDB bool) error {
 
 // A Call holds the connection for one statement or batch of fn's, from Start to End. It implements serial.Call.
 type Call struct {
-	Attempt   *Attempt
-	ctx       context.Context
+	Attempt *Attempt
+	// Context is the one to send it under.
+	Context   context.Context
+	release   context.CancelFunc
 	statement savepoint.Statement
 }
 
@@ -129,7 +131,7 @@ func (t *Tx) Start(ctx context.Context, statements ...db.Statement) (*Call, erro
 
 func (t *Tx) start(ctx context.Context, viaDB bool, statements []db.Statement) (*Call, error) {
 	a := t.attempt
-	call := &Call{a, ctx, savepoint.Statement{In: t.savepoint, ViaDB: viaDB}}
+	call := &Call{a, ctx, func() {}, savepoint.Statement{In: t.savepoint, ViaDB: viaDB}}
 	for _, s := range statements {
 		call.statement.Add(s.SQL, s.Args)
 		if a.Conn.Observe != nil && t.kind == outside {
@@ -148,11 +150,13 @@ func (t *Tx) start(ctx context.Context, viaDB bool, statements []db.Statement) (
 			a.wroteThroughDB.Store(true)
 		}
 		// Locks show no NOTIFY. A test's transaction has those of its fixtures, and of every earlier step.
-		if call.statement.Notifies || call.statement.Writes && a.around != nil {
-			a.steps.sentWrite.Store(true)
+		if call.statement.Notifies || call.statement.Writes && a.enclosing != nil {
+			a.suspension.sentWrite.Store(true)
 		}
-		return call.statement.Before(ctx)
+		call.Context, call.release = finish.Statement(ctx, a.tx.ctx)
+		return call.statement.Before(call.Context)
 	}); err != nil {
+		call.release()
 		return nil, err
 	}
 	return call, nil
@@ -166,18 +170,19 @@ func (call *Call) Lock() *serial.Conn { return call.Attempt.Conn.lock }
 
 // End implements serial.Call.
 func (call *Call) End(err error) {
+	defer call.release()
 	defer call.Lock().Unlock()
 	call.Lock().Working()
 	if errors.Is(call.Attempt.note(err), serial.ErrPanicked) {
 		_ = call.Attempt.Fail(err)
 	} else {
-		call.statement.After(call.ctx, err)
+		call.statement.After(call.Context, err)
 	}
 }
 
 // Abort implements serial.Call.
 func (call *Call) Abort() error {
-	ctx, cancel := finish.Context(call.ctx)
+	ctx, cancel := finish.Context(call.Context)
 	defer cancel()
 	call.Attempt.Conn.Driver().Disconnect(ctx)
 	return call.Attempt.Fail(errors.Join(fault.ErrRowsOpen, fault.ErrTxClosed))

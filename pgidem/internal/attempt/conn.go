@@ -14,7 +14,7 @@ import (
 
 // A Conn is a real transaction, with its connection. After a step it is the next one.
 type Conn struct {
-	// Savepoints numbers those that a driver makes as text.
+	// Savepoints gives each savepoint of a nested pgx.Tx its number.
 	Savepoints atomic.Int64
 	// Observe, if set, is shown each statement of a caller that is in no attempt, and may refuse it.
 	Observe func(context.Context, db.Statement) error
@@ -37,9 +37,7 @@ func NewConn(driver session.Driver) *Conn { return &Conn{driver: driver, lock: s
 
 // Driver returns the transaction. While its attempt is suspended, that is the last one, whose connection is another request's.
 func (c *Conn) Driver() session.Driver {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.driver
+	return locked(c, func() session.Driver { return c.driver })
 }
 
 // IsOlderThan reports whether c began before other.

@@ -19,8 +19,8 @@ var (
 // End implements session.Attempt. A goroutine that fn has left behind may finish its transaction.
 func (a *Attempt) End() {
 	a.txLock.Close(a.Errors().Failure == nil)
-	a.steps.mu.Lock()
-	defer a.steps.mu.Unlock()
+	a.suspension.mu.Lock()
+	defer a.suspension.mu.Unlock()
 	a.Conn.lock.Seize()
 	defer a.Conn.lock.Unlock()
 	a.Conn.rollBackCancelled(nil)
@@ -50,7 +50,7 @@ func (a *Attempt) stop() {
 func (a *Attempt) WithConn(run func() error) error {
 	a.Conn.lock.Seize()
 	defer a.Conn.lock.Unlock()
-	if hasNoConn := a.around == nil && a.Suspended(); hasNoConn || serial.IsClosed(a.tx.done) || locked(a.Conn, a.around.over) {
+	if hasNoConn := a.enclosing == nil && a.Suspended(); hasNoConn || serial.IsClosed(a.tx.done) || locked(a.Conn, a.enclosing.over) {
 		return errSessionOver
 	}
 	return run()
@@ -90,14 +90,14 @@ func (a *Attempt) Check(ctx context.Context) error {
 		}
 		return locked(a.Conn, func() error {
 			a.checked = true
-			return a.around.refusal()
+			return a.enclosing.refusal()
 		})
 	})
 }
 
-// CheckSnapshot fails a if one of its transactions has lost a conflict, and with that its writes.
-func (a *Attempt) CheckSnapshot(ctx context.Context) error {
-	_ = a.WithConn(func() error { return a.tx.savepoint.CheckSnapshot(ctx) })
+// CheckRetry fails a if one of its transactions has lost a conflict, and with that its writes.
+func (a *Attempt) CheckRetry(ctx context.Context) error {
+	_ = a.WithConn(func() error { return a.tx.savepoint.CheckRetry(ctx) })
 	return a.Errors().Failure
 }
 

@@ -57,7 +57,7 @@ func (n *nested) Open(ctx context.Context, _ *protocol.Settings, first []db.Stat
 		_ = c.Observe(With(ctx, nil), db.Statement{SQL: db.InsertClaim}) // Do has a guarantee of its own
 	}
 	return n.do(ctx, func() error {
-		c.stack.UseSpare()
+		c.stack.SpoilSpare()
 		done, err := c.Driver().Send(ctx, db.Around(db.BeginCall, first, "")...)
 		if n.in.attempt.note(err) != nil && done == 0 {
 			return err
@@ -68,7 +68,7 @@ func (n *nested) Open(ctx context.Context, _ *protocol.Settings, first []db.Stat
 			n.attempt = c.pushAttempt(ctx, n.in.innermost(), runsFn)
 		}
 		if err == nil {
-			err = n.attempt.tx.savepoint.Isolate(ctx)
+			err = n.attempt.tx.savepoint.PrepareBeside(ctx)
 		}
 		if err != nil {
 			return errors.Join(err, n.rollBack(ctx))
@@ -95,7 +95,7 @@ func (n *nested) close(end func() error) error {
 func (n *nested) Keep(ctx context.Context, last []db.Statement) error {
 	t := n.attempt.tx.savepoint
 	return n.close(func() error {
-		if !t.CanEnd(ctx) {
+		if !t.PrepareEnd(ctx) {
 			return errors.Join(savepoint.ErrOutOfOrder, n.rollBack(ctx))
 		}
 		if err := n.end(ctx, db.Around("", last, db.Release)); err != nil {

@@ -17,7 +17,7 @@ import (
 // and no connection. Its next call resumes it, with a new driver under the same Conn. So the transaction
 // that fn was given, and the functions that wait for the end, last through all steps.
 
-type steps struct {
+type suspension struct {
 	// mu is held while the attempt's session opens or ends. Take it before the connection.
 	mu sync.Mutex
 	// calling is true while the function of a Call runs.
@@ -31,7 +31,7 @@ type steps struct {
 func (a *Attempt) AllowSteps(row session.Steps) { a.Steps.Row = row }
 
 // Suspended implements session.Attempt.
-func (a *Attempt) Suspended() bool { return a.steps.suspended.Load() }
+func (a *Attempt) Suspended() bool { return a.suspension.suspended.Load() }
 
 // StepFailure implements session.Attempt.
 func (a *Attempt) StepFailure() error { return a.Steps.Failure() }
@@ -74,43 +74,38 @@ func (a *Attempt) CheckUnwritten(ctx context.Context) error {
 		if a.Conn.stack.Top() != a.tx.savepoint {
 			return step.ErrOpen
 		}
-		wrote, err := a.hasWritten(ctx)
-		if wrote {
-			return step.ErrWroteFirst
-		}
-		return err
+		return a.findWrite(ctx)
 	})
 }
 
-// WroteSinceStep is for after End.
-func (a *Attempt) WroteSinceStep(ctx context.Context) (wrote bool, err error) {
-	if !a.isUntouched() {
-		err = a.WithConn(func() (err error) {
-			wrote, err = a.hasWritten(ctx)
-			return err
-		})
+// FindLastWrite returns step.ErrWrote if fn, which has returned, has written since its last step.
+func (a *Attempt) FindLastWrite(ctx context.Context) error {
+	if a.isUntouched() {
+		return nil
 	}
-	return wrote, err
+	return a.WithConn(func() error { return a.findWrite(ctx) })
 }
 
-func (a *Attempt) isUntouched() bool { return a.Suspended() || a.Uses() == a.steps.usesBefore.Load() }
+func (a *Attempt) isUntouched() bool {
+	return a.Suspended() || a.Uses() == a.suspension.usesBefore.Load()
+}
 
-// hasWritten needs the connection.
-func (a *Attempt) hasWritten(ctx context.Context) (bool, error) {
-	if err := a.Health(ctx); err != nil {
-		return false, err
+// findWrite needs the connection.
+func (a *Attempt) findWrite(ctx context.Context) error {
+	wrote, err := a.suspension.sentWrite.Load(), a.Health(ctx)
+	if err == nil && !wrote && a.enclosing == nil {
+		err = a.Send(ctx, db.Statement{SQL: db.HasWritten, Dest: []any{&wrote}})
 	}
-	if sent := a.steps.sentWrite.Load(); sent || a.around != nil {
-		return sent, nil
+	if err == nil && wrote {
+		return step.ErrWrote
 	}
-	answer, err := a.Ask(ctx, db.HasWritten)
-	return answer == "true", err
+	return err
 }
 
 // Commit records point and commits, in a transaction of its own if a is suspended. It leaves a suspended.
 func (a *Attempt) Commit(ctx context.Context, point session.Checkpoint) (err error) {
-	a.steps.mu.Lock()
-	defer a.steps.mu.Unlock()
+	a.suspension.mu.Lock()
+	defer a.suspension.mu.Unlock()
 	if a.Over() {
 		return fault.ErrTxClosed
 	}
@@ -135,13 +130,13 @@ func (a *Attempt) Commit(ctx context.Context, point session.Checkpoint) (err err
 func (a *Attempt) suspend() {
 	a.Conn.lock.Seize()
 	defer a.Conn.lock.Unlock()
-	a.afterScans(func() { a.steps.suspended.Store(true) })
-	a.steps.usesBefore.Store(a.Uses())
-	a.steps.sentWrite.Store(false)
+	a.afterScans(func() { a.suspension.suspended.Store(true) })
+	a.suspension.usesBefore.Store(a.Uses())
+	a.suspension.sentWrite.Store(false)
 }
 
 // SetCalling says whether the function of a Call is running, which must not resume the attempt.
-func (a *Attempt) SetCalling(calling bool) { a.steps.calling.Store(calling) }
+func (a *Attempt) SetCalling(calling bool) { a.suspension.calling.Store(calling) }
 
 // Wake gives a its transaction back, for a caller that needs the connection and makes no call.
 func (a *Attempt) Wake(ctx context.Context) error {
@@ -156,12 +151,12 @@ func (a *Attempt) resumeForCall(ctx context.Context) error {
 	if !a.Suspended() {
 		return nil
 	}
-	a.steps.mu.Lock()
-	defer a.steps.mu.Unlock()
+	a.suspension.mu.Lock()
+	defer a.suspension.mu.Unlock()
 	switch {
 	case a.Over():
 		return ErrOver
-	case a.steps.calling.Load():
+	case a.suspension.calling.Load():
 		return step.ErrInCall
 	}
 	return a.Resume(ctx)
@@ -184,9 +179,9 @@ func (a *Attempt) Resume(ctx context.Context) error {
 		fresh := started.(*Attempt).Conn
 		c.stack.Restart(&fresh.stack)
 		c.lastFailed, c.hooksRanFor = false, &a.tx
-		c.update(func() { c.driver, a.met.Conflict = fresh.driver, nil })
+		c.update(func() { c.driver, a.met.Conflict, a.met.Deadlocks = fresh.driver, nil, 0 })
 	}
-	a.steps.suspended.Store(false)
+	a.suspension.suspended.Store(false)
 	return nil
 }
 

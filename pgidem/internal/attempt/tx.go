@@ -8,6 +8,7 @@ import (
 
 	"github.com/pgidem/idempotency/pgidem/internal/after"
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/finish"
 	"github.com/pgidem/idempotency/pgidem/internal/savepoint"
 )
 
@@ -70,15 +71,15 @@ func (t *Tx) innermost() *Tx {
 	return t
 }
 
-// Unguard is called when fn asks for the driver's own connection, and reports whether it may have that.
-func (t *Tx) Unguard() bool {
+// HandOutConn is called when fn asks for the driver's own connection, and reports whether it may have that.
+func (t *Tx) HandOutConn() bool {
 	if t.kind == outside {
 		return true
 	}
 	if t.attempt.Wake(t.ctx) != nil {
 		return false
 	}
-	t.savepoint.Unguard()
+	t.savepoint.HandOutConn()
 	t.attempt.Steps.NoteConn()
 	t.attempt.uses.Add(1)
 	return !errors.Is(t.refusal(), ErrOver) && !t.attempt.Over()
@@ -96,6 +97,8 @@ type TxOptions struct {
 func (a *Attempt) Begin(ctx context.Context, options TxOptions) (*Tx, error) {
 	t := &Tx{kind: begun, attempt: a, ctx: ctx, endsWithContext: options.EndsWithContext}
 	if err := a.tx.do(ctx, true, func() (err error) {
+		ctx, release := finish.Statement(ctx, a.tx.ctx)
+		defer release()
 		if t.savepoint, err = a.tx.savepoint.Begin(ctx, options.Level, options.ReadOnly); err != nil {
 			return err
 		}

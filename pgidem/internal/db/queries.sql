@@ -199,7 +199,7 @@ WHERE l.pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() AND l.mode OPERAT
 
 -- name: HasWritten :one
 -- A write keeps its lock on the table until it commits or is rolled back. A read, FOR UPDATE too, takes a weaker one.
-SELECT (pg_catalog.count(*) OPERATOR(pg_catalog.>) 0)::pg_catalog.text
+SELECT pg_catalog.count(*) OPERATOR(pg_catalog.>) 0
 FROM pg_catalog.pg_locks l JOIN pg_catalog.pg_class c ON c.oid OPERATOR(pg_catalog.=) l.relation
 WHERE l.pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() AND l.mode OPERATOR(pg_catalog.=) ANY ('{RowExclusiveLock,AccessExclusiveLock}')
     AND c.relkind OPERATOR(pg_catalog.=) ANY ('{r,p,f,v,m}') AND c.relnamespace OPERATOR(pg_catalog.<>) 'pgidem'::pg_catalog.regnamespace::pg_catalog.oid;
@@ -209,6 +209,21 @@ SELECT coalesce(pg_catalog.current_setting($1::pg_catalog.text, true), '')::pg_c
 
 -- name: SetLocal :exec
 SELECT pg_catalog.set_config($1::pg_catalog.text, $2::pg_catalog.text, true);
+
+-- name: RaiseDurability :exec
+-- It sets synchronous_commit, unless that is stricter already.
+SELECT pg_catalog.set_config('synchronous_commit', $1::pg_catalog.text, true)
+FROM (SELECT '{off,local,remote_write,on,remote_apply}'::pg_catalog.text[] AS levels) l
+WHERE pg_catalog.array_position(levels, $1::pg_catalog.text) OPERATOR(pg_catalog.>)
+    pg_catalog.array_position(levels, pg_catalog.current_setting('synchronous_commit'));
+
+-- name: DeferredTriggers :one
+-- These are the constraint triggers of the tables that have been written to. Postgres's own checks heed no setting.
+SELECT coalesce(pg_catalog.string_agg(pg_catalog.format('%s.%I', c.connamespace::pg_catalog.regnamespace, c.conname), ', '), '')::pg_catalog.text
+FROM pg_catalog.pg_constraint c
+WHERE c.contype OPERATOR(pg_catalog.=) 't' AND c.condeferred AND c.conrelid OPERATOR(pg_catalog.=) ANY (ARRAY(
+    SELECT l.relation FROM pg_catalog.pg_locks l
+    WHERE l.pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() AND l.mode OPERATOR(pg_catalog.=) 'RowExclusiveLock'));
 
 -- name: WhichDatabase :one
 -- A standby or a copy has its primary's identifier, but not its time of start.

@@ -33,11 +33,13 @@ func (r *Rows) Err() error {
 	return r.err
 }
 
-// Scan takes a *string, a *[]byte or an *int64 for each column.
+// Scan takes a *string, a *bool, a *[]byte or an *int64 for each column.
 func (r *Rows) Scan(dest ...any) (err error) {
 	for i, value := range r.row {
 		switch to := dest[i].(type) {
 		case *string:
+			err = cmp.Or(err, assign(to, value))
+		case *bool:
 			err = cmp.Or(err, assign(to, value))
 		case *[]byte:
 			err = cmp.Or(err, assign(to, value))

@@ -65,6 +65,8 @@ var (
 // SQLSTATEs.
 const (
 	SerializationFailure = "40001"
+	deadlock             = "40P01"
+	InTransaction        = "25001"
 	AlreadyAborted       = "25P02"
 	IdleTimedOut         = "25P03"
 	ReadOnly             = "25006"

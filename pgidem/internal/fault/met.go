@@ -8,6 +8,7 @@ type Met struct {
 	Failure error
 	// These are the last error of any statement, the last that a retry may get past, and the last 40001.
 	Last, Transient, Conflict error
+	Deadlocks                 int
 }
 
 // Note records the error of a statement.
@@ -16,8 +17,11 @@ func (m *Met) Note(err error) {
 	if Transient(err) {
 		m.Transient = err
 	}
-	if SQLState(err) == SerializationFailure {
+	switch SQLState(err) {
+	case SerializationFailure:
 		m.Conflict = err
+	case deadlock:
+		m.Deadlocks++
 	}
 }
 

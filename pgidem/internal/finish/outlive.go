@@ -11,11 +11,35 @@ const commitGrace = 10 * time.Second
 
 // Ending returns the context of a commit.
 func Ending(ctx context.Context) (context.Context, context.CancelFunc) {
-	return Outlive(ctx, commitGrace)
+	return Outlive(ctx, commitGrace, nil)
 }
 
-// Outlive returns a context that ends grace after ctx does.
-func Outlive(ctx context.Context, grace time.Duration) (context.Context, context.CancelFunc) {
+// Statement returns the context of a statement that is sent under ctx, in an attempt. A driver stops a statement by
+// giving up the connection, which on a pool harms no other. So one that is cancelled while its attempt is not,
+// as by an errgroup, has Timeout to finish. A deadline holds.
+func Statement(ctx, attempt context.Context) (context.Context, context.CancelFunc) {
+	if ctx.Done() == attempt.Done() {
+		return ctx, func() {}
+	}
+	return OutliveCancel(ctx, Timeout, attempt.Done())
+}
+
+// OutliveCancel is Outlive, but keeps the deadline of ctx.
+func OutliveCancel(ctx context.Context, grace time.Duration, sooner <-chan struct{}) (context.Context, context.CancelFunc) {
+	longer, stop := Outlive(ctx, grace, sooner)
+	deadline, hasDeadline := ctx.Deadline()
+	if !hasDeadline {
+		return longer, stop
+	}
+	bounded, cancel := context.WithDeadline(longer, deadline)
+	return bounded, func() {
+		cancel()
+		stop()
+	}
+}
+
+// Outlive returns a context that ends grace after ctx does, or when sooner is closed too. sooner may be nil.
+func Outlive(ctx context.Context, grace time.Duration, sooner <-chan struct{}) (context.Context, context.CancelFunc) {
 	if grace == 0 || ctx.Done() == nil {
 		return ctx, func() {}
 	}
@@ -23,9 +47,10 @@ func Outlive(ctx context.Context, grace time.Duration) (context.Context, context
 	stop := context.AfterFunc(ctx, func() {
 		select {
 		case <-time.After(grace):
-			cancel()
+		case <-sooner:
 		case <-longer.Done():
 		}
+		cancel()
 	})
 	return longer, func() {
 		stop()

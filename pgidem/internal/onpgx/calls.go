@@ -23,12 +23,12 @@ type starter interface {
 	Start(context.Context, ...db.Statement) (*attempt.Call, error)
 }
 
-// to returns where call is to be sent.
-func (c Calls) to(call *attempt.Call) sender {
+// to returns where call is to be sent, and under which context.
+func (c Calls) to(ctx context.Context, call *attempt.Call) (sender, context.Context) {
 	if call == nil {
-		return c.pool
+		return c.pool, ctx
 	}
-	return driverOf(call.Attempt).tx
+	return driverOf(call.Attempt).tx, call.Context
 }
 
 // statement leaves out the options that pgx takes before the parameters.
@@ -57,7 +57,10 @@ func send[T any](ctx context.Context, c Calls, s db.Statement, send func(*attemp
 
 // Exec is that of pgx.
 func (c Calls) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
-	return send(ctx, c, statement(sql, args), func(call *attempt.Call) (pgconn.CommandTag, error) { return c.to(call).Exec(ctx, sql, args...) })
+	return send(ctx, c, statement(sql, args), func(call *attempt.Call) (pgconn.CommandTag, error) {
+		to, ctx := c.to(ctx, call)
+		return to.Exec(ctx, sql, args...)
+	})
 }
 
 // CopyFrom is that of pgx.
@@ -68,7 +71,8 @@ func (c Calls) CopyFrom(ctx context.Context, table pgx.Identifier, columns []str
 		if call != nil {
 			source = copySource{source, call.Lock()}
 		}
-		return c.to(call).CopyFrom(ctx, table, columns, source)
+		to, ctx := c.to(ctx, call)
+		return to.CopyFrom(ctx, table, columns, source)
 	})
 }
 
@@ -99,7 +103,7 @@ func (c Calls) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, er
 		return c.pool.Query(ctx, sql, args...)
 	}
 	answers, err := serial.Query(call.Lock(), call, func() (serial.Source[piece], error) {
-		live, err := c.to(call).Query(ctx, sql, args...)
+		live, err := driverOf(call.Attempt).tx.Query(call.Context, sql, args...)
 		return &querySource{live: live}, err
 	})
 	if err != nil {
@@ -130,7 +134,7 @@ func (c Calls) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
 		return c.pool.SendBatch(ctx, b)
 	}
 	answers, err := serial.Query(call.Lock(), call, func() (serial.Source[piece], error) {
-		return &batchSource{live: c.to(call).SendBatch(ctx, &plain), left: b.Len()}, nil
+		return &batchSource{live: driverOf(call.Attempt).tx.SendBatch(call.Context, &plain), left: b.Len()}, nil
 	})
 	if err != nil {
 		return pgx.FailedBatchResults(b, err)

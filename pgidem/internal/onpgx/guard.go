@@ -60,7 +60,7 @@ func TxIn(ctx context.Context) pgx.Tx { return TxOf(attempt.In(ctx)) }
 
 // unguarded is for the calls that hand out a way past the guard.
 func (g *guard) unguarded() pgx.Tx {
-	if !g.t.Unguard() {
+	if !g.t.HandOutConn() {
 		return closedTx
 	}
 	return driverOf(g.t.Attempt()).tx
@@ -104,7 +104,7 @@ func (g *guard) end(ctx context.Context, commit bool) (err error) {
 
 func (g *guard) Prepare(ctx context.Context, name, sql string) (*pgconn.StatementDescription, error) {
 	return send(ctx, g.Calls, db.Statement{}, func(call *attempt.Call) (*pgconn.StatementDescription, error) {
-		return driverOf(call.Attempt).tx.Prepare(ctx, name, sql)
+		return driverOf(call.Attempt).tx.Prepare(call.Context, name, sql)
 	})
 }
 

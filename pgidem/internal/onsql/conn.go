@@ -170,6 +170,10 @@ func (c *conn) fromPool(ctx context.Context, err error) error {
 }
 
 func (c *conn) Ping(ctx context.Context) error {
+	if attempt.In(ctx) != nil { // which may hold the pool's last connection
+		_, err := c.ExecContext(ctx, db.Ping, nil)
+		return err
+	}
 	if err := c.takePooled(ctx); err != nil {
 		return err
 	}
@@ -190,7 +194,7 @@ func (c *conn) ExecContext(ctx context.Context, query string, args []driver.Name
 	}
 	err = serial.ErrPanicked // unless exec returns
 	defer func() { call.End(err) }()
-	return driverOf(call.Attempt).sender.exec(ctx, query, args)
+	return driverOf(call.Attempt).sender.exec(call.Context, query, args)
 }
 
 func (c *conn) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (answer driver.Rows, err error) {
@@ -202,7 +206,7 @@ func (c *conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 		return answer, c.fromPool(ctx, err)
 	}
 	answers, err := serial.Query(call.Lock(), call, func() (serial.Source[piece], error) {
-		live, err := driverOf(call.Attempt).sender.query(ctx, query, args)
+		live, err := driverOf(call.Attempt).sender.query(call.Context, query, args)
 		return &source{live: live}, err
 	})
 	if err != nil {

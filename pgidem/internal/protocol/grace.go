@@ -12,18 +12,11 @@ const defaultGrace = 30 * time.Second
 
 // WithGrace returns the context of the work.
 func (s *Settings) WithGrace(ctx context.Context) (context.Context, context.CancelFunc) {
-	isKeyedRequest := s.Replies != nil && !s.Keyless
-	if s.HasGrace || !isKeyedRequest {
-		return finish.Outlive(ctx, s.Grace)
+	switch isKeyedRequest := s.Replies != nil && !s.Keyless; {
+	case s.HasGrace || !isKeyedRequest:
+		return finish.Outlive(ctx, s.Grace, nil)
+	case s.DeadlineIsClients:
+		return finish.Outlive(ctx, defaultGrace, nil)
 	}
-	longer, stop := finish.Outlive(ctx, defaultGrace)
-	deadline, hasDeadline := ctx.Deadline()
-	if !hasDeadline || s.DeadlineIsClients {
-		return longer, stop
-	}
-	bounded, cancel := context.WithDeadline(longer, deadline)
-	return bounded, func() {
-		cancel()
-		stop()
-	}
+	return finish.OutliveCancel(ctx, defaultGrace, nil)
 }

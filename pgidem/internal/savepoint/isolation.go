@@ -2,6 +2,7 @@ package savepoint
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
@@ -24,15 +25,21 @@ func (t *Savepoint) checkLevel(ctx context.Context, level string) error {
 	return t.ExplainAborted(err)
 }
 
-// CheckSnapshot ends a loop that retries its transaction after a serialization failure.
-// Where the snapshot is the attempt's, that would fail for ever.
-func (t *Savepoint) CheckSnapshot(ctx context.Context) error {
-	conflict := t.Attempt.Errors().Conflict
-	if conflict == nil {
+var errDeadlocks = errors.New("pgidem: the attempt has met a second deadlock, and keeps the locks of its earlier transactions, " +
+	"so only a retry of the whole attempt can succeed")
+
+// CheckRetry ends a loop that retries its transaction, where that would fail for ever: after a serialization
+// failure if the snapshot is the attempt's, or after a deadlock that has come again.
+func (t *Savepoint) CheckRetry(ctx context.Context) error {
+	met := t.Attempt.Errors()
+	if met.Deadlocks > 1 {
+		return fault.WithoutState(t.Attempt.Fail(fault.Broken(errDeadlocks, met.Transient)))
+	}
+	if met.Conflict == nil {
 		return nil
 	}
 	if level, _ := t.Attempt.Ask(ctx, db.Isolation); strictness[level] == 0 { // the next statement meets the same error
 		return nil
 	}
-	return fault.WithoutState(t.Attempt.Fail(fault.Broken(fault.ErrStaleSnapshot, conflict)))
+	return fault.WithoutState(t.Attempt.Fail(fault.Broken(fault.ErrStaleSnapshot, met.Conflict)))
 }

@@ -15,7 +15,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 )
 
-// A Savepoint is one that is open, or the real transaction itself. Each has two places.
+// A Savepoint is one that is open, or the real transaction itself. Each has a logical parent, and a physical one.
 //
 // Its parent is what it would be part of on a pool, and whose rollback is meant to undo it. The
 // parent of a transaction from Begin, or of one statement of a DB's, is the attempt.
@@ -30,8 +30,8 @@ type Savepoint struct {
 	stack          *Stack
 	kind           kind
 	parent, within *Savepoint
-	// session is the Savepoint that would have a connection of its own on a pool: this one, or the nearest such parent.
-	session *Savepoint
+	// owner is the Savepoint that would have a connection of its own on a pool: this one, or the nearest such parent.
+	owner *Savepoint
 	// name is that of a savepoint that was made as text.
 	name     string
 	readOnly bool
@@ -40,13 +40,15 @@ type Savepoint struct {
 	locks string
 	// missedByLocks is true if it holds something that a rollback would undo, and that no count of locks shows.
 	missedByLocks bool
-	// hasLocals is true if it is a session that has changed a local setting.
+	// hasLocals is true if it is an owner that has changed a local setting.
 	hasLocals bool
 	// holdsWriteOf is set if it holds a write that its rollback is not meant to undo.
 	holdsWriteOf Attempt
 	// settings are to be restored at its release, and tables dropped.
 	settings []setting
 	tables   []string
+	// triggers lists the deferred ones that are to run at its release, as SQL.
+	triggers string
 
 	// unguarded is true if it has handed out the driver's connection. outcome is why its work was not kept.
 	unguarded atomic.Bool
@@ -100,7 +102,7 @@ func (s *Stack) HasLocals() bool {
 	return open != nil
 }
 
-// PushAttempt records the real transaction or, unless parent is nil, a savepoint that has been made for an attempt. Call Isolate next.
+// PushAttempt records the real transaction or, unless parent is nil, a savepoint that has been made for an attempt. Call PrepareBeside next.
 func (s *Stack) PushAttempt(a Attempt, parent *Savepoint) *Savepoint {
 	return s.push(&Savepoint{Attempt: a, kind: holdsAttempt, parent: parent})
 }
@@ -120,9 +122,9 @@ func (t *Savepoint) Reopen() {
 
 // push fills in t, and makes it the newest savepoint.
 func (s *Stack) push(t *Savepoint) *Savepoint {
-	t.stack, t.within, t.session = s, s.Top(), t
+	t.stack, t.within, t.owner = s, s.Top(), t
 	if t.parent != nil && t.kind != begun && t.kind != wrapper {
-		t.session = t.parent.session
+		t.owner = t.parent.owner
 	}
 	s.top.Store(t)
 	return t
@@ -130,10 +132,10 @@ func (s *Stack) push(t *Savepoint) *Savepoint {
 
 func (t *Savepoint) isBeside() bool { return t.parent != t.within }
 
-// hasLaterSession reports whether another session has a savepoint that is newer than t.
-func (t *Savepoint) hasLaterSession() bool {
+// hasLaterOwner reports whether another owner has a savepoint that is newer than t.
+func (t *Savepoint) hasLaterOwner() bool {
 	later := t.stack.Top()
-	for later != nil && later != t && later.session == t.session {
+	for later != nil && later != t && later.owner == t.owner {
 		later = later.within
 	}
 	return later != t
@@ -148,18 +150,18 @@ func (t *Savepoint) isPartOf(other *Savepoint) bool {
 // using the transaction that its Do was given, the attempt of that Do. It does not need the connection.
 func (t *Savepoint) Innermost() *Savepoint {
 	for open := t.stack.Top(); open != nil; open = open.within {
-		if open.session == t.session {
+		if open.owner == t.owner {
 			return open
 		}
 	}
 	return t
 }
 
-// Unguard records that t has handed out the driver's connection. What is sent that way cannot be seen, so any
-// rollback but that of t's own session may undo a write. It does not need the connection.
-func (t *Savepoint) Unguard() {
+// HandOutConn records that t has handed out the driver's connection. What is sent that way cannot be seen, so any
+// rollback but that of t's owner may undo a write. It does not need the connection.
+func (t *Savepoint) HandOutConn() {
 	t.unguarded.Store(true)
-	t.stack.UseSpare()
+	t.stack.SpoilSpare()
 }
 
 // ErrUndone is the outcome of a savepoint that was rolled back.

@@ -26,8 +26,8 @@ func (s *Stack) AllowSpare(sent bool) {
 	}
 }
 
-// UseSpare is called before anything is sent that may write. It does not need the connection.
-func (s *Stack) UseSpare() {
+// SpoilSpare is called before anything is sent that may write. It does not need the connection.
+func (s *Stack) SpoilSpare() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.spare == unusedSpare {

@@ -24,14 +24,16 @@ var (
 	errSavepointOnDB  = errors.New("pgidem: a savepoint needs a transaction; call Begin")
 	errUnknownSetting = errors.New("pgidem: set_config changes a setting whose name cannot be told, so inside an attempt it would outlast " +
 		"its transaction; give the name as a literal, or as a string for a parameter such as $1")
-	errCursor    = errors.New("pgidem: inside an attempt a cursor outlasts its transaction, so it cannot be declared again; CLOSE it before Commit")
+	errCursor   = errors.New("pgidem: inside an attempt a cursor outlasts its transaction, so it cannot be declared again; CLOSE it before Commit")
+	errHasBegun = errors.New("pgidem: inside an attempt the transaction has begun already; in place of SET TRANSACTION give the attempt that level " +
+		"with WithIsolation, and send a command such as VACUUM under pgidem.Detach")
 	errLaterOpen = errors.New("pgidem: a transaction cannot change a local setting, make a temporary table or mix savepoints with other " +
 		"statements while a later one is open; end the later one first")
 )
 
 // Before sends what has to go before s.
 func (s *Statement) Before(ctx context.Context) (err error) {
-	defer s.In.stack.UseSpare()
+	defer s.In.stack.SpoilSpare()
 	beside, hasSavepoints := s.In.stack.Top() != s.In, len(s.Savepoints) > 0
 	isLocal := len(s.Settings) > 0 || len(s.Tables) > 0
 	switch a := s.In.Attempt; {
@@ -39,7 +41,7 @@ func (s *Statement) Before(ctx context.Context) (err error) {
 		return a.Fail(s.Refusal)
 	case hasSavepoints && s.ViaDB:
 		return a.Fail(errSavepointOnDB)
-	case hasSavepoints && beside && s.Statements > 1, isLocal && !s.ViaDB && s.In.session.hasLaterSession():
+	case hasSavepoints && beside && s.Statements > 1, isLocal && !s.ViaDB && s.In.owner.hasLaterOwner():
 		return a.Fail(errLaterOpen)
 	case hasSavepoints:
 		err = s.beforeSavepoints(ctx)
@@ -53,22 +55,22 @@ func (s *Statement) Before(ctx context.Context) (err error) {
 	return err
 }
 
-// saveLocals has local settings and temporary tables end with their session, unless that has a real transaction.
+// saveLocals has local settings and temporary tables end with their owner, unless that is a real transaction.
 func (s *Statement) saveLocals(ctx context.Context) error {
-	session := s.In.stack.Top().session
-	if session.parent == nil {
+	owner := s.In.stack.Top().owner
+	if owner.parent == nil {
 		return nil
 	}
 	for _, name := range s.Settings {
 		if name == "" {
-			return session.Attempt.Fail(errUnknownSetting)
+			return owner.Attempt.Fail(errUnknownSetting)
 		}
-		if err := session.saveSetting(ctx, name); err != nil {
+		if err := owner.saveSetting(ctx, name); err != nil {
 			s.After(ctx, err)
 			return err
 		}
 	}
-	session.tables = append(session.tables, s.Tables...)
+	owner.tables = append(owner.tables, s.Tables...)
 	return nil
 }
 
@@ -88,7 +90,7 @@ func (s *Statement) beforeSavepoints(ctx context.Context) error {
 			continue
 		}
 		switch t := s.In.named(command.Name); {
-		case t == nil || !t.CanEnd(ctx):
+		case t == nil || !t.PrepareEnd(ctx):
 			return s.In.Attempt.Fail(ErrOutOfOrder)
 		case t.isBeside() && s.Statements > 1:
 			return t.Attempt.Fail(errLaterOpen)
@@ -103,15 +105,18 @@ func (s *Statement) beforeSavepoints(ctx context.Context) error {
 func (s *Statement) After(ctx context.Context, err error) {
 	a := s.In.Attempt
 	if len(s.Settings) > 0 && !s.ViaDB {
-		s.In.session.hasLocals = true
+		s.In.owner.hasLocals = true
 	}
-	if fault.SQLState(err) == fault.DuplicateCursor && s.In.session.kind == begun {
+	if fault.SQLState(err) == fault.DuplicateCursor && s.In.owner.kind == begun {
 		_ = a.Fail(errCursor)
+	}
+	if fault.SQLState(err) == fault.InTransaction && (s.ViaDB || s.In.owner.kind == begun) {
+		_ = a.Fail(errHasBegun)
 	}
 	for open := s.In.stack.Top(); open != nil; open = open.within {
 		if open == s.wrapper || s.In.isPartOf(open) {
 			open.missedByLocks = open.missedByLocks || s.MissedByLocks
-		} else if fault.SQLState(err) == fault.ReadOnly && !s.In.session.readOnly {
+		} else if fault.SQLState(err) == fault.ReadOnly && !s.In.owner.readOnly {
 			_ = a.Fail(errBesideBroken)
 		}
 	}
@@ -132,7 +137,7 @@ func (s *Statement) afterSavepoints(ctx context.Context, err error) {
 	defer cancel()
 	makeNew := func(name string) {
 		s.In = s.In.stack.push(&Savepoint{Attempt: s.In.Attempt, kind: text, parent: s.In, name: name})
-		_ = s.In.Isolate(ctx)
+		_ = s.In.PrepareBeside(ctx)
 	}
 	for _, command := range s.Savepoints {
 		switch t := s.In.named(command.Name); {

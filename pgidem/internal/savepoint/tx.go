@@ -27,15 +27,9 @@ var (
 		"and inside an attempt it shares that state; end the transaction first")
 )
 
-type setting struct{ name, value string }
-
-func (s setting) statement() db.Statement {
-	return db.Statement{SQL: db.SetLocal, Args: []any{s.name, s.value}}
-}
-
 // Begin begins a transaction in t, which holds an attempt.
 func (t *Savepoint) Begin(ctx context.Context, level string, readOnly bool) (*Savepoint, error) {
-	if err := cmp.Or(t.checkLevel(ctx, level), t.CheckSnapshot(ctx)); err != nil {
+	if err := cmp.Or(t.checkLevel(ctx, level), t.CheckRetry(ctx)); err != nil {
 		return nil, err
 	}
 	tx := &Savepoint{Attempt: t.Attempt, kind: begun, parent: t, readOnly: readOnly}
@@ -59,7 +53,7 @@ func (t *Savepoint) open(ctx context.Context) error {
 			return t.parent.ExplainAborted(err)
 		}
 	}
-	return t.parent.stack.push(t).Isolate(ctx)
+	return t.parent.stack.push(t).PrepareBeside(ctx)
 }
 
 // ExplainAborted fails the attempt if t has met err because another transaction has failed.
@@ -70,32 +64,20 @@ func (t *Savepoint) ExplainAborted(err error) error {
 	return err
 }
 
-// Isolate prepares a new savepoint that is beside others. Inside it, their local settings do not hold.
-func (t *Savepoint) Isolate(ctx context.Context) (err error) {
+// PrepareBeside prepares a new savepoint that is beside others. Inside it, their local settings do not hold.
+func (t *Savepoint) PrepareBeside(ctx context.Context) (err error) {
 	for other := t.within; other != t.parent; other = other.within {
 		for _, s := range slices.Backward(other.settings) {
 			err = cmp.Or(err, t.saveSetting(ctx, s.name), t.Attempt.Send(ctx, s.statement()))
 		}
 	}
-	if err == nil && t.isBeside() && t.kind != holdsAttempt { // which is sure to write
+	if err == nil && t.isBeside() && t.kind != holdsAttempt { // a Do writes its key, so there is no need to count
 		t.locks, err = t.countLocks(ctx)
 	}
 	if err != nil {
 		return t.Attempt.Fail(fmt.Errorf("pgidem: go in beside another transaction: %w", err))
 	}
 	return nil
-}
-
-// saveSetting has the release of t restore what the setting is now.
-func (t *Savepoint) saveSetting(ctx context.Context, name string) error {
-	if slices.ContainsFunc(t.settings, func(s setting) bool { return s.name == name }) {
-		return nil
-	}
-	value, err := t.Attempt.Ask(ctx, db.ShowSetting, name)
-	if err == nil {
-		t.settings = append(t.settings, setting{name, value})
-	}
-	return err
 }
 
 // countLocks returns "" if Postgres cannot say.
@@ -121,9 +103,9 @@ func (t *Savepoint) NoteWrites(ctx context.Context) {
 	}
 }
 
-// CanEnd reports whether t is open, with only savepoints after it that were made as text. Those end with it,
-// so another transaction that goes on to use its own then fails.
-func (t *Savepoint) CanEnd(ctx context.Context) bool {
+// PrepareEnd reports whether t is open, with only savepoints after it that were made as text. Those end with it,
+// so their writes are noted, and another transaction that goes on to use its own then fails.
+func (t *Savepoint) PrepareEnd(ctx context.Context) bool {
 	for later := t.stack.Top(); later != t; later = later.within {
 		if later == nil || later.kind != text {
 			return false
@@ -131,25 +113,6 @@ func (t *Savepoint) CanEnd(ctx context.Context) bool {
 		later.NoteWrites(ctx)
 	}
 	return true
-}
-
-// Released records the release of t, and ends what would have ended with a real commit.
-func (t *Savepoint) Released(ctx context.Context) error {
-	t.stack.top.Store(t.within)
-	var ending []db.Statement
-	for _, table := range t.tables {
-		ending = append(ending, db.Statement{SQL: "DROP TABLE IF EXISTS pg_temp." + table})
-	}
-	for _, s := range slices.Backward(t.settings) { // a role that was set last may not restore the others
-		ending = append(ending, s.statement())
-	}
-	if len(ending) == 0 {
-		return nil
-	}
-	if err := t.Attempt.Send(ctx, ending...); err != nil {
-		return t.Attempt.Fail(fmt.Errorf("pgidem: end the local settings and temporary tables of a transaction: %w", err))
-	}
-	return nil
 }
 
 // Unwind is called before a rollback to t, which holds an attempt. It fails whatever that is about to end too early,
@@ -175,7 +138,7 @@ func (t *Savepoint) Rewound() {
 		_ = t.holdsWriteOf.Fail(errLostWrite)
 	}
 	for other := t.within; other != nil; other = other.within {
-		if other.unguarded.Load() && other.session != t.session {
+		if other.unguarded.Load() && other.owner != t.owner {
 			_ = other.Attempt.Fail(errUnguarded)
 		}
 	}
@@ -199,15 +162,15 @@ func (t *Savepoint) End(ctx context.Context, commit bool) error {
 	}
 	ctx, cancel := finish.Context(ctx)
 	defer cancel()
-	if !t.CanEnd(ctx) {
+	if !t.PrepareEnd(ctx) {
 		return a.Fail(ErrOutOfOrder)
 	}
-	command := db.RollBackNest + ";" + db.ReleaseNest
+	ending := []db.Statement{{SQL: db.RollBackNest + ";" + db.ReleaseNest}}
 	if release {
-		command = db.ReleaseNest
+		ending = append(t.findTriggers(), db.Statement{SQL: db.ReleaseNest})
 		t.NoteWrites(ctx)
 	}
-	if err := a.Send(ctx, db.Statement{SQL: command}); err != nil {
+	if err := a.Send(ctx, ending...); err != nil {
 		return a.Fail(fmt.Errorf("pgidem: end a savepoint: %w", err))
 	} else if release {
 		return t.Released(ctx)

@@ -10,6 +10,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
 	"github.com/pgidem/idempotency/pgidem/internal/finish"
 	"github.com/pgidem/idempotency/pgidem/internal/session"
+	"github.com/pgidem/idempotency/pgidem/internal/step"
 )
 
 // choice is what a handler has said of its request's fate.
@@ -93,7 +94,7 @@ func KeepRefusal(ctx context.Context, of session.Attempt, warn func(context.Cont
 	a := of.(*attempt.Attempt)
 	loss := a.Check(ctx)
 	if loss == nil {
-		loss = a.CheckSnapshot(ctx)
+		loss = a.CheckRetry(ctx)
 	}
 	onlyStatementFailed := errors.Is(loss, fault.ErrAborted) && a.Uses() == 1
 	switch {
@@ -114,7 +115,7 @@ func KeepRefusal(ctx context.Context, of session.Attempt, warn func(context.Cont
 
 // refusalAfterStep stores a refusal that has written. Its writes most likely undo a step, and would do so again at each retry.
 func refusalAfterStep(ctx context.Context, a *attempt.Attempt) (session.Fate, error) {
-	if wrote, err := a.WroteSinceStep(ctx); !wrote {
+	if err := a.FindLastWrite(ctx); !errors.Is(err, step.ErrWrote) {
 		return session.CommitAndForget, err
 	}
 	if behind := a.Steps.CheckCaughtUp(); behind != nil { // so it may undo a step on which a later one rests

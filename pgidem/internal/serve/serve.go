@@ -72,7 +72,7 @@ func sessionOn(ctx context.Context, pool Pool, gate admit.Gate, key record.Key) 
 	case !isInTestOn(ctx, pool):
 		return nil, errTestElsewhere
 	}
-	return attempt.Find(ctx, pool.Joins).Given().Nested(), nil
+	return attempt.Find(ctx, pool.Joins).Nested(), nil
 }
 
 func isInTestOn(ctx context.Context, pool Pool) bool {
@@ -105,7 +105,7 @@ func Lookup[T any](ctx context.Context, pool Pool, key record.Key, opts protocol
 	}
 	peek := pool.Peek
 	if isInTestOn(ctx, pool) {
-		peek = claim.PeekIn(attempt.Find(ctx, pool.Joins).Given().Nested(), &protocol.Settings{})
+		peek = claim.PeekIn(attempt.Find(ctx, pool.Joins).Nested(), &protocol.Settings{})
 	}
 	return claim.Lookup[T](ctx, peek, key, opts)
 }
@@ -121,7 +121,7 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 	}
 	var session session.Session
 	if outer.Attempt() != nil {
-		session = outer.Attempt().Given().Nested()
+		session = outer.Attempt().Nested()
 	} else if session, err = sessionOn(ctx, s.pool, s.gate, key); err != nil {
 		return claim.Result[T]{}, err
 	}
@@ -162,7 +162,7 @@ func (r *Request) Reserve(ctx context.Context, key record.Key, fingerprint []byt
 	}}
 	nothing := func(context.Context, *attempt.Attempt) (struct{}, error) { return struct{}{}, nil }
 	reserve := func() (claim.Result[struct{}], error) {
-		return claim.One(ctx, r.attempt.Given().Nested(), attempt.In, key, fingerprint, nothing, protocol.Given(settings))
+		return claim.One(ctx, r.attempt.Nested(), attempt.In, key, fingerprint, nothing, protocol.Given(settings))
 	}
 	r.attempt.Aside(func() {
 		var result claim.Result[struct{}]
@@ -170,7 +170,7 @@ func (r *Request) Reserve(ctx context.Context, key record.Key, fingerprint []byt
 			return
 		}
 		// An earlier try has left the row, and it would expire before the outer key.
-		session := r.attempt.Given().Nested()
+		session := r.attempt.Nested()
 		if err = session.Open(ctx, &settings, claim.Unreserve(key, fingerprint)); err != nil {
 			return
 		}

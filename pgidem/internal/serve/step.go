@@ -73,7 +73,7 @@ func Step[T any](ctx context.Context, name string, fn func(context.Context) (T, 
 	if a.IsTest() {
 		return claim.Unclaimed(ctx, a.Nested(), work)
 	}
-	return once(ctx, a, name, func(s *step[T]) (T, error) {
+	return once(ctx, a, name, func(s *stepRun[T]) (T, error) {
 		return claim.Unclaimed(ctx, a.StepSession(&s.point), func(ctx context.Context) (T, error) {
 			value, err := work(ctx)
 			return s.succeed(ctx, value, err)
@@ -91,7 +91,7 @@ func Call[T any](ctx context.Context, name string, fn func(context.Context, stri
 	if a.IsTest() {
 		return fn(inner, keyOfCall(record.Key{}, name))
 	}
-	return once(ctx, a, name, func(s *step[T]) (value T, err error) {
+	return once(ctx, a, name, func(s *stepRun[T]) (value T, err error) {
 		commit := func(point session.Checkpoint) error {
 			ending, stop := finish.Ending(ctx)
 			defer stop()
@@ -124,8 +124,8 @@ func keyOfCall(key record.Key, name string) string {
 	return key.Derive(name)
 }
 
-// A step is one Step or Call that has no stored value.
-type step[T any] struct {
+// A stepRun is one Step or Call that has no stored value.
+type stepRun[T any] struct {
 	attempt *attempt.Attempt
 	name    string
 	coder   record.Coder[T]
@@ -134,7 +134,7 @@ type step[T any] struct {
 }
 
 // once returns the value that is stored under name, or else calls run.
-func once[T any](ctx context.Context, a *attempt.Attempt, name string, run func(*step[T]) (T, error)) (value T, err error) {
+func once[T any](ctx context.Context, a *attempt.Attempt, name string, run func(*stepRun[T]) (T, error)) (value T, err error) {
 	if err := a.StartStep(ctx, name); err != nil {
 		return value, err
 	}
@@ -154,12 +154,12 @@ func once[T any](ctx context.Context, a *attempt.Attempt, name string, run func(
 	if err := a.CheckUnwritten(ctx); err != nil {
 		return value, a.FailStep(fault.InStep(name, err))
 	}
-	return run(&step[T]{attempt: a, name: name, coder: coder})
+	return run(&stepRun[T]{attempt: a, name: name, coder: coder})
 }
 
 // succeed puts what the step's function has returned in the point, unless that is an error. Any failure from here
 // on is the attempt's, since a handler would take it for the function's own, such as a declined card.
-func (s *step[T]) succeed(ctx context.Context, value T, err error) (T, error) {
+func (s *stepRun[T]) succeed(ctx context.Context, value T, err error) (T, error) {
 	if err != nil {
 		return *new(T), err
 	}

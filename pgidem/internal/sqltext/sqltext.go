@@ -18,7 +18,7 @@ type Effects struct {
 	Refusal error
 	// Writes is true of a command that changes rows, and Notifies of one that sends a notification at the commit.
 	Writes, Notifies bool
-	// MissedByLocks is true if a rollback would undo something for which Postgres takes no lock, as if SetsSession is.
+	// MissedByLocks is true if a rollback would undo something for which Postgres takes no lock. SetsSession is one such case.
 	MissedByLocks, SetsSession bool
 	// Settings and Tables last until the transaction ends. The name of a setting is empty if it cannot be told.
 	Settings, Tables []string

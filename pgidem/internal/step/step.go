@@ -20,8 +20,8 @@ var (
 
 // These are the rules that only the attempt can check.
 var (
-	ErrOpen       = errors.New("a transaction, a savepoint or a Do is open, and would commit with the step; end that first")
-	ErrWroteFirst = errors.New("the attempt has written or sent a NOTIFY outside any step, and a retry would repeat that if it were committed now; " +
+	ErrOpen  = errors.New("a transaction, a savepoint or a Do is open, and would commit with the step; end that first")
+	ErrWrote = errors.New("the attempt has written or sent a NOTIFY outside any step, and a retry would repeat that if it were committed now; " +
 		"move it into a Step, or after the last Step and Call")
 	ErrInCall = errors.New("pgidem: the attempt has no transaction during a Call; inside its function, use DB with the context that the function is given")
 )

@@ -1,0 +1,65 @@
+package behaviour
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/pgidem/idempotency/internal/testdb"
+)
+
+// These cases are of what Postgres does at a real commit, which a transaction of the stand-in's does not have.
+
+// deferTrigger has body run for each new order, at the commit.
+func (s *dbSuite) deferTrigger(body string) {
+	testdb.Exec(s, s.pool, `CREATE FUNCTION late() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN `+body+`; RETURN NULL; END$$;
+		CREATE CONSTRAINT TRIGGER "A late one" AFTER INSERT ON orders INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION late()`)
+}
+
+// orderUnder commits an order in a transaction that has a local setting.
+func (s *dbSuite) orderUnder(ctx context.Context, setting string) error {
+	return s.inOwnTx(ctx, func(tx Tx) error {
+		return errors.Join(exec(ctx, tx, "SET LOCAL "+setting), sent(tx.Int(ctx, insertOrder)))
+	})
+}
+
+var atCommitCases = map[string]func(*dbSuite){
+	"a deferred trigger has the local settings of its transaction, and stays deferred": func(s *dbSuite) {
+		testdb.Exec(s, s.pool, "CREATE TABLE audit (id serial, who text)")
+		s.deferTrigger("INSERT INTO audit (who) VALUES (current_setting('app.who', true))")
+		testdb.Must(s, s.attempt(func(ctx context.Context) error {
+			testdb.Must(s, errors.Join(s.orderUnder(ctx, "app.who = 'ann'"), s.orderUnder(ctx, "app.who = 'bob'")))
+			tx := s.nest(ctx)
+			audited, err := tx.Int(ctx, "SELECT count(*) FROM audit")
+			testdb.Equal(s, "audited before the third commit", audited, 2)
+			return errors.Join(err, tx.Commit(ctx))
+		}))
+		testdb.Equal(s, "audit", testdb.Value[[]string](s, s.pool, "SELECT array_agg(who ORDER BY id) FROM audit"), []string{"ann", "bob", ""})
+	},
+
+	"a deferred trigger that refuses under local settings fails the attempt": func(s *dbSuite) {
+		s.deferTrigger("IF current_setting('app.tenant', true) = 'a' THEN RAISE 'unbalanced'; END IF")
+		testdb.Says(s, s.attempt(func(ctx context.Context) error {
+			testdb.Says(s, s.orderUnder(ctx, "app.tenant = 'a'"), "unbalanced")
+			return nil
+		}), "unbalanced")
+		testdb.Rows(s, s.pool, 0, 0)
+	},
+
+	"the commit is as durable as any transaction has asked for": func(s *dbSuite) {
+		testdb.Exec(s, s.pool, "CREATE TABLE commits (level text)")
+		testdb.Exec(s, s.pool, `CREATE FUNCTION late() RETURNS trigger LANGUAGE plpgsql AS
+			$$BEGIN INSERT INTO commits VALUES (current_setting('synchronous_commit')); RETURN NULL; END$$;
+			CREATE CONSTRAINT TRIGGER late AFTER INSERT ON orders INITIALLY DEFERRED FOR EACH ROW WHEN (NEW.item = 'last') EXECUTE FUNCTION late()`)
+		usual := testdb.Value[string](s, s.pool, "SHOW synchronous_commit")
+		for want, levels := range map[string][]string{usual: {"off"}, "remote_apply": {"off", "remote_apply", "local"}} {
+			testdb.Must(s, s.attempt(func(ctx context.Context) error {
+				for _, level := range levels {
+					testdb.Must(s, s.orderUnder(ctx, "synchronous_commit = "+level))
+				}
+				return sent(s.Int(ctx, "INSERT INTO orders (item) VALUES ('last') RETURNING id"))
+			}))
+			testdb.Equal(s, fmt.Sprint("after ", levels), testdb.Value[string](s, s.pool, "DELETE FROM commits RETURNING level"), want)
+		}
+	},
+}

@@ -1,0 +1,70 @@
+package savepoint
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/pgidem/idempotency/pgidem/internal/db"
+)
+
+// This file ends, at the release of a savepoint, what a real commit would have ended.
+
+// A setting has the value to go back to.
+type setting struct{ name, value string }
+
+func (s setting) statement() db.Statement {
+	if strings.EqualFold(s.name, "synchronous_commit") { // which is meant for the commit, and that is yet to come
+		return db.Statement{SQL: db.RaiseDurability, Args: []any{s.value}}
+	}
+	return db.Statement{SQL: db.SetLocal, Args: []any{s.name, s.value}}
+}
+
+// saveSetting has the release of t restore what the setting is now.
+func (t *Savepoint) saveSetting(ctx context.Context, name string) error {
+	if slices.ContainsFunc(t.settings, func(s setting) bool { return s.name == name }) {
+		return nil
+	}
+	saved := setting{name: name}
+	questions := []db.Statement{{SQL: db.ShowSetting, Args: []any{name}, Dest: []any{&saved.value}}}
+	if t.stack.canCount == "" { // findTriggers needs it, and here it takes no round trip
+		questions = append(questions, db.Statement{SQL: db.CanCountLocks, Dest: []any{&t.stack.canCount}})
+	}
+	if err := t.Attempt.Send(ctx, questions...); err != nil {
+		return err
+	}
+	t.settings = append(t.settings, saved)
+	return nil
+}
+
+// findTriggers returns the statements that fill in t.triggers. A deferred trigger needs the
+// local settings of its transaction: without its tenant, it may see no rows, and so check nothing.
+func (t *Savepoint) findTriggers() []db.Statement {
+	if !t.hasLocals || t.stack.canCount != "true" {
+		return nil
+	}
+	return []db.Statement{{SQL: db.DeferredTriggers, Dest: []any{&t.triggers}}}
+}
+
+// Released records the release of t. It runs its deferred triggers, drops its tables and restores its settings.
+func (t *Savepoint) Released(ctx context.Context) error {
+	t.stack.top.Store(t.within)
+	var ending []db.Statement
+	if t.triggers != "" {
+		ending = append(ending, db.Statement{SQL: "SET CONSTRAINTS " + t.triggers + " IMMEDIATE"}, db.Statement{SQL: "SET CONSTRAINTS " + t.triggers + " DEFERRED"})
+	}
+	for _, table := range t.tables {
+		ending = append(ending, db.Statement{SQL: "DROP TABLE IF EXISTS pg_temp." + table})
+	}
+	for _, s := range slices.Backward(t.settings) { // a role that was set last may not restore the others
+		ending = append(ending, s.statement())
+	}
+	if len(ending) == 0 {
+		return nil
+	}
+	if err := t.Attempt.Send(ctx, ending...); err != nil {
+		return t.Attempt.Fail(fmt.Errorf("pgidem: end the deferred triggers, temporary tables and local settings of a transaction: %w", err))
+	}
+	return nil
+}
