@@ -37,13 +37,39 @@ var atCommitCases = map[string]func(*dbSuite){
 		testdb.Equal(s, "audit", testdb.Value[[]string](s, s.pool, "SELECT array_agg(who ORDER BY id) FROM audit"), []string{"ann", "bob", ""})
 	},
 
-	"a deferred trigger that refuses under local settings fails the attempt": func(s *dbSuite) {
+	"a deferred trigger that refuses under local settings fails its Commit": func(s *dbSuite) {
 		s.deferTrigger("IF current_setting('app.tenant', true) = 'a' THEN RAISE 'unbalanced'; END IF")
-		testdb.Says(s, s.attempt(func(ctx context.Context) error {
-			testdb.Says(s, s.orderUnder(ctx, "app.tenant = 'a'"), "unbalanced")
-			return nil
-		}), "unbalanced")
+		testdb.Is(s, s.attempt(func(ctx context.Context) error {
+			testdb.Equal(s, "SQLSTATE", SQLState(s.orderUnder(ctx, "app.tenant = 'a'")), "P0001")
+			return s.orderUnder(ctx, "app.tenant = 'b'")
+		}), nil)
+		testdb.Rows(s, s.pool, 1, 1)
+	},
+
+	"a deferred trigger does not have the local settings of a later transaction": func(s *dbSuite) {
+		s.deferTrigger("IF current_setting('app.tenant', true) IS DISTINCT FROM 'a' THEN RAISE 'unbalanced'; END IF")
+		s.refuses("unbalanced", func(ctx context.Context) error { return s.orderUnder(ctx, "app.tenant = 'a'") })
 		testdb.Rows(s, s.pool, 0, 0)
+	},
+
+	"a trigger that its transaction defers, or that another queues, has the local settings too": func(s *dbSuite) {
+		testdb.Exec(s, s.pool, `CREATE TABLE audit (who text); CREATE TABLE seen (who text);
+			CREATE FUNCTION copy_who() RETURNS trigger LANGUAGE plpgsql AS
+				$$BEGIN EXECUTE format('INSERT INTO %I VALUES (%L)', TG_ARGV[0], current_setting('app.who', true)); RETURN NULL; END$$;
+			CREATE CONSTRAINT TRIGGER late AFTER INSERT ON orders DEFERRABLE FOR EACH ROW EXECUTE FUNCTION copy_who('audit');
+			CREATE CONSTRAINT TRIGGER late AFTER INSERT ON audit INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION copy_who('seen')`)
+		testdb.Must(s, s.attempt(func(ctx context.Context) error {
+			return s.orderUnder(ctx, "app.who = 'ann'; SET CONSTRAINTS ALL DEFERRED")
+		}))
+		testdb.Equal(s, "seen", testdb.Value[string](s, s.pool, "SELECT who FROM seen"), "ann")
+	},
+
+	"a local setting halfway through a transaction leaves its triggers deferred": func(s *dbSuite) {
+		s.deferTrigger("IF (SELECT count(*) FROM orders) <> 2 THEN RAISE 'unbalanced'; END IF")
+		testdb.Is(s, s.attempt(func(ctx context.Context) error {
+			tx := s.nest(ctx)
+			return errors.Join(exec(ctx, tx, "SET LOCAL lock_timeout = '1h'"), sent(tx.Int(ctx, insertOrder)), tx.Commit(ctx))
+		}), nil)
 	},
 
 	"the commit is as durable as any transaction has asked for": func(s *dbSuite) {

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/pgidem/idempotency/internal/testdb"
 )
 
@@ -34,6 +36,19 @@ var interruptedCases = map[string]func(*dbSuite){
 				testdb.Is(s, err, context.Canceled)
 			}
 			testdb.Is(s, s.insert(group), context.Canceled)
+			return s.insert(ctx)
+		}), nil)
+		testdb.Rows(s, s.pool, 1, 1)
+	},
+
+	"rows that are still coming stop when their context is cancelled": func(s *dbSuite) {
+		testdb.Is(s, s.attempt(func(ctx context.Context) error {
+			group, cancel := context.WithCancel(ctx)
+			defer cancel()
+			testdb.Is(s, s.Each(group, "SELECT repeat('x', 1000) FROM generate_series(1, 3000)", func(pgx.Row) error {
+				cancel()
+				return nil
+			}), context.Canceled)
 			return s.insert(ctx)
 		}), nil)
 		testdb.Rows(s, s.pool, 1, 1)

@@ -87,6 +87,16 @@ var stepRefusalCases = map[string]func(*dbSuite){
 		c.has("tea paid", 1, 1)
 	},
 
+	"a refusal that may undo a step in AfterCommit is stored, so it does that once": func(s *dbSuite) {
+		released := 0
+		handler := s.behind(idemhttp.Config{}, func(ctx context.Context) error {
+			return errors.Join(step(ctx, "reserve", s.insert), pgidem.AfterCommit(ctx, func(context.Context) { released++ }), errRefused)
+		})
+		s.answers(handler, "k", "", http.StatusUnauthorized)
+		s.answers(handler, "k", "", http.StatusUnauthorized)
+		testdb.Equal(s, "released", released, 1)
+	},
+
 	"a refusal that has not written runs its AfterCommit functions": func(s *dbSuite) {
 		for name, first := range map[string]func(context.Context) error{
 			"no step": nothing,

@@ -64,7 +64,7 @@ func (a *Attempt) Interrupted() error {
 		return nil
 	case errors.Is(health, fault.ErrConnectionLost):
 		return health
-	case errors.Is(met.Failure, fault.ErrStaleSnapshot):
+	case errors.Is(met.Failure, fault.ErrStaleSnapshot), errors.Is(met.Failure, fault.ErrDeadlocks):
 		return met.Failure
 	case met.Transient != nil:
 		return fault.Broken(fault.ErrAborted, met.Transient)

@@ -50,6 +50,7 @@ func (a *Attempt) AfterCommit(ctx context.Context, run func()) error {
 			return nil
 		})
 	}
+	a.Steps.NoteAfterCommit()
 	queue := a.tx.innermost().after // which is that of a Step, if this goroutine is inside one
 	return locked(a.Conn, func() error {
 		if a.over() {

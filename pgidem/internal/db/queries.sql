@@ -217,13 +217,17 @@ FROM (SELECT '{off,local,remote_write,on,remote_apply}'::pg_catalog.text[] AS le
 WHERE pg_catalog.array_position(levels, $1::pg_catalog.text) OPERATOR(pg_catalog.>)
     pg_catalog.array_position(levels, pg_catalog.current_setting('synchronous_commit'));
 
--- name: DeferredTriggers :one
--- These are the constraint triggers of the tables that have been written to. Postgres's own checks heed no setting.
-SELECT coalesce(pg_catalog.string_agg(pg_catalog.format('%s.%I', c.connamespace::pg_catalog.regnamespace, c.conname), ', '), '')::pg_catalog.text
-FROM pg_catalog.pg_constraint c
-WHERE c.contype OPERATOR(pg_catalog.=) 't' AND c.condeferred AND c.conrelid OPERATOR(pg_catalog.=) ANY (ARRAY(
-    SELECT l.relation FROM pg_catalog.pg_locks l
-    WHERE l.pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() AND l.mode OPERATOR(pg_catalog.=) 'RowExclusiveLock'));
+-- name: HasDeferrableTriggers :one
+-- It goes by pg_depend for its index. Postgres's own triggers, for foreign keys, do not count: they heed no setting.
+SELECT (pg_catalog.count(*) OPERATOR(pg_catalog.>) 0)::pg_catalog.text FROM pg_catalog.pg_depend d
+WHERE d.refclassid OPERATOR(pg_catalog.=) 'pg_catalog.pg_trigger'::pg_catalog.regclass::pg_catalog.oid
+    AND (SELECT t.tgdeferrable AND NOT t.tgisinternal FROM pg_catalog.pg_trigger t WHERE t.oid OPERATOR(pg_catalog.=) d.refobjid);
+
+-- name: CheckNow :exec
+SET CONSTRAINTS ALL IMMEDIATE;
+
+-- name: CheckLater :exec
+SET CONSTRAINTS ALL DEFERRED;
 
 -- name: WhichDatabase :one
 -- A standby or a copy has its primary's identifier, but not its time of start.

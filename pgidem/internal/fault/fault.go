@@ -40,6 +40,7 @@ var (
 	ErrConnectionLost  = errors.New("pgidem: the connection to Postgres was lost")
 	ErrAborted         = errors.New("pgidem: a statement in fn failed, which aborted the transaction")
 	ErrStaleSnapshot   = errors.New("pgidem: the attempt has lost a conflict with another transaction and needs a new snapshot, so only a retry of the whole attempt can succeed")
+	ErrDeadlocks       = errors.New("pgidem: the attempt has met a second deadlock, and keeps the locks of its earlier transactions, so only a retry of the whole attempt can succeed")
 	ErrStandby         = errors.New("the server is a standby")
 	ErrNoConnection    = errors.New("no connection from the pool")
 	ErrNoRoom          = errors.New("no room for a body")

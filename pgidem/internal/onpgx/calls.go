@@ -102,7 +102,7 @@ func (c Calls) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, er
 	} else if call == nil {
 		return c.pool.Query(ctx, sql, args...)
 	}
-	answers, err := serial.Query(call.Lock(), call, func() (serial.Source[piece], error) {
+	answers, err := serial.Query(ctx, call.Lock(), call, func() (serial.Source[piece], error) {
 		live, err := driverOf(call.Attempt).tx.Query(call.Context, sql, args...)
 		return &querySource{live: live}, err
 	})
@@ -133,7 +133,7 @@ func (c Calls) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
 	} else if call == nil {
 		return c.pool.SendBatch(ctx, b)
 	}
-	answers, err := serial.Query(call.Lock(), call, func() (serial.Source[piece], error) {
+	answers, err := serial.Query(ctx, call.Lock(), call, func() (serial.Source[piece], error) {
 		return &batchSource{live: driverOf(call.Attempt).tx.SendBatch(call.Context, &plain), left: b.Len()}, nil
 	})
 	if err != nil {

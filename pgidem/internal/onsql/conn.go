@@ -205,7 +205,7 @@ func (c *conn) QueryContext(ctx context.Context, query string, args []driver.Nam
 		answer, err = c.pooled.query(ctx, query, args)
 		return answer, c.fromPool(ctx, err)
 	}
-	answers, err := serial.Query(call.Lock(), call, func() (serial.Source[piece], error) {
+	answers, err := serial.Query(ctx, call.Lock(), call, func() (serial.Source[piece], error) {
 		live, err := driverOf(call.Attempt).sender.query(call.Context, query, args)
 		return &source{live: live}, err
 	})

@@ -2,7 +2,6 @@ package savepoint
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
@@ -25,15 +24,12 @@ func (t *Savepoint) checkLevel(ctx context.Context, level string) error {
 	return t.ExplainAborted(err)
 }
 
-var errDeadlocks = errors.New("pgidem: the attempt has met a second deadlock, and keeps the locks of its earlier transactions, " +
-	"so only a retry of the whole attempt can succeed")
-
 // CheckRetry ends a loop that retries its transaction, where that would fail for ever: after a serialization
 // failure if the snapshot is the attempt's, or after a deadlock that has come again.
 func (t *Savepoint) CheckRetry(ctx context.Context) error {
 	met := t.Attempt.Errors()
 	if met.Deadlocks > 1 {
-		return fault.WithoutState(t.Attempt.Fail(fault.Broken(errDeadlocks, met.Transient)))
+		return fault.WithoutState(t.Attempt.Fail(fault.Broken(fault.ErrDeadlocks, met.Transient)))
 	}
 	if met.Conflict == nil {
 		return nil

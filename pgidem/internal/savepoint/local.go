@@ -28,8 +28,8 @@ func (t *Savepoint) saveSetting(ctx context.Context, name string) error {
 	}
 	saved := setting{name: name}
 	questions := []db.Statement{{SQL: db.ShowSetting, Args: []any{name}, Dest: []any{&saved.value}}}
-	if t.stack.canCount == "" { // findTriggers needs it, and here it takes no round trip
-		questions = append(questions, db.Statement{SQL: db.CanCountLocks, Dest: []any{&t.stack.canCount}})
+	if t.stack.hasTriggers == "" { // runDeferred needs the answer, and here it takes no round trip
+		questions = append(questions, db.Statement{SQL: db.HasDeferrableTriggers, Dest: []any{&t.stack.hasTriggers}})
 	}
 	if err := t.Attempt.Send(ctx, questions...); err != nil {
 		return err
@@ -38,22 +38,20 @@ func (t *Savepoint) saveSetting(ctx context.Context, name string) error {
 	return nil
 }
 
-// findTriggers returns the statements that fill in t.triggers. A deferred trigger needs the
-// local settings of its transaction: without its tenant, it may see no rows, and so check nothing.
-func (t *Savepoint) findTriggers() []db.Statement {
-	if !t.hasLocals || t.stack.canCount != "true" {
+// runDeferred runs the deferred triggers, before local settings begin or end. A trigger needs the settings of its own
+// transaction: without its tenant it may see no rows, and so check nothing. Postgres has no way back to
+// each constraint's own mode, so all that can be deferred stay so.
+func (t *Savepoint) runDeferred(ctx context.Context) error {
+	if t.stack.hasTriggers != "true" {
 		return nil
 	}
-	return []db.Statement{{SQL: db.DeferredTriggers, Dest: []any{&t.triggers}}}
+	return t.Attempt.Send(ctx, db.Statement{SQL: db.CheckNow + ";" + db.CheckLater})
 }
 
-// Released records the release of t. It runs its deferred triggers, drops its tables and restores its settings.
+// Released records the release of t, drops its tables and restores its settings.
 func (t *Savepoint) Released(ctx context.Context) error {
 	t.stack.top.Store(t.within)
 	var ending []db.Statement
-	if t.triggers != "" {
-		ending = append(ending, db.Statement{SQL: "SET CONSTRAINTS " + t.triggers + " IMMEDIATE"}, db.Statement{SQL: "SET CONSTRAINTS " + t.triggers + " DEFERRED"})
-	}
 	for _, table := range t.tables {
 		ending = append(ending, db.Statement{SQL: "DROP TABLE IF EXISTS pg_temp." + table})
 	}
@@ -64,7 +62,7 @@ func (t *Savepoint) Released(ctx context.Context) error {
 		return nil
 	}
 	if err := t.Attempt.Send(ctx, ending...); err != nil {
-		return t.Attempt.Fail(fmt.Errorf("pgidem: end the deferred triggers, temporary tables and local settings of a transaction: %w", err))
+		return t.Attempt.Fail(fmt.Errorf("pgidem: end the temporary tables and local settings of a transaction: %w", err))
 	}
 	return nil
 }

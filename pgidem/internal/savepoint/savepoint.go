@@ -40,15 +40,13 @@ type Savepoint struct {
 	locks string
 	// missedByLocks is true if it holds something that a rollback would undo, and that no count of locks shows.
 	missedByLocks bool
-	// hasLocals is true if it is an owner that has changed a local setting.
-	hasLocals bool
+	// These are true if it is an owner that has changed a local setting, or has sent what looks like a write.
+	hasLocals, sentWrite bool
 	// holdsWriteOf is set if it holds a write that its rollback is not meant to undo.
 	holdsWriteOf Attempt
 	// settings are to be restored at its release, and tables dropped.
 	settings []setting
 	tables   []string
-	// triggers lists the deferred ones that are to run at its release, as SQL.
-	triggers string
 
 	// unguarded is true if it has handed out the driver's connection. outcome is why its work was not kept.
 	unguarded atomic.Bool
@@ -83,8 +81,8 @@ type Stack struct {
 	// Level is its isolation level, if that is known.
 	Level string
 	top   atomic.Pointer[Savepoint]
-	// canCount is the answer to db.CanCountLocks, once that has been asked.
-	canCount string
+	// These are the answers to db.CanCountLocks and db.HasDeferrableTriggers, once those have been asked.
+	canCount, hasTriggers string
 
 	mu    sync.Mutex
 	spare spare

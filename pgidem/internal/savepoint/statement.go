@@ -3,6 +3,7 @@ package savepoint
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/pgidem/idempotency/pgidem/internal/fault"
@@ -71,6 +72,12 @@ func (s *Statement) saveLocals(ctx context.Context) error {
 		}
 	}
 	owner.tables = append(owner.tables, s.Tables...)
+	// In a fresh transaction, any triggers that are waiting belong to transactions which have committed.
+	if isFresh := owner.kind == begun && !owner.hasLocals && !owner.sentWrite && !owner.isBeside(); isFresh && len(s.Settings) > 0 {
+		if err := owner.runDeferred(ctx); err != nil {
+			return owner.Attempt.Fail(fmt.Errorf("pgidem: check the deferred constraints of earlier transactions: %w", err))
+		}
+	}
 	return nil
 }
 
@@ -104,8 +111,9 @@ func (s *Statement) beforeSavepoints(ctx context.Context) error {
 // After follows what s has done. err is its error. Whatever goes wrong here fails the attempt.
 func (s *Statement) After(ctx context.Context, err error) {
 	a := s.In.Attempt
-	if len(s.Settings) > 0 && !s.ViaDB {
-		s.In.owner.hasLocals = true
+	if owner := s.In.owner; !s.ViaDB {
+		owner.hasLocals = owner.hasLocals || len(s.Settings) > 0
+		owner.sentWrite = owner.sentWrite || s.Writes
 	}
 	if fault.SQLState(err) == fault.DuplicateCursor && s.In.owner.kind == begun {
 		_ = a.Fail(errCursor)

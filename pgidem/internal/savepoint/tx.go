@@ -165,19 +165,25 @@ func (t *Savepoint) End(ctx context.Context, commit bool) error {
 	if !t.PrepareEnd(ctx) {
 		return a.Fail(ErrOutOfOrder)
 	}
-	ending := []db.Statement{{SQL: db.RollBackNest + ";" + db.ReleaseNest}}
+	refusal := fault.ErrCommitRolledBack
+	if release && t.hasLocals {
+		if err := t.runDeferred(ctx); err != nil {
+			release, refusal = false, err
+		}
+	}
+	command := db.RollBackNest + ";" + db.ReleaseNest
 	if release {
-		ending = append(t.findTriggers(), db.Statement{SQL: db.ReleaseNest})
+		command = db.ReleaseNest
 		t.NoteWrites(ctx)
 	}
-	if err := a.Send(ctx, ending...); err != nil {
+	if err := a.Send(ctx, db.Statement{SQL: command}); err != nil {
 		return a.Fail(fmt.Errorf("pgidem: end a savepoint: %w", err))
 	} else if release {
 		return t.Released(ctx)
 	}
 	t.RolledBack()
 	if commit {
-		return fault.ErrCommitRolledBack
+		return refusal
 	}
 	return nil
 }

@@ -35,6 +35,8 @@ type Source[Row any] interface {
 // Rows are those of a query: first the ones in memory, and then the rest of the Source's.
 type Rows[Row any] struct {
 	conn *Conn
+	// ctx is the caller's. That of the driver may outlive it.
+	ctx context.Context
 
 	mu sync.Mutex
 	// call is nil once source is closed.
@@ -51,8 +53,8 @@ type sized[Row any] struct {
 }
 
 // Query sends a query in call, which holds c, and reads ahead. It ends call in due course.
-func Query[Row any](c *Conn, call Call, send func() (Source[Row], error)) (_ *Rows[Row], err error) {
-	r := &Rows[Row]{conn: c, call: call}
+func Query[Row any](ctx context.Context, c *Conn, call Call, send func() (Source[Row], error)) (_ *Rows[Row], err error) {
+	r := &Rows[Row]{conn: c, ctx: ctx, call: call}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.inDriver(func() { r.source, err = send() })
@@ -133,6 +135,10 @@ func (r *Rows[Row]) Abort() {
 func (r *Rows[Row]) Next() (row Row, ok bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if r.call != nil && r.ctx.Err() != nil {
+		r.closeSource()
+		r.held, r.err = nil, r.ctx.Err()
+	}
 	r.fill(context.Background(), 1)
 	if len(r.held) == 0 {
 		return row, false

@@ -110,7 +110,7 @@ func TestRowsMakeWayUpToTheLimit(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			source := &megabytes{conn: NewConn(), rows: count}
 			testdb.Must(t, source.conn.Lock(t.Context()))
-			rows, err := Query(source.conn, source, func() (Source[int], error) { return source, nil })
+			rows, err := Query(t.Context(), source.conn, source, func() (Source[int], error) { return source, nil })
 			testdb.Must(t, err)
 			testdb.Equal(t, "rows read ahead", source.read, 1)
 			testdb.Is(t, source.conn.Lock(t.Context()), want)

@@ -67,7 +67,7 @@ func SetFate(ctx context.Context, fate session.Fate) error {
 // r is nil with a Helper, whose handler always has the transaction.
 func (r *Request) FateOfRefusal(ctx context.Context, isRateLimit bool) session.Fate {
 	switch {
-	case r == nil || !r.Attempt().Used() && !r.calledAfterCommit.Load(): // so there is nothing to keep
+	case r == nil || !r.Attempt().Used() && !r.Attempt().Steps.HasAfterCommit(): // so there is nothing to keep
 		return session.RollBack
 	case isRateLimit && r.Attempt().Steps.HasStored(): // to keep its writes would be to replay it, where it asks for a retry
 		return session.RollBack
@@ -113,10 +113,14 @@ func KeepRefusal(ctx context.Context, of session.Attempt, warn func(context.Cont
 	return session.RollBack, nil
 }
 
-// refusalAfterStep stores a refusal that has written. Its writes most likely undo a step, and would do so again at each retry.
+// refusalAfterStep stores a refusal that has written, or has called AfterCommit. Either most likely
+// undoes a step, and would do so again at each retry.
 func refusalAfterStep(ctx context.Context, a *attempt.Attempt) (session.Fate, error) {
-	if err := a.FindLastWrite(ctx); !errors.Is(err, step.ErrWrote) {
-		return session.CommitAndForget, err
+	switch err := a.FindLastWrite(ctx); {
+	case err == nil && !a.Steps.HasAfterCommit():
+		return session.CommitAndForget, nil
+	case err != nil && !errors.Is(err, step.ErrWrote):
+		return session.RollBack, err
 	}
 	if behind := a.Steps.CheckCaughtUp(); behind != nil { // so it may undo a step on which a later one rests
 		return session.RollBack, fmt.Errorf("pgidem: the writes of a refusal cannot be kept: %w", behind)

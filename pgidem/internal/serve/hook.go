@@ -17,9 +17,6 @@ func AfterCommit(ctx context.Context, fn func(context.Context)) error {
 	if fn == nil {
 		return errors.New("pgidem: AfterCommit: fn is nil")
 	}
-	if r := In(ctx); r != nil {
-		r.calledAfterCommit.Store(true)
-	}
 	after, logPanic := afterwards(ctx, "pgidem: a function given to AfterCommit has panicked; the work stays committed")
 	return route.AfterCommit(ctx, func() {
 		defer logPanic()

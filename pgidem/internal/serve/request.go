@@ -34,8 +34,7 @@ type Request struct {
 	choice choice
 	// refused is true if the handler has turned the request down, and its writes are to be kept.
 	refused bool
-	// These say what the handler has called.
-	tookTx, calledAfterCommit atomic.Bool
+	tookTx  atomic.Bool
 	// failure, if set, takes the place of what the handler returns.
 	failure error
 }

@@ -35,9 +35,9 @@ type Sequence struct {
 	// names are those of the steps that this attempt has come to.
 	names   map[string]bool
 	running bool
-	// tookConn is true if fn has been given the driver's connection outside any step.
-	tookConn bool
-	failure  error
+	// These are true if, outside any step, fn has been given the driver's connection or has called AfterCommit.
+	tookConn, hasAfterCommit bool
+	failure                  error
 }
 
 // Start begins a step, which runs until Stop.
@@ -87,6 +87,20 @@ func (s *Sequence) NoteConn() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.tookConn = s.tookConn || !s.running
+}
+
+// NoteAfterCommit is called when fn calls that.
+func (s *Sequence) NoteAfterCommit() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.hasAfterCommit = s.hasAfterCommit || !s.running
+}
+
+// HasAfterCommit reports whether a function waits for the attempt's last commit.
+func (s *Sequence) HasAfterCommit() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.hasAfterCommit
 }
 
 // CheckCaughtUp returns an error until this attempt has come to every step that earlier ones have stored.
