@@ -5,8 +5,8 @@ go 1.26.0
 require (
 	connectrpc.com/connect v1.19.0
 	github.com/jackc/pgx/v5 v5.13.0
-	github.com/pgidem/idempotency v0.0.0-20270102130952-0c9185cc5e1c
-	github.com/pgidem/idempotency/pgidem/internal/rpc v0.0.0-20270102130952-0c9185cc5e1c
+	github.com/pgidem/idempotency v0.0.0-20270102155239-1d54ebf424fc
+	github.com/pgidem/idempotency/pgidem/internal/rpc v0.0.0-20270102155239-1d54ebf424fc
 	google.golang.org/genproto/googleapis/rpc v0.0.0-20261110000943-09e21b237f2c
 	google.golang.org/protobuf v1.36.12
 )
