@@ -52,5 +52,5 @@ func TestStepsThroughTwoNodes(t *testing.T) {
 		_, _ = credit("tenant", "outside")(ctx, tx)
 		return pgidem.Step(ctx, "late", func(context.Context) (string, error) { return "", nil })
 	})
-	testdb.Says(t, err, "outside any step")
+	testdb.Says(t, err, "written or sent a NOTIFY outside any step")
 }
