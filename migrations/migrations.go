@@ -40,8 +40,8 @@ var PlainFS, _ = fs.Sub(plainFiles, "plain") // fails only on a malformed path
 // pgidem.goose_db_version, so that the goose CLI can go down.
 //
 // Any number of replicas may call Up at once, also through a transaction pooler. The
-// role needs CREATE on the database to install the schema, and must own it to upgrade
-// it. A current or newer schema is left as it is, and needs neither.
+// role must own the schema, or have CREATE on the database if there is none yet. A
+// current or newer schema is left as it is, and needs neither.
 func Up(ctx context.Context, pool *pgxpool.Pool) error {
 	if pool == nil {
 		return errors.New("pgidem: migrate: pool is nil")

@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/pgidem/idempotency/migrations/internal/db"
 	"github.com/pgidem/idempotency/migrations/internal/goosefile"
@@ -64,7 +65,9 @@ func up(ctx context.Context, tx *sql.Tx) error {
 		return err
 	}
 	for _, m := range all[found.version:] {
-		if _, err := tx.ExecContext(ctx, m.Up); err != nil {
+		// The schema exists by now, and the first file's statement would still need CREATE on the database.
+		statements := strings.Replace(m.Up, "CREATE SCHEMA IF NOT EXISTS pgidem;", "", 1)
+		if _, err := tx.ExecContext(ctx, statements); err != nil {
 			return fmt.Errorf("apply %s.sql: %w", m.Name, err)
 		}
 	}

@@ -249,6 +249,19 @@ func TestUpBesideTheReleasedUp(t *testing.T) {
 	testdb.Equal(t, "columns", testdb.Value[[]string](t, pool, shape), want)
 }
 
+func TestUpInASchemaThatAnAdministratorHasMade(t *testing.T) {
+	t.Parallel()
+	connString := testdb.EmptyURL(t)
+	admin := testdb.Connect(t, connString)
+	owner := newRole(t, admin)
+	asOwner := testdb.Connect(t, connString, testdb.Setting("role", owner))
+	testdb.Says(t, migrations.Up(t.Context(), asOwner), "permission denied for database")
+
+	testdb.Exec(t, admin, "CREATE SCHEMA pgidem AUTHORIZATION "+owner)
+	testdb.Must(t, migrations.Up(t.Context(), asOwner))
+	works(t, asOwner)
+}
+
 func newRole(t *testing.T, admin *pgxpool.Pool) string {
 	t.Helper()
 	name := testdb.Name()

@@ -48,7 +48,14 @@ UNION ALL
 SELECT 'subscription to pgidem.goose_db_version', '' FROM tables t WHERE t.relname = 'goose_db_version' AND t.subscribed;
 
 -- name: CreateSchema :exec
-CREATE SCHEMA IF NOT EXISTS pgidem;
+-- IF NOT EXISTS would need CREATE on the database, which the owner of an existing schema may lack.
+DO $$
+BEGIN
+    IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'pgidem') THEN
+        CREATE SCHEMA pgidem;
+    END IF;
+END
+$$;
 
 -- name: CreateVersionTable :exec
 -- The table as goose makes it.

@@ -10,9 +10,16 @@ import (
 )
 
 const createSchema = `-- name: CreateSchema :exec
-CREATE SCHEMA IF NOT EXISTS pgidem
+DO $$
+BEGIN
+    IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'pgidem') THEN
+        CREATE SCHEMA pgidem;
+    END IF;
+END
+$$
 `
 
+// IF NOT EXISTS would need CREATE on the database, which the owner of an existing schema may lack.
 func (q *Queries) CreateSchema(ctx context.Context) error {
 	_, err := q.db.ExecContext(ctx, createSchema)
 	return err
