@@ -87,10 +87,13 @@ func TestAsynchronousFailover(t *testing.T) {
 		testdb.Says(t, err, "the server is a standby")
 	}
 
-	stored, _, err := pgidem.Lookup[int64](t.Context(), follower, pgidem.Key{Value: "replicated"})
-	storedOnSQL, _, sqlErr := idemsql.Lookup[int64](t.Context(), behaviour.OpenSQL(t, "pgx", standby.URL()), pgidem.Key{Value: "replicated"})
-	testdb.Must(t, errors.Join(err, sqlErr))
-	testdb.Equal(t, "looked up on the standby", []int64{stored.Value, storedOnSQL.Value}, []int64{1, 1})
+	// A standby refuses SERIALIZABLE, even to prepare a statement.
+	strict, key := testdb.WithParam(standby.URL(), "default_transaction_isolation", "serializable"), pgidem.Key{Value: "replicated"}
+	onPgx, _, err := pgidem.Lookup[int64](t.Context(), testdb.Connect(t, strict), key)
+	onStdlib, _, stdlibErr := idemsql.Lookup[int64](t.Context(), behaviour.OpenSQL(t, "pgx", strict), key)
+	onPq, _, pqErr := idemsql.Lookup[int64](t.Context(), behaviour.OpenSQL(t, "postgres", strict), key)
+	testdb.Must(t, errors.Join(err, stdlibErr, pqErr))
+	testdb.Equal(t, "looked up on the standby", []int64{onPgx.Value, onStdlib.Value, onPq.Value}, []int64{1, 1, 1})
 
 	testdb.Must(t, standby.Stop(t.Context(), "fast"))
 	replayed("not replicated")

@@ -68,25 +68,26 @@ func (d *Driver) Send(ctx context.Context, statements ...db.Statement) (done int
 		}
 		return 1, nil
 	}
-	if first.SQL == db.BeginCall {
-		return d.sendClaim(ctx, statements)
+	if first.SQL == db.BeginCall || first.SQL == db.BeginReading {
+		return d.sendAfterBegin(ctx, statements)
 	}
 	return d.sendBatch(ctx, statements)
 }
 
-// sendClaim sends a savepoint and what follows it. pgx prepares a whole batch before it runs any of it. If
-// the schema is missing, that aborts the transaction, so the savepoint goes ahead of a connection's first claim.
-func (d *Driver) sendClaim(ctx context.Context, statements []db.Statement) (done int, err error) {
-	prepared, claimSQL := d.Conn.PgConn().CustomData(), statements[1].SQL
-	if prepared[claimSQL] != nil {
+// sendAfterBegin sends a SAVEPOINT or a BEGIN, and what follows it. pgx prepares a whole batch before it runs any of it,
+// so the first time on a connection, that statement goes ahead. Otherwise a missing schema would abort the caller's
+// transaction, and a standby would refuse to prepare anything if its default level is SERIALIZABLE.
+func (d *Driver) sendAfterBegin(ctx context.Context, statements []db.Statement) (done int, err error) {
+	prepared, nextSQL := d.Conn.PgConn().CustomData(), statements[1].SQL
+	if prepared[nextSQL] != nil {
 		done, err = d.sendBatch(ctx, statements)
 	} else if done, err = d.sendBatch(ctx, statements[:1]); err == nil {
 		done, err = d.sendBatch(ctx, statements[1:])
 		done++
 	}
-	prepared[claimSQL] = true
+	prepared[nextSQL] = true
 	if err != nil {
-		delete(prepared, claimSQL)
+		delete(prepared, nextSQL)
 	}
 	return done, err
 }
