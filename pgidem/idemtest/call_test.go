@@ -22,6 +22,9 @@ func inStep(name string, q query) step {
 func (s stack) charging(keyFor func(given string) string) step {
 	return plain(func(ctx context.Context) (int, error) {
 		return pgidem.Call(ctx, "charge", func(ctx context.Context, key string) (int, error) {
+			if _, ok := ctx.Deadline(); !ok {
+				return 0, errors.New("the Call has no deadline")
+			}
 			item := "'" + keyFor(key) + "'"
 			return 0, s.exec(ctx, "INSERT INTO orders (item) SELECT "+item+" WHERE NOT EXISTS (SELECT FROM orders WHERE item = "+item+")")
 		})

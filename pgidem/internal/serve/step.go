@@ -89,7 +89,9 @@ func Call[T any](ctx context.Context, name string, fn func(context.Context, stri
 	}
 	inner := context.WithValue(outside(ctx), stepKey{}, inCall)
 	if a.IsTest() {
-		return fn(inner, keyOfCall(record.Key{}, name))
+		calling, cancel := context.WithTimeout(inner, protocol.Defaults.IdleTimeout)
+		defer cancel()
+		return fn(calling, keyOfCall(record.Key{}, name))
 	}
 	return once(ctx, a, name, func(s *stepRun[T]) (value T, err error) {
 		commit := func(point session.Checkpoint) error {
