@@ -28,7 +28,7 @@ func (t *Savepoint) saveSetting(ctx context.Context, name string) error {
 	}
 	saved := setting{name: name}
 	questions := []db.Statement{{SQL: db.ShowSetting, Args: []any{name}, Dest: []any{&saved.value}}}
-	if t.stack.hasTriggers == "" { // runDeferred needs the answer, and here it takes no round trip
+	if t.stack.hasTriggers == "" { // runDeferred needs the answer, and on pgx it takes no round trip here
 		questions = append(questions, db.Statement{SQL: db.HasDeferrableTriggers, Dest: []any{&t.stack.hasTriggers}})
 	}
 	if err := t.Attempt.Send(ctx, questions...); err != nil {
