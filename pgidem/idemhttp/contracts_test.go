@@ -1,45 +1,21 @@
 package idemhttp_test
 
 import (
-	"crypto/sha256"
 	"encoding/json"
-	"errors"
-	"fmt"
-	"io"
 	"net/http"
 	"strings"
 	"testing"
 	"time"
-	"unicode/utf8"
 
+	"github.com/pgidem/idempotency/examples/contracts"
 	"github.com/pgidem/idempotency/internal/behaviour"
 	"github.com/pgidem/idempotency/internal/testdb"
-	"github.com/pgidem/idempotency/pgidem"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
 
-// The Configs in this file are the recipes of docs/contracts.md.
-
 // credentialID stands for authentication, which looks a secret up and finds its id.
-func credentialID(r *http.Request) string {
-	return map[string]string{"Bearer secret-2": "second", "Bearer secret-2-rotated": "second"}[r.Header.Get("Authorization")]
-}
-
-func anyEndpoint(*http.Request) string { return "" }
-
-func withPath(r *http.Request) ([]byte, error) {
-	fingerprint, err := idemhttp.DefaultFingerprint(r)
-	return fmt.Appendf(nil, "%s %s", r.URL.EscapedPath(), fingerprint), err
-}
-
-func opaqueKey(r *http.Request) (string, error) {
-	key := r.Header.Get("Idempotency-Key")
-	for _, line := range r.Header.Values("Idempotency-Key") {
-		if line == "" || line != key {
-			return "", errors.New("it is empty, or was sent twice with different keys")
-		}
-	}
-	return key, nil
+func credentialID(r *http.Request) (string, error) {
+	return map[string]string{"Bearer secret-2": "second", "Bearer secret-2-rotated": "second"}[r.Header.Get("Authorization")], nil
 }
 
 // takesKeysAsTheyAre checks that quotes and commas mean nothing in a key.
@@ -54,22 +30,6 @@ func (s *service) takesKeysAsTheyAre(marker string) {
 		testdb.Equal(s, "the status for "+spelling, s.idle(lines(spelling)).Status, 400)
 	}
 	s.fresh(request{noKey: true}, 201)
-}
-
-type apiError struct {
-	Type    string        `json:"type,omitempty"`
-	Code    idemhttp.Code `json:"code,omitempty"`
-	Message string        `json:"message"`
-}
-
-type envelope struct {
-	Error apiError `json:"error"`
-}
-
-func writeJSON[T apiError | envelope](w http.ResponseWriter, status int, body T) {
-	w.Header().Set("Content-Type", "application/json")
-	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(body)
 }
 
 // answers checks a refusal's status, and its body up to the message.
@@ -92,17 +52,7 @@ func (s *service) ignores(methods ...string) {
 
 func TestContractPerEndpoint(t *testing.T) {
 	t.Parallel()
-	cfg := idemhttp.Config{
-		Scope:        tenant,
-		Methods:      []string{"POST"},
-		Key:          opaqueKey,
-		MaxKeyBytes:  255,
-		ReplayHeader: "Idempotent-Replay",
-		WriteProblem: func(w http.ResponseWriter, _ *http.Request, p idemhttp.Problem) {
-			kind := strings.ReplaceAll(strings.ToLower(http.StatusText(p.Status)), " ", "_")
-			writeJSON(w, p.Status, envelope{apiError{Type: kind, Code: p.Code, Message: p.Detail}})
-		},
-	}
+	cfg := contracts.PerEndpoint(tenant)
 	s := serve(t, cfg, nil)
 	s.fresh(request{}.with("X-Status", "422"), 422)
 	finish := s.hold(request{})
@@ -122,15 +72,7 @@ func TestContractPerEndpoint(t *testing.T) {
 
 func TestContractPerCredential(t *testing.T) {
 	t.Parallel()
-	cfg := idemhttp.Config{
-		Scope: func(r *http.Request) (string, error) {
-			merchant, err := tenant(r)
-			return fmt.Sprintf("%q %q", merchant, credentialID(r)), err
-		},
-		Key:         opaqueKey,
-		Operation:   anyEndpoint,
-		Fingerprint: idemhttp.NoFingerprint,
-	}
+	cfg := contracts.PerCredential(tenant, credentialID)
 	s := serve(t, cfg, nil)
 	first := s.fresh(request{body: "a"}, 201)
 	for _, method := range []string{"POST", "PUT", "PATCH", "DELETE"} {
@@ -143,18 +85,14 @@ func TestContractPerCredential(t *testing.T) {
 	s.refuses(request{key: strings.Repeat("k", 256)}, 400, idemhttp.CodeKeyInvalid)
 	s.ignores()
 	s.takesKeysAsTheyAre("Idempotent-Replayed")
+
+	nobody := func(*http.Request) (string, error) { return "", nil }
+	serve(t, contracts.PerCredential(nobody, nobody), nil).refuses(request{}, 500, idemhttp.CodeInternalError)
 }
 
 func TestContractSerialised(t *testing.T) {
 	t.Parallel()
-	cfg := idemhttp.Config{
-		Scope:       tenant,
-		Methods:     []string{"POST"},
-		Key:         opaqueKey,
-		Operation:   anyEndpoint,
-		Fingerprint: withPath,
-		Options:     []pgidem.Option{pgidem.WithWait(30 * time.Second)},
-	}
+	cfg := contracts.Serialised(tenant)
 	s := serve(t, cfg, nil)
 	finish := s.hold(request{})
 	behaviour.Together(3, func(i int) {
@@ -176,16 +114,7 @@ func TestContractSerialised(t *testing.T) {
 
 func TestContractPerOperation(t *testing.T) {
 	t.Parallel()
-	cfg := idemhttp.Config{
-		Scope:       tenant,
-		Methods:     []string{"POST"},
-		Key:         opaqueKey,
-		Fingerprint: idemhttp.NoFingerprint,
-		WriteProblem: func(w http.ResponseWriter, _ *http.Request, p idemhttp.Problem) {
-			kind := map[int]string{400: "bad_request", 409: "idempotency_conflict"}[p.Status]
-			writeJSON(w, p.Status, apiError{Type: kind, Message: p.Detail})
-		},
-	}
+	cfg := contracts.PerOperation(tenant)
 	s := serve(t, cfg, nil, func(next http.Handler) http.Handler {
 		mux := http.NewServeMux()
 		for _, pattern := range []string{"/orders", "/v1/{entityType}", "/customers"} {
@@ -208,35 +137,7 @@ func TestContractPerOperation(t *testing.T) {
 
 func TestContractWholeRequest(t *testing.T) {
 	t.Parallel()
-	cfg := idemhttp.Config{
-		Scope: func(r *http.Request) (string, error) {
-			organisation, err := tenant(r)
-			return fmt.Sprintf("%q %q", organisation, credentialID(r)), err
-		},
-		Key: func(r *http.Request) (string, error) {
-			key, err := opaqueKey(r)
-			if utf8.RuneCountInString(key) > 255 { // the most that pgidem takes
-				key = fmt.Sprintf("sha256:%x", sha256.Sum256([]byte(key)))
-			}
-			return key, err
-		},
-		Operation: anyEndpoint,
-		Fingerprint: func(r *http.Request) ([]byte, error) {
-			body, err := io.ReadAll(r.Body) // stops soon after LockOnlyBytes
-			return fmt.Appendf(nil, "%s %s\n%s", r.Method, r.URL.RequestURI(), body), err
-		},
-		LockOnlyBytes: 1_000_000,
-		WriteProblem: func(w http.ResponseWriter, _ *http.Request, p idemhttp.Problem) {
-			switch p.Code {
-			case idemhttp.CodeKeyReused:
-				p.Code = "idempotency_conflict"
-			case idemhttp.CodeKeyInFlight:
-				p.Code = "idempotency_in_flight"
-			default:
-			}
-			writeJSON(w, p.Status, envelope{apiError{Code: p.Code, Message: p.Detail}})
-		},
-	}
+	cfg := contracts.WholeRequest(tenant, credentialID)
 	const conflict, inFlight = `{"error":{"code":"idempotency_conflict",`, `{"error":{"code":"idempotency_in_flight",`
 	s := serve(t, cfg, nil)
 	largest := strings.Repeat("x", 1_000_000)
@@ -287,22 +188,7 @@ func TestContractWholeRequest(t *testing.T) {
 
 func TestContractIETFDraft(t *testing.T) {
 	t.Parallel()
-	cfg := idemhttp.Config{
-		Scope:      tenant,
-		Methods:    []string{"POST", "PATCH"},
-		RequireKey: true,
-		Operation:  anyEndpoint,
-		Fingerprint: func(r *http.Request) ([]byte, error) {
-			fingerprint, err := idemhttp.DefaultFingerprint(r)
-			return fmt.Appendf(nil, "%s %s %s", r.Method, r.URL.EscapedPath(), fingerprint), err
-		},
-		WriteProblem: func(w http.ResponseWriter, r *http.Request, p idemhttp.Problem) {
-			if p.Code == idemhttp.CodeKeyReused {
-				p.Status = http.StatusUnprocessableEntity
-			}
-			idemhttp.WriteProblem(w, r, p)
-		},
-	}
+	cfg := contracts.IETFDraft(tenant)
 	s := serve(t, cfg, nil)
 	r := request{method: "PATCH", key: `"8e03978e"`}
 	finish := s.hold(r)
@@ -316,30 +202,7 @@ func TestContractIETFDraft(t *testing.T) {
 
 func TestContractRememberedFailures(t *testing.T) {
 	t.Parallel()
-	cfg := idemhttp.Config{
-		Scope:       tenant,
-		Methods:     []string{"POST"},
-		Operation:   anyEndpoint,
-		Fingerprint: withPath,
-		Fate: func(status int) idemhttp.Fate {
-			if status >= 400 {
-				return idemhttp.RollBackAndStore
-			}
-			return idemhttp.Commit
-		},
-		WriteProblem: func(w http.ResponseWriter, _ *http.Request, p idemhttp.Problem) {
-			kind := "invalid_request_error"
-			switch {
-			case p.Code == idemhttp.CodeKeyReused:
-				kind, p.Status = "idempotency_error", http.StatusBadRequest
-			case p.Code == idemhttp.CodeKeyInFlight:
-				p.Code = "idempotency_key_in_use"
-			case p.Status >= 500:
-				kind = "api_error"
-			}
-			writeJSON(w, p.Status, envelope{apiError{Type: kind, Code: p.Code, Message: p.Detail}})
-		},
-	}
+	cfg := contracts.RememberedFailures(tenant)
 	s := serve(t, cfg, nil)
 	finish := s.hold(request{}.with("X-Status", "402"))
 	s.answers(request{}, 409, `{"error":{"type":"invalid_request_error","code":"idempotency_key_in_use",`)

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/pgidem/idempotency/examples/contracts"
 	"github.com/pgidem/idempotency/internal/testdb"
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
@@ -61,5 +62,5 @@ func TestAPlaceholderIsNoKey(t *testing.T) {
 		s.refuses(request{key: key}, 400, idemhttp.CodeKeyInvalid)
 	}
 	s.fresh(request{key: "undefined-1"}, 201)
-	serve(t, idemhttp.Config{Key: opaqueKey}, nil).fresh(request{key: "undefined"}, 201)
+	serve(t, idemhttp.Config{Key: contracts.OpaqueKey}, nil).fresh(request{key: "undefined"}, 201)
 }

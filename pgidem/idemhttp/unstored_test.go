@@ -27,7 +27,7 @@ func TestARoutersRedirectIsNotStored(t *testing.T) {
 		mux.Handle("POST /old", http.RedirectHandler("/orders/", http.StatusPermanentRedirect))
 		mux.Handle("POST /other", http.RedirectHandler("/orders/", http.StatusSeeOther))
 		listen := func(cfg idemhttp.Config) {
-			cfg.Operation = anyEndpoint
+			cfg.Operation = func(*http.Request) string { return "" }
 			s.listen(s.wrap(cfg, mux))
 			s.server.Client().CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
 		}
