@@ -1,4 +1,12 @@
--- Rebuilds pgidem.keys as 8 hash partitions. Read "Partitions" in operations.md first.
+-- Rebuilds pgidem.keys as 8 hash partitions. Run it on schema 2, as the owner of the table and of
+-- its publications. Calls wait while it copies the rows, so purge first. A call whose snapshot
+-- predates it gets a serialization failure for a copied key, and its retry replays.
+--
+-- It keeps the owner, grants, indexes, constraints, vacuum and TOAST options, tablespace, triggers,
+-- row security, comments and REPLICA IDENTITY FULL. Indexes of your own get generated names.
+-- It keeps publications, with their column lists and row filters, and sets publish_via_partition_root.
+-- It stops if a view or a foreign key refers to the table: drop that first, and create it again.
+-- Set security labels and statistics targets again afterwards.
 BEGIN ISOLATION LEVEL READ COMMITTED;
 SET LOCAL search_path = pg_catalog, pg_temp;
 SET LOCAL row_security = off; -- fail rather than copy only some rows

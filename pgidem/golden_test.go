@@ -8,7 +8,7 @@ import (
 )
 
 // Two releases run side by side during a deploy, so none of these values may change.
-// They were computed from the formulas in docs/how-it-works.md, not by this package.
+// They were computed from the formulas in internal/record/doc.go, not by this package.
 func TestGoldenRowAndLock(t *testing.T) {
 	t.Parallel()
 	tx := begin(t, testdb.New(t))

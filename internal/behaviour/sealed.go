@@ -41,7 +41,7 @@ var byBody = idemhttp.Config{Fingerprint: func(r *http.Request) ([]byte, error) 
 }}
 
 var sealedCases = map[string]func(*dbSuite){
-	// The values were computed from the formulas in docs/how-it-works.md, not by the library.
+	// The values were computed from the formulas in pgidem/internal/record/doc.go, not by the library.
 	"a sealed row is golden": func(s *dbSuite) {
 		s.answers(s.behind(byBody, s.insert), "k", "body", http.StatusCreated)
 		testdb.Equal(s, "row", testdb.Value[[]string](s, s.pool, `SELECT ARRAY[scope, operation, key,

@@ -23,7 +23,7 @@ func AEAD(t testing.TB, key []byte) cipher.AEAD {
 // NewAEAD returns AES-GCM under a new key.
 func NewAEAD(t testing.TB) cipher.AEAD { return AEAD(t, []byte(rand.Text()[:16])) }
 
-// Unseal returns what is under the seal of a stored result. It follows docs/how-it-works.md,
+// Unseal returns what is under the seal of a stored result. It follows pgidem/internal/record/doc.go,
 // and shares no code with the library.
 func Unseal(t testing.TB, scope, operation, key string, stored []byte) []byte {
 	t.Helper()

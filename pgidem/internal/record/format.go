@@ -15,7 +15,7 @@ const (
 	formatPlain      = 1 // the codec's bytes
 	formatEncrypted  = 2 // a nonce, and those bytes under the cipher of WithEncryption
 	formatSealed     = 3 // a nonce, and under the row's own cipher one of the above, with the fingerprint before the codec's bytes
-	formatUnfinished = 4 // a token, and one of the above with Progress as JSON in place of the codec's bytes
+	formatUnfinished = 4 // a token of 16 bytes, and one of the above with Progress as JSON in place of the codec's bytes
 )
 
 // wrap returns what the column result is to hold.

@@ -1,4 +1,3 @@
-// Package record turns keys and results into the bytes that are stored, and back.
 package record
 
 import (

@@ -14,7 +14,7 @@ import (
 var long = strings.Repeat("~", 33)
 
 // everything sets each field, in the form that it has for ever. The bytes follow from the
-// rules in docs/rpc.md; they are not the function's output.
+// rules in form.go; they are not the function's output.
 var everything = []struct{ text, form string }{
 	{`request_id: "k"`, ""},
 	{`text: "tea"`, "\x12\x03tea"},

@@ -17,7 +17,14 @@ import (
 // the wire format with every choice fixed. That way simple fields come out the same whether
 // or not the server knows them, and a retry survives a deploy that adds one.
 //
-// Stored rows hold hashes of this form: it may never change. docs/rpc.md states it.
+// Stored rows hold hashes of this form, so it may never change:
+//
+//   - Fields go by number, and only those that the message has. A group is a message.
+//   - Varints are the shortest, repeated numbers are packed, and NaN is nan32 or nan64.
+//   - Map entries omit a zero key or value, and are sorted by their bytes.
+//   - A value over 32 bytes has its length, and its SHA-256 in its place.
+//   - An Any has the form of its message, or its bytes if the type is not linked in or it lies below maxUnpacking levels.
+//   - Unknown fields have their values as they were sent, with the shortest varints.
 
 const (
 	// maxUnpacking bounds how deep bytes are parsed as messages, as each level is a pass.
