@@ -83,3 +83,21 @@ func TestDocsPointAtWhatExists(t *testing.T) {
 		}
 	}
 }
+
+func TestTheManualHasEveryErrorCode(t *testing.T) {
+	t.Parallel()
+	codes := regexp.MustCompile(`Code = "(\w+)" +// (\d+)`).FindAllStringSubmatch(testdb.File(t, "pgidem/idemhttp/problem.go"), -1)
+	if len(codes) == 0 {
+		t.Fatal("found no codes")
+	}
+	page, openAPI := testdb.File(t, "docs/http.md"), testdb.File(t, "docs/openapi.yaml")
+	for _, match := range codes {
+		code, status := match[1], match[2]
+		if !strings.Contains(page, "| "+status+" | `"+code+"` |") {
+			t.Errorf("docs/http.md does not have %s %s", status, code)
+		}
+		if !strings.Contains(openAPI, "- "+code+"\n") || !strings.Contains(openAPI, `"`+status+`":`) {
+			t.Errorf("docs/openapi.yaml does not have %s %s", status, code)
+		}
+	}
+}

@@ -62,12 +62,15 @@ func (s *shop) checkOut(ctx context.Context, p *payment) (result charge, err err
 
 // reserve inserts a pending payment, and the job that settles it if its client never comes back.
 func (s *shop) reserve(ctx context.Context, p payment) (int64, error) {
-	tx := idemhttp.Tx(ctx)
-	if err := tx.QueryRow(ctx, "INSERT INTO payments (cents) VALUES ($1) RETURNING id", p.Cents).Scan(&p.ID); err != nil {
-		return 0, err
-	}
 	key, _ := idemhttp.Key(ctx)
-	_, err := s.jobs.InsertTx(ctx, tx, settleArgs{Payment: p, Key: key.Derive("charge")}, &river.InsertOpts{ScheduledAt: time.Now().Add(settleAfter)})
+	err := pgx.BeginFunc(ctx, s.db, func(tx pgx.Tx) error {
+		if err := tx.QueryRow(ctx, "INSERT INTO payments (cents) VALUES ($1) RETURNING id", p.Cents).Scan(&p.ID); err != nil {
+			return err
+		}
+		later := &river.InsertOpts{ScheduledAt: time.Now().Add(settleAfter)}
+		_, err := s.jobs.InsertTx(ctx, tx, settleArgs{Payment: p, Key: key.Derive("charge")}, later)
+		return err
+	})
 	return p.ID, err
 }
 

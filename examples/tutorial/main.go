@@ -28,32 +28,53 @@ func (o orders) create(w http.ResponseWriter, r *http.Request) {
 	fmt.Fprintln(w, "order", id)
 }
 
-func service(ctx context.Context) (http.Handler, *pgxpool.Pool) {
+type userKey struct{}
+
+// authenticate stands for your own authentication, which puts the user's id in the context.
+func authenticate(next http.Handler) http.Handler {
+	users := map[string]string{"Bearer token-1": "user-1", "Bearer token-2": "user-2"}
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		id, ok := users[r.Header.Get("Authorization")]
+		if !ok {
+			http.Error(w, "unknown token", http.StatusUnauthorized)
+			return
+		}
+		next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), userKey{}, id)))
+	})
+}
+
+func userID(r *http.Request) (string, error) {
+	id, _ := r.Context().Value(userKey{}).(string)
+	return id, nil // an empty scope gets a 500
+}
+
+func protect(ctx context.Context, pool *pgxpool.Pool) http.Handler {
+	must(migrations.Up(ctx, pool))
+	go func() { must(pgidem.PurgeEvery(ctx, pool, time.Minute)) }()
+
+	mux := http.NewServeMux()
+	mux.HandleFunc("POST /orders", orders{db: pgidem.NewDB(pool)}.create)
+
+	idempotent, err := idemhttp.Middleware(pool, idemhttp.Config{Scope: userID})
+	must(err)
+	return authenticate(idempotent(mux))
+}
+
+func main() {
+	ctx := context.Background()
+	must(http.ListenAndServe("localhost:8080", protect(ctx, connect(ctx))))
+}
+
+func connect(ctx context.Context) *pgxpool.Pool {
 	pool, err := pgxpool.New(ctx, os.Getenv("DATABASE_URL"))
 	must(err)
 	_, err = pool.Exec(ctx, "CREATE TABLE IF NOT EXISTS tea_orders (id bigserial PRIMARY KEY, item text)")
 	must(err)
-	must(migrations.Up(ctx, pool))
-
-	mux := http.NewServeMux()
-	mux.HandleFunc("POST /orders", orders{pgidem.NewDB(pool)}.create)
-	idempotent, err := idemhttp.Middleware(pool, idemhttp.Config{
-		// A client can forge a header. Take the real scope from your authentication.
-		Scope: func(r *http.Request) (string, error) { return r.Header.Get("X-Tenant"), nil },
-	})
-	must(err)
-	return idempotent(mux), pool
+	return pool
 }
 
 func must(err error) {
 	if err != nil {
 		log.Panic(err)
 	}
-}
-
-func main() {
-	ctx := context.Background()
-	handler, pool := service(ctx)
-	go func() { must(pgidem.PurgeEvery(ctx, pool, time.Minute)) }()
-	must(http.ListenAndServe("localhost:8080", handler))
 }

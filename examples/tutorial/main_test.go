@@ -4,19 +4,20 @@ import (
 	"context"
 	"net/http"
 	"net/http/httptest"
-	"strings"
 	"testing"
 
 	"github.com/pgidem/idempotency/pgidem/idemtest"
 )
 
 func TestCreateIsIdempotent(t *testing.T) {
-	handler, pool := service(t.Context())
-	defer pool.Close()
-	from := func(tenant string) func(key string) *http.Request {
+	pool := connect(t.Context())
+	t.Cleanup(pool.Close)
+	handler := protect(t.Context(), pool)
+	from := func(token string) func(key string) *http.Request {
 		return func(key string) *http.Request {
-			r := httptest.NewRequest(http.MethodPost, "/orders", strings.NewReader("item=tea"))
-			r.Header = http.Header{"Idempotency-Key": {key}, "X-Tenant": {tenant}, "Content-Type": {"application/x-www-form-urlencoded"}}
+			r := httptest.NewRequest(http.MethodPost, "/orders?item=tea", nil)
+			r.Header.Set("Authorization", "Bearer "+token)
+			r.Header.Set("Idempotency-Key", key)
 			return r
 		}
 	}
@@ -24,7 +25,7 @@ func TestCreateIsIdempotent(t *testing.T) {
 		err = pool.QueryRow(ctx, "SELECT count(*) FROM tea_orders").Scan(&n)
 		return n, err
 	}
-	endpoint := idemtest.Endpoint{Handler: handler, Request: from("acme"), OtherTenant: from("globex"), Effects: count}
+	endpoint := idemtest.Endpoint{Handler: handler, Request: from("token-1"), OtherTenant: from("token-2"), Effects: count}
 	if err := idemtest.Check(t.Context(), endpoint); err != nil {
 		t.Fatal(err)
 	}

@@ -36,3 +36,10 @@ func TestThePageHasTheWholeProgram(t *testing.T) {
 	blocks := testdb.Snippets(t, "docs/getting-started.md", "go")
 	testdb.Equal(t, "the blocks before the test", strings.Join(blocks[:len(blocks)-1], "\n"), program)
 }
+
+func TestThePageHasTheWholeTest(t *testing.T) {
+	text, err := os.ReadFile("main_test.go")
+	testdb.Must(t, err)
+	blocks := testdb.Snippets(t, "docs/getting-started.md", "go")
+	testdb.Equal(t, "the last block", blocks[len(blocks)-1], string(text))
+}

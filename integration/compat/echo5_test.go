@@ -11,8 +11,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
 
-// This is an adapter of docs/routers.md. It has a file of its own so that v5 can be "echo".
-
+// forEchoV5 adapts the middleware to Echo v5. docs/routers.md tells users to copy it.
 func forEchoV5(idempotent func(http.Handler) http.Handler) echo.MiddlewareFunc {
 	return func(next echo.HandlerFunc) echo.HandlerFunc {
 		return func(c *echo.Context) error {

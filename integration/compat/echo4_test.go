@@ -8,7 +8,7 @@ import (
 	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
 
-// forEcho is an adapter of docs/routers.md.
+// forEcho adapts the middleware to Echo v4. docs/routers.md tells users to copy it.
 func forEcho(idempotent func(http.Handler) http.Handler) echo.MiddlewareFunc {
 	return func(next echo.HandlerFunc) echo.HandlerFunc {
 		return func(c echo.Context) (err error) {
