@@ -4,6 +4,7 @@ package integration
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -35,6 +36,8 @@ type fleet struct {
 	client *http.Client
 	// patience, if set, is the time after which a client hangs up.
 	patience atomic.Int64
+	// persistence, if set, is the time after which a client stops retrying.
+	persistence atomic.Int64
 	// recoveries has the times from a kill at each point to the success of a retry.
 	recoveries map[string][]time.Duration
 	began      time.Time
@@ -217,8 +220,8 @@ func (f *fleet) retry(key string, nodes ...*node) answer { return f.retryBy("", 
 
 // retryBy is retry through one way in, on the nodes that have it.
 func (f *fleet) retryBy(way, key string, nodes ...*node) (got answer) {
-	pause := time.Millisecond
-	for deadline := time.Now().Add(hopeless); time.Now().Before(deadline) && f.Context().Err() == nil; {
+	start, pause := time.Now(), time.Millisecond
+	for time.Since(start) < cmp.Or(time.Duration(f.persistence.Load()), hopeless) && f.Context().Err() == nil {
 		if got = f.post(anyOf(nodes), key, way); got.Status == http.StatusCreated {
 			break
 		}

@@ -76,6 +76,8 @@ func TestCheckerCatchesACancelledCommit(t *testing.T) {
 			testdb.Exec(t, f.admin, "SELECT pg_cancel_backend(pid) "+serverBackends+" AND wait_event = 'SyncRep'")
 			return f.post(anyOf(f.nodes), key, "").Status == http.StatusCreated
 		})
+		// If the failover loses an order that was charged for, the provider refuses its key for ever.
+		f.persistence.Store(int64(5 * time.Second))
 	}).check()
 	if t.Logf("%+v", found); found.Lost == 0 {
 		t.Error("no acknowledged order was found lost")
@@ -142,19 +144,22 @@ func TestStalledCommitIsNeverCancelled(t *testing.T) {
 		"Run": callRun, "middleware": callHandler(behindMiddleware),
 		"idemsql.Run": callRunSQL, "MiddlewareSQL": callHandler(behindMiddlewareSQL),
 	}
-	for name, call := range calls {
-		db, done := stall(t.Context(), call, name+"-cut")
-		proxy.Cut()
-		testdb.Is(t, <-done, pgidem.ErrOutcomeUnknown)
-		db.awaitClosed(t)
+	// interruptAll stalls a commit of each call, and then interrupts them together.
+	interruptAll := func(ctx context.Context, suffix string, interrupt func()) {
+		stalls := map[chan error]pools{}
+		for name, call := range calls {
+			db, done := stall(ctx, call, name+suffix)
+			stalls[done] = db
+		}
+		interrupt()
+		for done, db := range stalls {
+			testdb.Is(t, <-done, pgidem.ErrOutcomeUnknown)
+			db.awaitClosed(t)
+		}
 	}
-	for name, call := range calls {
-		ctx, cancel := context.WithCancel(t.Context())
-		db, done := stall(ctx, call, name+"-cancelled")
-		cancel()
-		testdb.Is(t, <-done, pgidem.ErrOutcomeUnknown)
-		db.awaitClosed(t)
-	}
+	interruptAll(t.Context(), "-cut", proxy.Cut)
+	ctx, cancel := context.WithCancel(t.Context())
+	interruptAll(ctx, "-cancelled", cancel)
 	retryAll := func(retry func(call entry, key string)) {
 		for name, call := range calls {
 			retry(call, name+"-cut")
