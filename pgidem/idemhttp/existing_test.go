@@ -111,7 +111,9 @@ func TestAdmission(t *testing.T) {
 				for _, noKey := range []bool{false, true} {
 					s.isProblem(s.send(request{path: "/impatient", noKey: noKey}), 503, idemhttp.CodeUnavailable)
 				}
-				s.logged(fmt.Sprintf("no connection from the pool (%d of %d in use)", c.admitted, c.size))
+				// A queued request may be reading its key on the free connection, so the count in use varies.
+				s.logged("no connection from the pool (")
+				s.logged(fmt.Sprintf(" of %d in use)", c.size))
 				for _, finish := range held {
 					testdb.Equal(t, "status", finish().Status, 201)
 				}
