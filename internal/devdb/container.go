@@ -3,16 +3,15 @@ package devdb
 import (
 	"context"
 	"crypto/rand"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"net/netip"
+	"log/slog"
 	"strings"
 	"sync"
 	"time"
 
-	"github.com/moby/moby/api/types/container"
-	"github.com/moby/moby/api/types/network"
 	"github.com/testcontainers/testcontainers-go"
 	tclog "github.com/testcontainers/testcontainers-go/log"
 	"github.com/testcontainers/testcontainers-go/modules/postgres"
@@ -35,7 +34,7 @@ const cleanUp = 5 * time.Second
 
 // quiet keeps testcontainers from logging every step. The logger is global, and some of
 // its lines pass by the one that a container is given.
-var quiet = sync.OnceFunc(func() { tclog.SetDefault(tclog.NewNoopLogger()) })
+var quiet = sync.OnceFunc(func() { tclog.SetDefault(slog.NewLogLogger(slog.DiscardHandler, slog.LevelInfo)) })
 
 func docker(log io.Writer, limits patience) source {
 	return source{"Docker", func(ctx context.Context) (*Server, error) {
@@ -98,11 +97,7 @@ func startContainer(ctx context.Context, pulled func()) (*Server, error) {
 	started, err := postgres.Run(ctx, image,
 		postgres.WithPassword(rand.Text()),
 		testcontainers.WithCmdArgs("-c", "max_connections=300"),
-		testcontainers.WithHostConfigModifier(func(host *container.HostConfig) {
-			host.PortBindings = network.PortMap{
-				network.MustParsePort("5432/tcp"): {{HostIP: netip.MustParseAddr("127.0.0.1")}},
-			}
-		}),
+		testcontainers.WithHostConfigModifier(onLoopback),
 		testcontainers.WithAdditionalLifecycleHooks(testcontainers.ContainerLifecycleHooks{
 			PreCreates: []testcontainers.ContainerRequestHook{func(context.Context, testcontainers.ContainerRequest) error {
 				pulled()
@@ -126,6 +121,15 @@ func startContainer(ctx context.Context, pulled func()) (*Server, error) {
 		remove()
 	}
 	return nil, err
+}
+
+// onLoopback publishes Postgres to this host only. It speaks the JSON of Docker's API,
+// because the module that HostConfig comes from depends on the version of testcontainers.
+func onLoopback[HostConfig any](host *HostConfig) {
+	const bindings = `{"PortBindings": {"5432/tcp": [{"HostIp": "127.0.0.1"}]}}`
+	if err := json.Unmarshal([]byte(bindings), host); err != nil {
+		panic(err)
+	}
 }
 
 func lastLogLine(ctx context.Context, c testcontainers.Container) string {

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -75,6 +76,11 @@ func (e engine) serve(t *testing.T) (host string, containers *atomic.Int64) {
 		request := r.Method + " " + strings.ReplaceAll(version.ReplaceAllString(r.URL.Path, ""), id, "ID")
 		w.Header().Set("Api-Version", "1.47")
 		w.Header().Set("Content-Type", "application/json")
+		if request == "POST /containers/create" && !e.reaper {
+			if body, _ := io.ReadAll(r.Body); !strings.Contains(string(body), `"PortBindings":{"5432/tcp":[{"HostIp":"127.0.0.1"`) {
+				t.Errorf("the container is not published on loopback: %s", body)
+			}
+		}
 		switch {
 		case request == e.hangs:
 			<-t.Context().Done()
