@@ -61,8 +61,10 @@ func (i interceptor) intercept(ctx context.Context, request any, info *grpc.Unar
 	if !i.server.Covers(method, schema) {
 		return handler(ctx, request)
 	}
+	// ValueFromIncomingContext would spare this copy, but gRPC 1.45 lacks it.
+	incoming, _ := metadata.FromIncomingContext(ctx)
 	call := rpc.Call{
-		Method: method, Schema: schema, Request: request, Keys: metadata.ValueFromIncomingContext(ctx, rpc.KeyHeader),
+		Method: method, Schema: schema, Request: request, Keys: incoming.Get(rpc.KeyHeader),
 		Protocol: rpc.ProtocolGRPC,
 		Handle: func(ctx context.Context) (rpc.Reply, error) {
 			stream := &recorder{method: method}
