@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"cmp"
 	"os/exec"
 	"slices"
 	"strings"
@@ -37,31 +38,39 @@ func TestRequiredVersionsDoNotRise(t *testing.T) {
 	t.Parallel()
 	want := map[string]string{
 		"github.com/jackc/pgx/v5":                     "v5.13.0", // fixes GHSA-w9rp-vfrh-q8vv
-		"go.opentelemetry.io/otel":                    "v1.47.0", // bounds the memory that baggage takes
-		"go.opentelemetry.io/otel/metric":             "v1.47.0",
-		"go.opentelemetry.io/otel/trace":              "v1.47.0",
-		"github.com/pressly/goose/v3":                 "v3.30.2",
-		"github.com/testcontainers/testcontainers-go": "v0.45.0",
-		"golang.org/x/crypto":                         "v0.58.0",
-		"golang.org/x/net":                            "v0.60.0",
-		"golang.org/x/sync":                           "v0.25.0",
-		"golang.org/x/sys":                            "v0.50.0",
-		"golang.org/x/text":                           "v0.44.0",
-		"google.golang.org/grpc":                      "v1.85.0",
-		"google.golang.org/protobuf":                  "v1.36.12",
+		"go.opentelemetry.io/otel":                    "v1.37.0", // as goose asks
+		"go.opentelemetry.io/otel/metric":             "v1.37.0",
+		"go.opentelemetry.io/otel/trace":              "v1.37.0",
+		"github.com/pressly/goose/v3":                 "v3.26.0", // the first with WithTableName
+		"github.com/testcontainers/testcontainers-go": "v0.38.0",
+		"golang.org/x/crypto":                         "v0.40.0",
+		"golang.org/x/net":                            "v0.41.0",
+		"golang.org/x/sync":                           "v0.22.0",
+		"golang.org/x/sys":                            "v0.34.0",
+		"golang.org/x/text":                           "v0.41.0",
+		"google.golang.org/grpc":                      "v1.45.0",
+		"google.golang.org/protobuf":                  "v1.30.0",
+		"google.golang.org/genproto/googleapis/rpc":   "v0.0.0-20230525234030-28d5490b6b19",
+		"github.com/grpc-ecosystem/grpc-gateway/v2":   "v2.16.0",
+		"github.com/gin-gonic/gin":                    "v1.6.3",
 		"connectrpc.com/connect":                      "v1.19.0",
 		"go":                                          "1.26.0",
 	}
+	higher := map[string]string{"pgidem/idemconnect/go.mod google.golang.org/protobuf": "v1.36.9"} // as Connect asks
 	got := map[string]string{}
 	for path, text := range files(t, "go.mod") {
 		if path != "go.mod" && !strings.HasPrefix(path, "pgidem/") {
 			continue
 		}
-		for line := range strings.Lines(text) {
-			if words := strings.Fields(line); len(words) > 1 && want[words[0]] != "" {
-				if got[words[0]] = words[1]; words[1] != want[words[0]] {
-					t.Errorf("%s requires %s %s, want %s", path, words[0], words[1], want[words[0]])
-				}
+		required, _, _ := strings.Cut(text, "\nexclude ")
+		for line := range strings.Lines(required) {
+			words := strings.Fields(line)
+			if len(words) < 2 || want[words[0]] == "" {
+				continue
+			}
+			got[words[0]] = words[1]
+			if version := cmp.Or(higher[path+" "+words[0]], want[words[0]]); words[1] != version {
+				t.Errorf("%s requires %s %s, want %s", path, words[0], words[1], version)
 			}
 		}
 	}
