@@ -23,8 +23,8 @@ skip_if_shallow() {
 	exit 0
 }
 
-# idemgin's go.mod has the lowest Gin that works. Most of its users have a later one.
-current_gin=github.com/gin-gonic/gin@v1.12.0
+# newest prints the module $1, or else every module, as path@version from .ci/newest.txt.
+newest() { awk -v path="${1:-}" '/^[^#]/ && (path == "" || path == $1) { print $1 "@" $2 }' "$repo/.ci/newest.txt"; }
 
 # restore_tags gives $origin the tags of the releases in its history, which a clone may lack.
 # A release is listed in .ci/release, and its modules require its own version.
