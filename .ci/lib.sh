@@ -79,15 +79,21 @@ next_version() {
 # documented prints each go get command in the given files.
 documented() { grep -ho 'go get [^`#]*' "$@" | sed 's/ *$//' | sort -u; }
 
-# service enters the new module $1, with the given programs from integration/outside.
+# untagged prints the Go file $1 without the build tag that keeps it out of this repository's modules.
+untagged() { sed '/^\/\/go:build ignore$/d' "$1"; }
+
+# program copies the program $1 from integration/outside into the module here.
+program() {
+	mkdir "$1"
+	untagged "$repo/integration/outside/$1/main.go" >"$1/main.go"
+}
+
+# service enters the new module $1, with the given programs.
 service() {
-	local program
+	local name
 	mkdir "$work/$1"
 	cd "$work/$1"
-	for program in "${@:2}"; do
-		mkdir "$program"
-		sed '/^\/\/go:build ignore$/d' "$repo/integration/outside/$program/main.go" >"$program/main.go"
-	done
+	for name in "${@:2}"; do program "$name"; done
 	user go mod init example.com/service
 }
 
