@@ -39,10 +39,11 @@ func TestDerive(t *testing.T) {
 	testdb.Equal(t, "derived", key.Derive("charge"), "b7ccfade-37c9-83c9-aa7f-0d92a5928b20")
 	seen := map[string]bool{}
 	for _, derived := range []string{
-		pgidem.Key{Scope: "a"}.Derive(""), pgidem.Key{Operation: "a"}.Derive(""), pgidem.Key{Value: "a"}.Derive(""),
-		pgidem.Key{}.Derive("a"), pgidem.Key{}.Derive(""),
+		pgidem.Key{Scope: "a", Value: "b"}.Derive(""), pgidem.Key{Operation: "a", Value: "b"}.Derive(""),
+		pgidem.Key{Value: "ab"}.Derive(""), pgidem.Key{Value: "a"}.Derive("b"),
+		pgidem.Key{}.Derive("a"), pgidem.Key{}.Derive("a"), // two requests with no key
 	} {
 		seen[derived] = true
 	}
-	testdb.Equal(t, "distinct keys", len(seen), 5)
+	testdb.Equal(t, "distinct keys", len(seen), 6)
 }

@@ -18,5 +18,5 @@ type Key struct {
 // Derive returns a key for one step of k's work: the idempotency key to send to another
 // API, or the Value of a later call. It is a UUID that depends on all of k and on label
 // and on nothing else, so it is the same in every process and release, and also after k
-// has expired.
+// has expired. If k has no Value, as for a request with no key, it is random each time.
 func (k Key) Derive(label string) string { return record.Key(k).Derive(label) }

@@ -1,6 +1,7 @@
 package record
 
 import (
+	"crypto/rand"
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
@@ -106,8 +107,11 @@ func (r *Row) LockID() int64 {
 	return int64(binary.BigEndian.Uint64(sum[:8]))
 }
 
-// Derive returns a version 8 UUID made from the whole key and a label.
+// Derive returns a version 8 UUID made from the whole key and a label. Requests with no key must not share one.
 func (k Key) Derive(label string) string {
+	if k.Value == "" {
+		k.Value = rand.Text()
+	}
 	b := hashFields("pgidem.derive", k.Scope, k.Operation, k.Value, label)
 	b[6], b[8] = b[6]&0x0f|0x80, b[8]&0x3f|0x80
 	return fmt.Sprintf("%x-%x-%x-%x-%x", b[:4], b[4:6], b[6:8], b[8:10], b[10:16])

@@ -3,7 +3,6 @@ package serve
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"unicode/utf8"
@@ -91,7 +90,7 @@ func Call[T any](ctx context.Context, name string, fn func(context.Context, stri
 	if a.IsTest() {
 		calling, cancel := context.WithTimeout(inner, protocol.Defaults.IdleTimeout)
 		defer cancel()
-		return fn(calling, keyOfCall(record.Key{}, name))
+		return fn(calling, record.Key{}.Derive(name))
 	}
 	return once(ctx, a, name, func(s *stepRun[T]) (value T, err error) {
 		commit := func(point session.Checkpoint) error {
@@ -114,16 +113,9 @@ func Call[T any](ctx context.Context, name string, fn func(context.Context, stri
 				value, err = *new(T), failure
 			}
 		}()
-		value, err = fn(calling, keyOfCall(key, name))
+		value, err = fn(calling, key.Derive(name))
 		return s.succeed(ctx, value, err)
 	})
-}
-
-func keyOfCall(key record.Key, name string) string {
-	if key.Value == "" {
-		key.Value = rand.Text()
-	}
-	return key.Derive(name)
 }
 
 // A stepRun is one Step or Call that has no stored value.
