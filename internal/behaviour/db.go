@@ -150,6 +150,10 @@ var dbCases = map[string]func(*dbSuite){
 			testdb.Must(s, err)
 			return errors.Join(tx.Commit(ctx), s.insert(ctx))
 		}, pgidem.WithIsolation(pgx.RepeatableRead)))
+		// Such a transaction may lock a row and then read others, which an old snapshot would hide.
+		s.refuses("pgx.Serializable", func(ctx context.Context) error {
+			return errOf(s.Begin(ctx, pgx.ReadCommitted, false))
+		}, pgidem.WithIsolation(pgx.RepeatableRead))
 		testdb.Rows(s, s.pool, 1, 1)
 	},
 

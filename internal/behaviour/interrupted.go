@@ -74,6 +74,16 @@ var interruptedCases = map[string]func(*dbSuite){
 		testdb.Rows(s, s.pool, 0, 0)
 	},
 
+	"an attempt that has lost its connection to a deadline says so": func(s *dbSuite) {
+		s.holdLock()
+		testdb.Says(s, s.attempt(func(ctx context.Context) error {
+			short, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
+			defer cancel()
+			_, _ = s.Int(short, takeLock)
+			return nil
+		}), "deadline")
+	},
+
 	"a loop that retries a deadlock ends, since the attempt keeps its earlier locks": func(s *dbSuite) {
 		other, tries := s.holdLock(), 0
 		var blocked <-chan error

@@ -95,6 +95,35 @@ func TestARefusalThatCannotCommitIsStillSent(t *testing.T) {
 	})
 }
 
+func TestAFailedAttemptIsNotHiddenByTheHandlersAnswer(t *testing.T) {
+	if onSQL(t) {
+		t.Skip("its handler is written for pgx")
+	}
+	t.Parallel()
+	s := newService(t, testdb.New(t))
+	db := pgidem.NewDB(s.pool)
+	// The handler writes an audit row beside its transaction, rolls that back, and answers.
+	audited := func(options pgx.TxOptions, status int) http.HandlerFunc {
+		return func(w http.ResponseWriter, r *http.Request) {
+			_ = pgx.BeginTxFunc(r.Context(), db, options, func(pgx.Tx) error {
+				_, _ = db.Exec(r.Context(), insertOrder)
+				return errors.ErrUnsupported
+			})
+			w.WriteHeader(status)
+		}
+	}
+	mux := http.NewServeMux()
+	mux.Handle("/denied", audited(pgx.TxOptions{}, http.StatusForbidden))
+	mux.Handle("/read-only", audited(pgx.TxOptions{AccessMode: pgx.ReadOnly}, http.StatusBadGateway))
+	s.listen(s.wrap(idemhttp.Config{}, mux))
+
+	s.isProblem(s.send(request{path: "/denied"}), 500, idemhttp.CodeInternalError)
+	s.logged("also undid a write")
+	testdb.Equal(t, "a failure that no retry gets past", s.send(request{path: "/read-only"}).Status, http.StatusBadGateway)
+	s.logged("has failed or is read-only")
+	testdb.Rows(t, s.pool, 0, 0)
+}
+
 func TestARefusalThatLosesAConflict(t *testing.T) {
 	onBoth(t, func(t *testing.T) {
 		s := newService(t, testdb.New(t))

@@ -66,7 +66,7 @@ func (a *Attempt) Interrupted() error {
 		return health
 	case errors.Is(met.Failure, fault.ErrStaleSnapshot), errors.Is(met.Failure, fault.ErrDeadlocks):
 		return met.Failure
-	case met.Transient != nil:
+	case met.MayPass():
 		return fault.Broken(fault.ErrAborted, met.Transient)
 	}
 	return nil

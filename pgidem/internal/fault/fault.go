@@ -148,6 +148,9 @@ func ExplainCommit(err error) error {
 	return OutcomeUnknown(err)
 }
 
+// IsViolation reports whether err is that of a constraint, or one that a trigger may have raised.
+func IsViolation(err error) bool { return hasClass(SQLState(err), "23", "P0001") }
+
 func hasClass(state string, prefixes ...string) bool {
 	return slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(state, prefix) })
 }
@@ -172,6 +175,9 @@ type brokenError struct{ state, cause error }
 func (e *brokenError) Error() string {
 	if code := SQLState(e.cause); code != "" {
 		return fmt.Sprintf("%v (SQLSTATE %s)", e.state, code)
+	}
+	if errors.Is(e.cause, context.DeadlineExceeded) {
+		return fmt.Sprintf("%v: a statement passed the deadline of its context", e.state)
 	}
 	return e.state.Error()
 }

@@ -25,6 +25,12 @@ func (m *Met) Note(err error) {
 	}
 }
 
+// MayPass reports whether a statement has met an error that a retry may get past. One that was sent
+// beside a read-only transaction has the SQLSTATE of a standby, but has also failed the attempt.
+func (m Met) MayPass() bool {
+	return m.Transient != nil && (m.Failure == nil || SQLState(m.Transient) != ReadOnly)
+}
+
 // WithoutState hides the SQLSTATE of an attempt's failure from fn, which might otherwise retry its transaction for ever.
 func WithoutState(failure error) error {
 	if SQLState(failure) != "" {

@@ -2,6 +2,7 @@ package savepoint
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/pgidem/idempotency/pgidem/internal/db"
@@ -10,16 +11,23 @@ import (
 
 var strictness = map[string]int{"": 0, "read uncommitted": 0, "read committed": 0, "repeatable read": 1, "serializable": 2}
 
-// checkLevel fails the attempt of t if the real transaction is less strict than level.
-func (t *Savepoint) checkLevel(ctx context.Context, level string) error {
+// At REPEATABLE READ, code that locks a row and then reads others goes by a snapshot from before its lock, and gets no error.
+var errOldSnapshot = errors.New(`pgidem: BeginTx asks for "read committed", but the attempt that it would join is at "repeatable read", ` +
+	"where its locks do not make it see others' commits; use WithIsolation(pgx.Serializable)")
+
+// checkLevel fails the attempt of t if the real transaction cannot stand in for one at level.
+func (t *Savepoint) checkLevel(ctx context.Context, level string, readOnly bool) error {
+	if level == "read committed" && t.stack.Level == "repeatable read" && !readOnly {
+		return t.Attempt.Fail(errOldSnapshot)
+	}
 	wanted, known := strictness[level]
 	if known && wanted <= strictness[t.stack.Level] {
 		return nil
 	}
 	has, err := t.Attempt.Ask(ctx, db.Isolation)
 	if err == nil && (!known || strictness[has] < wanted) {
-		return t.Attempt.Fail(fmt.Errorf("pgidem: BeginTx asks for %q, but the attempt that it would join is at %q; "+
-			"give the attempt that level with WithIsolation", level, has))
+		return t.Attempt.Fail(fmt.Errorf("pgidem: BeginTx asks for %q, but the attempt that it would join is at %q; give the attempt "+
+			"that level with WithIsolation, in the Options of a middleware for this route, or pgx.Serializable if it has other transactions too", level, has))
 	}
 	return t.ExplainAborted(err)
 }

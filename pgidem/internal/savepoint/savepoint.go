@@ -42,6 +42,8 @@ type Savepoint struct {
 	missedByLocks bool
 	// These are true if it is an owner that has changed a local setting, or has sent what looks like a write.
 	hasLocals, sentWrite bool
+	// setConstraints is true if it is an owner that has chosen when its constraints are checked.
+	setConstraints bool
 	// holdsWriteOf is set if it holds a write that its rollback is not meant to undo.
 	holdsWriteOf Attempt
 	// settings are to be restored at its release, and tables dropped.
@@ -83,6 +85,8 @@ type Stack struct {
 	top   atomic.Pointer[Savepoint]
 	// These are the answers to db.CanCountLocks and db.HasDeferrableTriggers, once those have been asked.
 	canCount, hasTriggers string
+	// madeImmediate has sent SET CONSTRAINTS IMMEDIATE, which holds until it is rolled back.
+	madeImmediate *Savepoint
 
 	mu    sync.Mutex
 	spare spare
@@ -109,7 +113,7 @@ func (s *Stack) PushAttempt(a Attempt, parent *Savepoint) *Savepoint {
 func (s *Stack) Restart(fresh *Stack) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.spare, s.Top().hasLocals = fresh.spare, false
+	s.spare, s.madeImmediate, s.Top().hasLocals = fresh.spare, nil, false
 }
 
 // Reopen records that t, which has been released, has been made again.

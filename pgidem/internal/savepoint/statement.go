@@ -121,6 +121,7 @@ func (s *Statement) After(ctx context.Context, err error) {
 	if fault.SQLState(err) == fault.InTransaction && (s.ViaDB || s.In.owner.kind == begun) {
 		_ = a.Fail(errHasBegun)
 	}
+	s.followConstraints(err)
 	for open := s.In.stack.Top(); open != nil; open = open.within {
 		if open == s.wrapper || s.In.isPartOf(open) {
 			open.missedByLocks = open.missedByLocks || s.MissedByLocks

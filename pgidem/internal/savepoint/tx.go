@@ -29,7 +29,7 @@ var (
 
 // Begin begins a transaction in t, which holds an attempt.
 func (t *Savepoint) Begin(ctx context.Context, level string, readOnly bool) (*Savepoint, error) {
-	if err := cmp.Or(t.checkLevel(ctx, level), t.CheckRetry(ctx)); err != nil {
+	if err := cmp.Or(t.checkLevel(ctx, level, readOnly), t.CheckRetry(ctx)); err != nil {
 		return nil, err
 	}
 	tx := &Savepoint{Attempt: t.Attempt, kind: begun, parent: t, readOnly: readOnly}

@@ -107,6 +107,8 @@ func KeepRefusal(ctx context.Context, of session.Attempt, warn func(context.Cont
 		return session.RollBack, loss
 	case onlyStatementFailed, errors.Is(loss, fault.ErrCalledRollback): // so no write is lost
 		return session.RollBack, nil
+	case a.Errors().Failure != nil: // so on a pool the handler would have kept its writes, or might not have refused
+		return session.RollBack, loss
 	}
 	warn(ctx, "pgidem: the transaction of a refusal cannot commit, so any writes are rolled back; "+
 		"put a statement that may fail in a transaction of its own, or use ON CONFLICT", "error", loss)

@@ -131,7 +131,19 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 		return run(r.enter(ctx, a), r, handler)
 	}, protocol.Given(settings))
 	r.warnIfUnused(ctx)
+	if err == nil {
+		r.warnIfFailed(ctx)
+	}
 	return result, err
+}
+
+// warnIfFailed gives the cause of a handler's own 5xx, of which the handler may have seen only an error of Postgres's.
+func (r *Request) warnIfFailed(ctx context.Context) {
+	if a := r.Attempt(); a != nil {
+		if failure := a.Errors().Failure; failure != nil && !errors.Is(failure, fault.ErrCalledRollback) {
+			r.Warn(ctx, "pgidem: the attempt had failed before its handler answered", "error", failure)
+		}
+	}
 }
 
 func run[T any](ctx context.Context, r *Request, handler func(context.Context, *Request) (T, error)) (T, error) {

@@ -23,6 +23,8 @@ type Effects struct {
 	// Settings and Tables last until the transaction ends. The name of a setting is empty if it cannot be told.
 	Settings, Tables []string
 	Savepoints       []Savepoint
+	// Constraints is "immediate" or "deferred" after SET CONSTRAINTS.
+	Constraints string
 }
 
 // A Savepoint is a command that makes, releases or rolls back to one.
@@ -149,6 +151,9 @@ func rollBack(m match) {
 }
 
 func set(m match) {
+	if wordAt(m.after, 0) == "constraints" {
+		m.Constraints = wordAt(m.after, len(m.after)-1)
+	}
 	if wordAt(m.after, 0) != "local" {
 		setsSession(m)
 		return
