@@ -20,7 +20,7 @@ import (
 // Send one request at a time. The context stops working when ctx ends, as a test's does.
 // WithTx panics if tx is nil.
 func WithTx(ctx context.Context, tx pgx.Tx) context.Context {
-	conn, err := onpgx.Callers(tx)
+	conn, err := onpgx.ConnOfCallersTx(tx)
 	if err != nil {
 		panic(err)
 	}
@@ -30,7 +30,7 @@ func WithTx(ctx context.Context, tx pgx.Tx) context.Context {
 // WithTxSQL is [WithTx] for database/sql: for idemsql.NewDB, idemsql.Tx, idemsql.Run and
 // idemhttp.MiddlewareSQL.
 func WithTxSQL(ctx context.Context, tx *sql.Tx) context.Context {
-	conn, err := onsql.Callers(tx)
+	conn, err := onsql.ConnOfCallersTx(tx)
 	if err != nil {
 		panic(err)
 	}

@@ -33,9 +33,9 @@ type Attempt struct {
 
 	// Conn.mu guards the rest.
 
-	met fault.Met
-	// checked is true once no more code of the user's is to run before its work is kept.
-	checked bool
+	seen fault.SeenErrors
+	// readyToCommit is true once no more code of the user's is to run before its work is kept.
+	readyToCommit bool
 }
 
 // ErrOver is the answer to a call of a DB's that comes too late for its attempt. It never reaches the user.
@@ -97,19 +97,21 @@ func (a *Attempt) refusal() error {
 	case a.enclosing.over():
 		return fault.ErrNotKept
 	}
-	return cmp.Or(fault.WithoutState(a.met.Failure), a.enclosing.refusal())
+	return cmp.Or(fault.WithoutState(a.seen.Failure), a.enclosing.refusal())
 }
 
 // Errors implements savepoint.Attempt.
-func (a *Attempt) Errors() fault.Met { return locked(a.Conn, func() fault.Met { return a.met }) }
+func (a *Attempt) Errors() fault.SeenErrors {
+	return locked(a.Conn, func() fault.SeenErrors { return a.seen })
+}
 
 // Fail rules out the commit and all further calls, and returns the reason.
 func (a *Attempt) Fail(reason error) error {
-	checked := locked(a.Conn, func() bool {
-		a.met.Failure = cmp.Or(a.met.Failure, reason)
-		return a.checked
+	readyToCommit := locked(a.Conn, func() bool {
+		a.seen.Failure = cmp.Or(a.seen.Failure, reason)
+		return a.readyToCommit
 	})
-	if checked && a.enclosing != nil { // so its work is part of the attempt around it
+	if readyToCommit && a.enclosing != nil { // so its work is part of the attempt around it
 		return a.enclosing.Fail(reason)
 	}
 	return reason
@@ -152,7 +154,7 @@ func (a *Attempt) note(err error) error {
 	a.Conn.mu.Lock()
 	defer a.Conn.mu.Unlock()
 	for ; a != nil; a = a.enclosing {
-		a.met.Note(err)
+		a.seen.Note(err)
 	}
 	return err
 }
@@ -169,8 +171,8 @@ func (a *Attempt) Uses() int64 { return a.uses.Load() }
 // Used implements session.Attempt.
 func (a *Attempt) Used() bool { return a.Uses() > 0 || a.Steps.Started() }
 
-// Aside runs statements of the library's own, which do not count as use by fn.
-func (a *Attempt) Aside(run func()) {
+// Uncounted runs statements of the library's own, which do not count as use by fn.
+func (a *Attempt) Uncounted(run func()) {
 	defer a.uses.Store(a.Uses())
 	run()
 }

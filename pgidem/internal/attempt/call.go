@@ -47,7 +47,7 @@ func (t *Tx) enter(ctx context.Context, viaDB bool, start func() error) (err err
 		}
 		defer a.txLock.Unlock()
 	}
-	if err := a.resumeForCall(ctx); err != nil {
+	if err := a.resumeForStatement(ctx); err != nil {
 		return err
 	}
 	if err := c.lock.Lock(ctx); err != nil {
@@ -63,7 +63,7 @@ func (t *Tx) enter(ctx context.Context, viaDB bool, start func() error) (err err
 	if err := t.refusal(); err != nil {
 		return err
 	}
-	// Once its context has ended, database/sql rolls a transaction back in a goroutine of its own.
+	// Transactions that overlap share their locks, so two goroutines could lose an update. Only database/sql's rollback of a cancelled one is harmless.
 	if t.kind == begun && t.savepoint.Overlapped && !t.isCancelled() {
 		if holder, _ := a.txLock.State(); holder != serial.Goroutine() {
 			return a.Fail(errTwoGoroutines)
@@ -182,7 +182,7 @@ func (call *Call) End(err error) {
 
 // Abort implements serial.Call.
 func (call *Call) Abort() error {
-	ctx, cancel := finish.Context(call.Context)
+	ctx, cancel := finish.CleanupContext(call.Context)
 	defer cancel()
 	call.Attempt.Conn.Driver().Disconnect(ctx)
 	return call.Attempt.Fail(errors.Join(fault.ErrRowsOpen, fault.ErrTxClosed))

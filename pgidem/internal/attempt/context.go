@@ -33,8 +33,8 @@ func In(ctx context.Context) *Attempt {
 	return a
 }
 
-// Decided reports whether ctx has an attempt, or has been detached.
-func Decided(ctx context.Context) bool { return session.Value(ctx, Key{}) != nil }
+// InOrDetached reports whether ctx has an attempt, or has been detached.
+func InOrDetached(ctx context.Context) bool { return session.Value(ctx, Key{}) != nil }
 
 // Find returns the innermost attempt of ctx that matches, or nil.
 func Find(ctx context.Context, matches func(*Attempt) bool) *Attempt {

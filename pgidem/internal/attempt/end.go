@@ -21,7 +21,7 @@ func (a *Attempt) End() {
 	a.txLock.Close(a.Errors().Failure == nil)
 	a.suspension.mu.Lock()
 	defer a.suspension.mu.Unlock()
-	a.Conn.lock.Seize()
+	a.Conn.lock.ForceLock()
 	defer a.Conn.lock.Unlock()
 	a.Conn.rollBackCancelled(nil)
 	a.stop()
@@ -48,7 +48,7 @@ func (a *Attempt) stop() {
 
 // WithConn runs statements of the library's, unless the session has ended. It does not wait for other goroutines' transactions.
 func (a *Attempt) WithConn(run func() error) error {
-	a.Conn.lock.Seize()
+	a.Conn.lock.ForceLock()
 	defer a.Conn.lock.Unlock()
 	if hasNoConn := a.enclosing == nil && a.Suspended(); hasNoConn || serial.IsClosed(a.tx.done) || locked(a.Conn, a.enclosing.over) {
 		return errSessionOver
@@ -59,15 +59,15 @@ func (a *Attempt) WithConn(run func() error) error {
 // Interrupted implements session.Attempt.
 func (a *Attempt) Interrupted() error {
 	health := a.WithConn(func() error { return a.Health(context.Background()) })
-	switch met := a.Errors(); {
-	case errors.Is(met.Failure, fault.ErrRowsOpen): // for which the library has closed the connection
+	switch seen := a.Errors(); {
+	case errors.Is(seen.Failure, fault.ErrRowsOpen): // for which the library has closed the connection
 		return nil
 	case errors.Is(health, fault.ErrConnectionLost):
 		return health
-	case errors.Is(met.Failure, fault.ErrStaleSnapshot), errors.Is(met.Failure, fault.ErrDeadlocks):
-		return met.Failure
-	case met.MayPass():
-		return fault.Broken(fault.ErrAborted, met.Transient)
+	case errors.Is(seen.Failure, fault.ErrStaleSnapshot), errors.Is(seen.Failure, fault.ErrDeadlocks):
+		return seen.Failure
+	case seen.MayPass():
+		return fault.Broken(fault.ErrAborted, seen.Transient)
 	}
 	return nil
 }
@@ -75,7 +75,7 @@ func (a *Attempt) Interrupted() error {
 // Check implements session.Attempt.
 func (a *Attempt) Check(ctx context.Context) error {
 	if a.Suspended() {
-		a.Conn.update(func() { a.checked = true })
+		a.Conn.update(func() { a.readyToCommit = true })
 		return a.Errors().Failure
 	}
 	return a.WithConn(func() error {
@@ -89,7 +89,7 @@ func (a *Attempt) Check(ctx context.Context) error {
 			return err
 		}
 		return locked(a.Conn, func() error {
-			a.checked = true
+			a.readyToCommit = true
 			return a.enclosing.refusal()
 		})
 	})
@@ -110,8 +110,8 @@ func (a *Attempt) Rewind(ctx context.Context) error {
 		if err := a.Send(ctx, db.Statement{SQL: db.RollBackWork}); err != nil {
 			return err
 		}
-		a.tx.savepoint.Rewound()
-		a.Conn.update(func() { a.met.Failure = nil })
+		a.tx.savepoint.RolledBackTo()
+		a.Conn.update(func() { a.seen.Failure = nil })
 		return a.tx.runPoolHooks(ctx, false)
 	})
 }

@@ -57,7 +57,7 @@ func (n *nested) Open(ctx context.Context, _ *protocol.Settings, first []db.Stat
 		_ = c.Observe(With(ctx, nil), db.Statement{SQL: db.InsertClaim}) // Do has a guarantee of its own
 	}
 	return n.do(ctx, func() error {
-		c.stack.SpoilSpare()
+		c.stack.MarkSpareUsed()
 		done, err := c.Driver().Send(ctx, db.Around(db.BeginCall, first, "")...)
 		if n.in.attempt.note(err) != nil && done == 0 {
 			return err
@@ -122,7 +122,7 @@ func (n *nested) end(ctx context.Context, statements []db.Statement) error {
 	if err == nil {
 		return nil
 	}
-	cleanup, cancel := finish.Context(ctx)
+	cleanup, cancel := finish.CleanupContext(ctx)
 	defer cancel()
 	switch health := n.attempt.Health(cleanup); {
 	case errors.Is(health, fault.ErrTxEnded):
@@ -143,9 +143,9 @@ func (n *nested) Undo(ctx context.Context) error {
 
 func (n *nested) rollBack(ctx context.Context) error {
 	a, c := n.attempt, n.attempt.Conn
-	ctx, cancel := finish.Context(ctx)
+	ctx, cancel := finish.CleanupContext(ctx)
 	defer cancel()
-	sameName := a.tx.savepoint.Unwind()
+	sameName := a.tx.savepoint.FailLater()
 	if sameName == 0 || errors.Is(c.Driver().Health(ctx, false), fault.ErrTxEnded) {
 		return nil
 	}

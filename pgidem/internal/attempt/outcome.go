@@ -86,7 +86,7 @@ func (a *Attempt) AfterAttempt(run func(outcome error)) (err error) {
 // to commit: in a codec, or in the caller of Do.
 func (a *Attempt) AwaitKept(ctx context.Context) error {
 	err := serial.Await(ctx, a.tx.done, fault.ErrUnseen)
-	if errors.Is(err, fault.ErrUnseen) && locked(a.Conn, func() bool { return a.checked }) { // so only Postgres is slow
+	if errors.Is(err, fault.ErrUnseen) && locked(a.Conn, func() bool { return a.readyToCommit }) { // so only Postgres is slow
 		err = serial.Await(ctx, a.tx.done, nil)
 	}
 	if err == nil && a.Result() == nil && a.enclosingTx != nil && (a.enclosingTx.kind == begun || a.enclosingTx.kind == outside) {

@@ -20,8 +20,8 @@ import (
 type suspension struct {
 	// mu is held while the attempt's session opens or ends. Take it before the connection.
 	mu sync.Mutex
-	// calling is true while the function of a Call runs.
-	suspended, calling atomic.Bool
+	// inAPICall is true while the function of a Call runs.
+	suspended, inAPICall atomic.Bool
 	// usesBefore is Attempt.Uses at the last commit. sentWrite is true after a later write that Postgres cannot be asked about.
 	usesBefore atomic.Int64
 	sentWrite  atomic.Bool
@@ -128,26 +128,26 @@ func (a *Attempt) Commit(ctx context.Context, point session.Checkpoint) (err err
 
 // suspend waits for any call or Scan, since the connection is about to be given up.
 func (a *Attempt) suspend() {
-	a.Conn.lock.Seize()
+	a.Conn.lock.ForceLock()
 	defer a.Conn.lock.Unlock()
 	a.afterScans(func() { a.suspension.suspended.Store(true) })
 	a.suspension.usesBefore.Store(a.Uses())
 	a.suspension.sentWrite.Store(false)
 }
 
-// SetCalling says whether the function of a Call is running, which must not resume the attempt.
-func (a *Attempt) SetCalling(calling bool) { a.suspension.calling.Store(calling) }
+// SetInAPICall says whether the function of a Call is running, which must not resume the attempt.
+func (a *Attempt) SetInAPICall(inAPICall bool) { a.suspension.inAPICall.Store(inAPICall) }
 
-// Wake gives a its transaction back, for a caller that needs the connection and makes no call.
-func (a *Attempt) Wake(ctx context.Context) error {
+// EnsureTx gives a its transaction back, for a caller that needs the connection and makes no call.
+func (a *Attempt) EnsureTx(ctx context.Context) error {
 	if !a.Suspended() {
 		return nil
 	}
 	return a.tx.do(ctx, false, func() error { return nil })
 }
 
-// resumeForCall is Resume while fn runs. The caller holds txLock.
-func (a *Attempt) resumeForCall(ctx context.Context) error {
+// resumeForStatement is Resume while fn runs. The caller holds txLock.
+func (a *Attempt) resumeForStatement(ctx context.Context) error {
 	if !a.Suspended() {
 		return nil
 	}
@@ -156,7 +156,7 @@ func (a *Attempt) resumeForCall(ctx context.Context) error {
 	switch {
 	case a.Over():
 		return ErrOver
-	case a.suspension.calling.Load():
+	case a.suspension.inAPICall.Load():
 		return step.ErrInCall
 	}
 	return a.Resume(ctx)
@@ -172,14 +172,14 @@ func (a *Attempt) Resume(ctx context.Context) error {
 		return a.FailStep(err)
 	}
 	c := a.Conn
-	c.lock.Seize()
+	c.lock.ForceLock()
 	defer c.lock.Unlock()
 	if session.OwnsTx() {
 		_, started := session.Start(ctx)
 		fresh := started.(*Attempt).Conn
 		c.stack.Restart(&fresh.stack)
 		c.lastFailed, c.hooksRanFor = false, &a.tx
-		c.update(func() { c.driver, a.met.Conflict, a.met.Deadlocks = fresh.driver, nil, 0 })
+		c.update(func() { c.driver, a.seen.Conflict, a.seen.Deadlocks = fresh.driver, nil, 0 })
 	}
 	a.suspension.suspended.Store(false)
 	return nil

@@ -76,7 +76,7 @@ func (t *Tx) HandOutConn() bool {
 	if t.kind == outside {
 		return true
 	}
-	if t.attempt.Wake(t.ctx) != nil {
+	if t.attempt.EnsureTx(t.ctx) != nil {
 		return false
 	}
 	t.savepoint.HandOutConn()
@@ -177,7 +177,7 @@ func (a *Attempt) refuseEnd(commit bool) error {
 }
 
 func (a *Attempt) endOnPool(ctx context.Context, commit bool) error {
-	a.Conn.lock.Seize()
+	a.Conn.lock.ForceLock()
 	defer a.Conn.lock.Unlock()
 	if a.Over() {
 		return fault.ErrTxClosed

@@ -224,7 +224,7 @@ func (b *batch[T]) run(ctx context.Context, work batchWork[T]) error {
 	if len(fresh) == 0 {
 		return b.session.Undo(ctx)
 	}
-	if err := b.work(ctx, func(ctx context.Context) (err error) {
+	if err := b.runAndKeep(ctx, func(ctx context.Context) (err error) {
 		if b.split {
 			values, err = b.inHalves(ctx, fresh, work)
 			return err

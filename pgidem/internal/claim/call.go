@@ -39,9 +39,9 @@ type call[T any] struct {
 	attempt session.Attempt
 	coder   record.Coder[T]
 	// steps is nil unless fn may have steps.
-	steps session.Steps
-	judge func(context.Context, session.Attempt, T) (session.Fate, error)
-	fate  session.Fate
+	steps    session.Steps
+	pickFate func(context.Context, session.Attempt, T) (session.Fate, error)
+	fate     session.Fate
 	// holdKey, if set, completes the claim of work that has failed. In lock-only mode, a
 	// failure that ends in a 500 holds the key as a 5xx does.
 	holdKey []db.Statement
@@ -67,7 +67,7 @@ func (c *call[T]) prepare(ctx context.Context, opts protocol.Option, hasFn bool)
 	case c.RunOnly != "" && !c.session.OwnsTx():
 		return fmt.Errorf("pgidem: %s is for Run; Do leaves the caller's transaction as it is", c.RunOnly)
 	case hasReplies:
-		lossy, c.judge = &replies.Codec, replies.Judge
+		lossy, c.pickFate = &replies.Codec, replies.Judge
 	case c.Replies != nil:
 		return record.WrongCodec[T]()
 	}
@@ -105,7 +105,7 @@ func (c *call[T]) callFn(ctx context.Context, fn func(context.Context) error) er
 }
 
 // check says why work that returned no error cannot be kept. ended is the error of the work's
-// context. Where there is a judge, that has weighed it.
+// context. Where there is a pickFate, that has weighed it.
 func (c *call[T]) check(ctx context.Context, ended error) error {
 	if err := c.attempt.Check(ctx); err != nil {
 		return err
@@ -115,7 +115,7 @@ func (c *call[T]) check(ctx context.Context, ended error) error {
 			return err
 		}
 	}
-	if ended != nil && c.judge == nil {
+	if ended != nil && c.pickFate == nil {
 		return fault.CutShort(ended)
 	}
 	return nil

@@ -1,8 +1,11 @@
 // Package claim is the guarantee: it claims a key, runs fn, and completes the claim with
 // fn's result, all in one [Session].
 //
-// This file and the SQL function pgidem.claim are the whole of it for one key. shortcut.go
-// does the same at less cost, batch.go for many keys, and steps.go for work that commits more than once.
+// Read One, claim and runAndKeep here, with the SQL functions pgidem.claim and pgidem.complete. shortcut.go is
+// the usual way to the same claim, at less cost. call.go turns an answer into a result, and compares the fingerprint
+// of a sealed row. batch.go is for many keys, steps.go for work that commits more than once, and lookup.go only reads.
+//
+// A Session sends BEGIN and COMMIT (serve/transaction.go), or for Do a savepoint (attempt/nested.go).
 package claim
 
 import (
@@ -99,16 +102,16 @@ func Begin(ctx context.Context, session session.Session, set *protocol.Settings)
 // only if the answer is claimed.
 func (c *single[T]) claim(ctx context.Context) error {
 	deadline := c.deadline()
-	// A plain INSERT can neither bound its wait nor escape text.
+	// A wait with a limit, or a key beyond ASCII, needs pgidem.claim_within, which wraps pgidem.claim.
 	plain := deadline.IsZero() && c.row.IsASCII()
 	pause, restarts := firstPause, 0
 	for {
 		err := c.ask(ctx, plain, deadline)
-		if err == nil && c.isLeftOut() {
+		if err == nil && c.resultIsLeftOut() {
 			if err := c.BeforeLargeResult(ctx, c.size); err != nil {
 				return err
 			}
-			c.BeforeLargeResult = nil // which lifts the limit, for a read from the queue too
+			c.BeforeLargeResult = nil // there is room for it now, so ask again with no limit on its size
 			continue
 		}
 		if err == nil && c.verdict == replayed && record.IsUnfinished(c.result) {
@@ -182,7 +185,7 @@ func (c *single[T]) run(ctx context.Context, work func(context.Context) error) (
 	if c.LockOnly && c.Served && !c.isUnfinished() {
 		c.holdKey = c.complete([]byte{}, c.TTL)
 	}
-	if err := c.work(ctx, work, c.store); err != nil {
+	if err := c.runAndKeep(ctx, work, c.store); err != nil {
 		return Result[T]{}, err
 	}
 	if c.fate == session.CommitAndForget {
@@ -196,8 +199,8 @@ func (c *single[T]) run(ctx context.Context, work func(context.Context) error) (
 
 // store picks the fate of fn's value, and returns the statements that end the claim, if any.
 func (c *single[T]) store(ctx context.Context) (last []db.Statement, err error) {
-	if c.judge != nil {
-		if c.fate, err = c.judge(ctx, c.attempt, c.value); err != nil || c.fate == session.RollBack {
+	if c.pickFate != nil {
+		if c.fate, err = c.pickFate(ctx, c.attempt, c.value); err != nil || c.fate == session.RollBack {
 			return nil, err
 		}
 	}
@@ -209,7 +212,7 @@ func (c *single[T]) store(ctx context.Context) (last []db.Statement, err error) 
 		return nil, nil
 	}
 	if c.fate == session.RollBackAndStore {
-		ctx, cancel := finish.Context(ctx)
+		ctx, cancel := finish.CleanupContext(ctx)
 		defer cancel()
 		if err := c.attempt.Rewind(ctx); err != nil {
 			return nil, fmt.Errorf("pgidem: roll back the work: %w", err)
@@ -222,9 +225,9 @@ func (c *single[T]) store(ctx context.Context) (last []db.Statement, err error) 
 	return c.complete(stored, c.TTL), nil
 }
 
-// work hands the open session to fn, and keeps what that does together with the statements that
+// runAndKeep hands the open session to fn, and keeps what that does together with the statements that
 // store returns. Every other way out undoes the work, a panic and runtime.Goexit included.
-func (c *call[T]) work(ctx context.Context, fn func(context.Context) error, store func(context.Context) ([]db.Statement, error)) (err error) {
+func (c *call[T]) runAndKeep(ctx context.Context, fn func(context.Context) error, store func(context.Context) ([]db.Statement, error)) (err error) {
 	working, stop := c.WithGrace(ctx)
 	defer stop()
 	open := true
@@ -261,7 +264,7 @@ func (c *call[T]) work(ctx context.Context, fn func(context.Context) error, stor
 		return nil
 	}
 	c.outcome = protocol.Error
-	ending, stopEnding := finish.Ending(ctx)
+	ending, stopEnding := finish.CommitContext(ctx)
 	defer stopEnding()
 	if len(last) > 0 {
 		if err := c.attempt.Resume(ending); err != nil {
@@ -299,13 +302,13 @@ func (c *call[T]) noteStepFailure(failure error) error {
 	return failure
 }
 
-// abandon undoes the work, which has failed with cause, and as a rule the claim.
+// abandon undoes the work, which has failed with cause. It undoes the claim too, except in lock-only mode.
 func (c *call[T]) abandon(ctx context.Context, cause error) error {
 	if c.attempt.Suspended() {
 		return nil
 	}
 	if c.holdKey != nil && !fault.Transient(cause) && c.attempt.Interrupted() == nil {
-		ctx, cancel := finish.Context(ctx)
+		ctx, cancel := finish.CleanupContext(ctx)
 		defer cancel()
 		if c.attempt.Rewind(ctx) == nil {
 			return c.session.Keep(ctx, c.holdKey)

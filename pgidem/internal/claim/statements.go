@@ -30,8 +30,10 @@ type answer struct {
 	size, created, expires int64
 }
 
-// isLeftOut reports whether a result was too large to come with its answer.
-func (a *answer) isLeftOut() bool { return a.verdict == replayed && int64(len(a.result)) < a.size }
+// resultIsLeftOut reports whether a result was too large to come with its answer.
+func (a *answer) resultIsLeftOut() bool {
+	return a.verdict == replayed && int64(len(a.result)) < a.size
+}
 
 const largeResult = 256 << 10
 

@@ -13,9 +13,9 @@ import (
 // Timeout is how long a rollback may take.
 const Timeout = 5 * time.Second
 
-// Context outlives ctx briefly: drivers send nothing under a context that
+// CleanupContext outlives ctx briefly: drivers send nothing under a context that
 // is done, and a rollback has to be sent.
-func Context(ctx context.Context) (context.Context, context.CancelFunc) {
+func CleanupContext(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(context.WithoutCancel(ctx), Timeout)
 }
 

@@ -9,8 +9,8 @@ import (
 // Only a commit that is seen to succeed can run the functions given to AfterCommit.
 const commitGrace = 10 * time.Second
 
-// Ending returns the context of a commit.
-func Ending(ctx context.Context) (context.Context, context.CancelFunc) {
+// CommitContext returns the context of a commit.
+func CommitContext(ctx context.Context) (context.Context, context.CancelFunc) {
 	return Outlive(ctx, commitGrace, nil)
 }
 

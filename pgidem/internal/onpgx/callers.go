@@ -24,8 +24,8 @@ func locate(tx pgx.Tx) (t *attempt.Tx) {
 	return t
 }
 
-// Callers returns the connection of a caller's transaction.
-func Callers(tx pgx.Tx) (*attempt.Conn, error) {
+// ConnOfCallersTx returns the connection of a caller's transaction.
+func ConnOfCallersTx(tx pgx.Tx) (*attempt.Conn, error) {
 	if tx == nil {
 		return nil, fault.ErrNilTx
 	}
@@ -56,7 +56,7 @@ func Savepoint(ctx context.Context, tx pgx.Tx) (session.Session, error) {
 		t = around.Given()
 	}
 	if t == nil {
-		conn, err := Callers(tx)
+		conn, err := ConnOfCallersTx(tx)
 		if err != nil {
 			return nil, err
 		}

@@ -65,7 +65,7 @@ func (c Calls) Exec(ctx context.Context, sql string, args ...any) (pgconn.Comman
 
 // CopyFrom is that of pgx.
 func (c Calls) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, source pgx.CopyFromSource) (int64, error) {
-	// Postgres does not analyse a COPY before it runs, as idemtest has it do.
+	// idemtest finds a write by preparing its statement. That shows nothing of a COPY, so it gets an INSERT.
 	asInsert := db.Statement{SQL: "INSERT INTO " + table.Sanitize() + " DEFAULT VALUES"}
 	return send(ctx, c, asInsert, func(call *attempt.Call) (int64, error) {
 		if call != nil {

@@ -118,7 +118,7 @@ func (t *Transaction) UndoAfter(ctx context.Context, reads []db.Statement) error
 
 // Undo cannot fail: pgx closes a connection that it could not roll back.
 func (t *Transaction) Undo(ctx context.Context) error {
-	ctx, cancel := finish.Context(ctx)
+	ctx, cancel := finish.CleanupContext(ctx)
 	defer cancel()
 	if t.Conn.PgConn().TxStatus() != txIdle {
 		_ = t.tx.Rollback(ctx)

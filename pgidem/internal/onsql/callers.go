@@ -29,8 +29,8 @@ func dbOf(tx *sql.Tx) (*sql.DB, error) {
 	return (*sql.DB)(field.UnsafePointer()), nil
 }
 
-// Callers returns the connection of a caller's transaction.
-func Callers(tx *sql.Tx) (*attempt.Conn, error) {
+// ConnOfCallersTx returns the connection of a caller's transaction.
+func ConnOfCallersTx(tx *sql.Tx) (*attempt.Conn, error) {
 	db, err := dbOf(tx)
 	if err != nil {
 		return nil, err
@@ -58,7 +58,7 @@ func Savepoint(ctx context.Context, tx *sql.Tx) (session.Session, error) {
 	} else if _, ours := db.Driver().(*connector); ours { // which sends nothing for this
 		_, err = tx.ExecContext(context.WithValue(context.Background(), locateKey{}, &t), "")
 	} else {
-		conn, _ := Callers(tx) // dbOf has succeeded
+		conn, _ := ConnOfCallersTx(tx) // dbOf has succeeded
 		t = conn.Outside(ctx, nil)
 	}
 	if err != nil {

@@ -46,9 +46,8 @@ func (c *conn) IsValid() bool {
 // CheckNamedValue leaves arguments to the real driver.
 func (*conn) CheckNamedValue(*driver.NamedValue) error { return nil }
 
-// Close runs what is due, because only here is it known that c is no sql.Conn that needs its session
-// again. database/sql calls it within Commit, and holds on to c meanwhile. A function that reads a
-// sql.Result of the transaction needs c, and would wait for ever if Close did.
+// Close runs the functions of AfterCommit, because only now is the connection free. database/sql calls Close inside
+// Commit, with c locked. A function that reads a sql.Result of the transaction needs that lock, so the wait has a limit.
 func (c *conn) Close() error {
 	if c.pooled != nil {
 		c.pooled.bad = c.pooled.bad || !c.putBack
@@ -82,7 +81,7 @@ var (
 func (c *conn) route(ctx context.Context, call func(*attempt.Attempt) error) (joined bool, err error) {
 	if c.session != nil && c.session.Over() {
 		return true, errOneSession
-	} else if c.session != nil && !attempt.Decided(ctx) {
+	} else if c.session != nil && !attempt.InOrDetached(ctx) {
 		ctx = attempt.With(ctx, c.session)
 	}
 	session := c.session

@@ -82,7 +82,7 @@ func (t *transaction) Keep(ctx context.Context, last []db.Statement) error {
 
 // Undo cannot fail: a connection that could not roll back is given up.
 func (t *transaction) Undo(ctx context.Context) error {
-	ctx, cancel := finish.Context(ctx)
+	ctx, cancel := finish.CleanupContext(ctx)
 	defer cancel()
 	defer context.AfterFunc(ctx, t.abort)()
 	if t.conn.held.Raw(func(any) error { return t.tx.Rollback() }) != nil { // unless database/sql has closed the connection

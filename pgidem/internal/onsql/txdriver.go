@@ -87,7 +87,7 @@ func (d anyDriver) Health(ctx context.Context, lastFailed bool) error {
 	if !lastFailed {
 		return nil
 	}
-	ctx, cancel := finish.Context(ctx)
+	ctx, cancel := finish.CleanupContext(ctx)
 	defer cancel()
 	switch _, err := d.Send(ctx, db.Statement{SQL: db.Ping}); {
 	case err == nil:

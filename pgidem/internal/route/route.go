@@ -95,7 +95,7 @@ func (d *DB) refuseSameDatabase(ctx context.Context, a *attempt.Attempt) error {
 	if err := d.Pool.Peek(ctx, []db.Statement{{SQL: db.WhichDatabase, Dest: []any{&ours}}}); err != nil {
 		return err // as the call itself would have had
 	}
-	if err := a.Wake(ctx); err != nil && !a.Over() {
+	if err := a.EnsureTx(ctx); err != nil && !a.Over() {
 		return err
 	}
 	var theirs string
@@ -105,7 +105,7 @@ func (d *DB) refuseSameDatabase(ctx context.Context, a *attempt.Attempt) error {
 		}
 		return err
 	}); {
-	case a.Over():
+	case a.Over(): // so there is no attempt left to fail
 	case err != nil:
 		return a.Fail(fmt.Errorf("%w: %w", refusal, err))
 	case ours == theirs:
@@ -140,7 +140,7 @@ func ObserveStrays(find func(Pool) Observer) { findObserver.Store(&find) }
 
 // observers returns those of a call that goes to the pool.
 func (d *DB) observers(ctx context.Context) (all []Observer) {
-	if find := findObserver.Load(); find != nil && !attempt.Decided(ctx) {
+	if find := findObserver.Load(); find != nil && !attempt.InOrDetached(ctx) {
 		if found := (*find)(d.Pool); found != nil {
 			all = append(all, found)
 		}
@@ -162,7 +162,7 @@ func (d *DB) Observe(ctx context.Context, statements ...db.Statement) {
 
 // OnPool returns the transaction that driver has just begun for d, outside any attempt.
 func (d *DB) OnPool(ctx context.Context, driver session.Driver, end func(ctx context.Context, commit bool) error) *attempt.Tx {
-	conn, observers, meant := attempt.NewConn(driver), d.observers(ctx), attempt.Decided(ctx)
+	conn, observers, meant := attempt.NewConn(driver), d.observers(ctx), attempt.InOrDetached(ctx)
 	conn.Observe = func(ctx context.Context, s db.Statement) error {
 		for _, observe := range observers {
 			observe(s)
@@ -182,7 +182,7 @@ func (d *DB) OnPool(ctx context.Context, driver session.Driver, end func(ctx con
 // AfterCommit has run called after the commit of ctx's attempt. If there is none, or its
 // commit is past, that is now. run must not panic.
 func AfterCommit(ctx context.Context, run func()) error {
-	if p := pendingIn(ctx); p != nil && !attempt.Decided(ctx) {
+	if p := pendingIn(ctx); p != nil && !attempt.InOrDetached(ctx) {
 		return p.afterCommit(ctx, run)
 	}
 	for a := attempt.In(ctx); a != nil && !a.IsTest(); a = cmp.Or(a.Enclosing(), a.Outer) {

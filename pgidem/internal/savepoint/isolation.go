@@ -35,15 +35,15 @@ func (t *Savepoint) checkLevel(ctx context.Context, level string, readOnly bool)
 // CheckRetry ends a loop that retries its transaction, where that would fail for ever: after a serialization
 // failure if the snapshot is the attempt's, or after a deadlock that has come again.
 func (t *Savepoint) CheckRetry(ctx context.Context) error {
-	met := t.Attempt.Errors()
-	if met.Deadlocks > 1 {
-		return fault.WithoutState(t.Attempt.Fail(fault.Broken(fault.ErrDeadlocks, met.Transient)))
+	seen := t.Attempt.Errors()
+	if seen.Deadlocks > 1 {
+		return fault.WithoutState(t.Attempt.Fail(fault.Broken(fault.ErrDeadlocks, seen.Transient)))
 	}
-	if met.Conflict == nil {
+	if seen.Conflict == nil {
 		return nil
 	}
 	if level, _ := t.Attempt.Ask(ctx, db.Isolation); strictness[level] == 0 { // the next statement meets the same error
 		return nil
 	}
-	return fault.WithoutState(t.Attempt.Fail(fault.Broken(fault.ErrStaleSnapshot, met.Conflict)))
+	return fault.WithoutState(t.Attempt.Fail(fault.Broken(fault.ErrStaleSnapshot, seen.Conflict)))
 }

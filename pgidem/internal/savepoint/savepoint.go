@@ -75,7 +75,7 @@ type Attempt interface {
 	Health(ctx context.Context) error
 	// Fail rules out the commit, and returns the reason.
 	Fail(reason error) error
-	Errors() fault.Met
+	Errors() fault.SeenErrors
 }
 
 // A Stack has the savepoints that are open in one real transaction.
@@ -163,7 +163,7 @@ func (t *Savepoint) Innermost() *Savepoint {
 // rollback but that of t's owner may undo a write. It does not need the connection.
 func (t *Savepoint) HandOutConn() {
 	t.unguarded.Store(true)
-	t.stack.SpoilSpare()
+	t.stack.MarkSpareUsed()
 }
 
 // ErrUndone is the outcome of a savepoint that was rolled back.

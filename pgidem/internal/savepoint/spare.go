@@ -26,8 +26,8 @@ func (s *Stack) AllowSpare(sent bool) {
 	}
 }
 
-// SpoilSpare is called before anything is sent that may write. It does not need the connection.
-func (s *Stack) SpoilSpare() {
+// MarkSpareUsed is called before anything is sent that may write. It does not need the connection.
+func (s *Stack) MarkSpareUsed() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.spare == unusedSpare {

@@ -34,7 +34,7 @@ var (
 
 // Before sends what has to go before s.
 func (s *Statement) Before(ctx context.Context) (err error) {
-	defer s.In.stack.SpoilSpare()
+	defer s.In.stack.MarkSpareUsed()
 	beside, hasSavepoints := s.In.stack.Top() != s.In, len(s.Savepoints) > 0
 	isLocal := len(s.Settings) > 0 || len(s.Tables) > 0
 	switch a := s.In.Attempt; {
@@ -142,7 +142,7 @@ func (s *Statement) After(ctx context.Context, err error) {
 // afterSavepoints follows the commands in the text of s. If one of several has failed, it is
 // not known which of the others have run, but a rollback is due in any case.
 func (s *Statement) afterSavepoints(ctx context.Context, err error) {
-	ctx, cancel := finish.Context(ctx)
+	ctx, cancel := finish.CleanupContext(ctx)
 	defer cancel()
 	makeNew := func(name string) {
 		s.In = s.In.stack.push(&Savepoint{Attempt: s.In.Attempt, kind: text, parent: s.In, name: name})

@@ -115,9 +115,9 @@ func (t *Savepoint) PrepareEnd(ctx context.Context) bool {
 	return true
 }
 
-// Unwind is called before a rollback to t, which holds an attempt. It fails whatever that is about to end too early,
+// FailLater is called before a rollback to t, which holds an attempt. It fails whatever that is about to end too early,
 // and counts the attempts that are open from t on. That is 0 if t is no longer open.
-func (t *Savepoint) Unwind() (attempts int) {
+func (t *Savepoint) FailLater() (attempts int) {
 	for later := t.stack.Top(); later != t; later = later.within {
 		if later == nil {
 			return 0
@@ -131,8 +131,8 @@ func (t *Savepoint) Unwind() (attempts int) {
 	return attempts + 1
 }
 
-// Rewound records a rollback to t, which stays open.
-func (t *Savepoint) Rewound() {
+// RolledBackTo records a rollback to t, which stays open.
+func (t *Savepoint) RolledBackTo() {
 	t.stack.top.Store(t)
 	if t.holdsWriteOf != nil {
 		_ = t.holdsWriteOf.Fail(errLostWrite)
@@ -147,7 +147,7 @@ func (t *Savepoint) Rewound() {
 // RolledBack records a rollback to t, and its release.
 func (t *Savepoint) RolledBack() {
 	if t.kind != wrapper { // whose one statement has failed, and said so
-		t.Rewound()
+		t.RolledBackTo()
 		t.Settle(ErrUndone)
 	}
 	t.stack.top.Store(t.within)
@@ -160,7 +160,7 @@ func (t *Savepoint) End(ctx context.Context, commit bool) error {
 	if release && t.stack.keepAsSpare(t) {
 		return nil
 	}
-	ctx, cancel := finish.Context(ctx)
+	ctx, cancel := finish.CleanupContext(ctx)
 	defer cancel()
 	if !t.PrepareEnd(ctx) {
 		return a.Fail(ErrOutOfOrder)

@@ -120,8 +120,8 @@ func (c *Conn) addWaiting(n int) Stream {
 	return c.stream
 }
 
-// Seize is Lock for the end of a transaction, which cannot give up. It aborts a Stream that has not ended within Timeout.
-func (c *Conn) Seize() {
+// ForceLock is Lock for the end of a transaction, which cannot give up. It aborts a Stream that has not ended within Timeout.
+func (c *Conn) ForceLock() {
 	for !c.calling.try() {
 		ctx, cancel := context.WithTimeout(context.Background(), Timeout)
 		err := c.Lock(ctx)

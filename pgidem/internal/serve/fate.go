@@ -89,7 +89,7 @@ func (r *Request) KeepRefusal(ctx context.Context) (session.Fate, error) {
 // KeepRefusal returns the fate of a refusal whose writes are to be kept. If they cannot be, the
 // refusal is still the right answer, unless a retry would keep them.
 func KeepRefusal(ctx context.Context, of session.Attempt, warn func(context.Context, string, ...any)) (session.Fate, error) {
-	ctx, cancel := finish.Context(ctx) // the attempt may have outlived the request
+	ctx, cancel := finish.CleanupContext(ctx) // the attempt may have outlived the request
 	defer cancel()
 	a := of.(*attempt.Attempt)
 	loss := a.Check(ctx)

@@ -176,7 +176,7 @@ func (r *Request) Reserve(ctx context.Context, key record.Key, fingerprint []byt
 	reserve := func() (claim.Result[struct{}], error) {
 		return claim.One(ctx, r.attempt.Nested(), attempt.In, key, fingerprint, nothing, protocol.Given(settings))
 	}
-	r.attempt.Aside(func() {
+	r.attempt.Uncounted(func() {
 		var result claim.Result[struct{}]
 		if result, err = reserve(); err != nil || !result.Replayed {
 			return

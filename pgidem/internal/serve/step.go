@@ -94,7 +94,7 @@ func Call[T any](ctx context.Context, name string, fn func(context.Context, stri
 	}
 	return once(ctx, a, name, func(s *stepRun[T]) (value T, err error) {
 		commit := func(point session.Checkpoint) error {
-			ending, stop := finish.Ending(ctx)
+			ending, stop := finish.CommitContext(ctx)
 			defer stop()
 			return a.Commit(ending, point)
 		}
@@ -106,9 +106,9 @@ func Call[T any](ctx context.Context, name string, fn func(context.Context, stri
 		if err := commit(session.Checkpoint{Lease: lease}); err != nil {
 			return value, err
 		}
-		a.SetCalling(true)
+		a.SetInAPICall(true)
 		defer func() { // after an error or a panic, the point is empty and only ends the lease
-			a.SetCalling(false)
+			a.SetInAPICall(false)
 			if failure := commit(s.point); failure != nil {
 				value, err = *new(T), failure
 			}

@@ -2,8 +2,8 @@ package fault
 
 import "errors"
 
-// Met has the errors that one attempt has met.
-type Met struct {
+// SeenErrors are those that one attempt has met.
+type SeenErrors struct {
 	// Failure is the first thing that ruled out the commit.
 	Failure error
 	// These are the last error of any statement, the last that a retry may get past, and the last 40001.
@@ -12,23 +12,23 @@ type Met struct {
 }
 
 // Note records the error of a statement.
-func (m *Met) Note(err error) {
-	m.Last = err
+func (s *SeenErrors) Note(err error) {
+	s.Last = err
 	if Transient(err) {
-		m.Transient = err
+		s.Transient = err
 	}
 	switch SQLState(err) {
 	case SerializationFailure:
-		m.Conflict = err
+		s.Conflict = err
 	case deadlock:
-		m.Deadlocks++
+		s.Deadlocks++
 	}
 }
 
 // MayPass reports whether a statement has met an error that a retry may get past. One that was sent
 // beside a read-only transaction has the SQLSTATE of a standby, but has also failed the attempt.
-func (m Met) MayPass() bool {
-	return m.Transient != nil && (m.Failure == nil || SQLState(m.Transient) != ReadOnly)
+func (s SeenErrors) MayPass() bool {
+	return s.Transient != nil && (s.Failure == nil || SQLState(s.Transient) != ReadOnly)
 }
 
 // WithoutState hides the SQLSTATE of an attempt's failure from fn, which might otherwise retry its transaction for ever.
