@@ -59,6 +59,7 @@ func TestStalledUploadsStayWithinTheTotals(t *testing.T) {
 			before := liveHeap()
 			var (
 				refused atomic.Int64
+				ending  atomic.Bool
 				clients sync.WaitGroup
 				conns   []net.Conn
 			)
@@ -67,11 +68,12 @@ func TestStalledUploadsStayWithinTheTotals(t *testing.T) {
 				conns = append(conns, conn)
 				clients.Go(func() { _, _ = conn.Write(half) }) // which fails if it is refused
 				clients.Go(func() {
-					if response, err := http.ReadResponse(bufio.NewReader(conn), nil); err == nil {
+					if response, err := http.ReadResponse(bufio.NewReader(conn), nil); err == nil && !ending.Load() {
 						defer response.Body.Close()
 						testdb.Equal(t, "status and Retry-After", fmt.Sprint(response.StatusCode, " ", response.Header.Get("Retry-After")), "503 1")
 						refused.Add(1)
 					}
+					_, _ = io.Copy(io.Discard, conn) // until the server is done with the request
 				})
 			}
 			testdb.Eventually(t, "all but 12 MiB are refused", func() bool { return refused.Load() >= 60-24 })
@@ -82,8 +84,9 @@ func TestStalledUploadsStayWithinTheTotals(t *testing.T) {
 			testdb.Equal(t, "a large upload, before its body", s.statusOn(s.dial(8*mib, "")), 503)
 			small := request{body: strings.Repeat("x", 16<<10)}.with("X-Size", fmt.Sprint(16<<10))
 			s.replays(small, s.fresh(small, 200))
+			ending.Store(true)
 			for _, conn := range conns {
-				_ = conn.Close()
+				_ = conn.(*net.TCPConn).CloseWrite()
 			}
 			clients.Wait()
 			s.fitsAgain(dir, 10*mib)
