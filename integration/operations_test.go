@@ -3,9 +3,13 @@
 package integration
 
 import (
+	"context"
+	"errors"
+	"strings"
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/pgidem/idempotency/internal/behaviour"
@@ -71,6 +75,14 @@ func TestDocumentedOperations(t *testing.T) {
 		testdb.Is(t, err, nil)
 		testdb.Equal(t, "in flight", testdb.Value[int](t, pool, documented("AS in_flight")), 1)
 		testdb.Must(t, tx.Rollback(ctx))
+
+		_, err = pgidem.Run(ctx, pool, pgidem.Key{Scope: "acme", Operation: "pay", Value: "k"}, nil, func(ctx context.Context, _ pgx.Tx) (int, error) {
+			_, err := pgidem.Step(ctx, "first", func(context.Context) (int, error) { return 1, nil })
+			return 0, errors.Join(err, errors.ErrUnsupported)
+		})
+		testdb.Is(t, err, errors.ErrUnsupported)
+		unfinished := "SELECT string_agg(operation, ' ') FROM (" + strings.TrimSuffix(documented("AS last_step"), ";\n") + ") listed"
+		testdb.Equal(t, "unfinished", testdb.Value[string](t, pool, unfinished), "pay")
 
 		testdb.Exec(t, pool, documented("DELETE FROM pgidem.keys WHERE scope = 'acme' AND"))
 		testdb.Equal(t, "replayed", []bool{run("acme", "8e03978e").Replayed, run("acme", "clé").Replayed}, []bool{false, true})
