@@ -3,10 +3,12 @@ package devdb
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 )
 
 // A Cluster is a Postgres in a temporary folder. It listens on loopback only, and
@@ -109,12 +111,23 @@ func (c *Cluster) run(ctx context.Context, program string, args ...string) error
 	return c.scratch.Run(ctx, filepath.Join(c.bin, program), append(args, "--pgdata", c.data())...)
 }
 
+// Ports come in turn from below the range that the kernel hands out. Otherwise any
+// new connection could take the port of a cluster that a test has stopped for a while.
+const firstPort, ports = 10_000, 22_000
+
+var (
+	portOffset = rand.N(ports)
+	portsTried atomic.Int64
+)
+
 // FreePort returns a loopback port that was free a moment ago.
-func FreePort() (int, error) {
-	listener, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
-	if err != nil {
-		return 0, err
+func FreePort() (port int, err error) {
+	for range 100 {
+		port = firstPort + (portOffset+int(portsTried.Add(1)))%ports
+		var listener net.Listener
+		if listener, err = net.ListenTCP("tcp", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1), Port: port}); err == nil {
+			return port, listener.Close()
+		}
 	}
-	defer listener.Close()
-	return listener.Addr().(*net.TCPAddr).Port, nil
+	return 0, err
 }
