@@ -134,6 +134,7 @@ func (f *fleet) handOver(first *node, firstWay string, second *node, secondWay s
 			after = answer{Status: http.StatusInternalServerError}
 		}
 		got := [...]answer{during, <-done, f.post(second, key, secondWay)}
+		f.retry(key, first, second) // if all three have timed out, the key would count as stuck
 		return got == [...]answer{{refusal, false}, {http.StatusCreated, false}, after}
 	})
 }
