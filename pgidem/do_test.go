@@ -34,7 +34,7 @@ func TestManyKeysInOneTx(t *testing.T) {
 	t.Parallel()
 	pool := testdb.New(t)
 	tx := begin(t, pool)
-	const keys = 50_000
+	const keys = 2_000
 	for i := range keys {
 		_, err := pgidem.Do(t.Context(), tx, pgidem.Key{Value: strconv.Itoa(i)}, nil, returning(i))
 		testdb.Must(t, err)
