@@ -73,6 +73,7 @@ const (
 	ReadOnly             = "25006"
 	LockTimedOut         = "55P03"
 	txTimedOut           = "25P04"
+	queryCancelled       = "57014"
 	DuplicateCursor      = "42P03"
 	NotSupported         = "0A000"
 	noPrivilege          = "42501"
@@ -173,10 +174,12 @@ func Broken(state, cause error) error { return &brokenError{state, cause} }
 type brokenError struct{ state, cause error }
 
 func (e *brokenError) Error() string {
-	if code := SQLState(e.cause); code != "" {
+	switch code := SQLState(e.cause); {
+	case code == queryCancelled && errors.Is(e.state, ErrConnectionLost): // as lib/pq reports a context that has ended
+		return fmt.Sprintf("%v: a statement was cancelled, as at the deadline of its context (SQLSTATE %s)", e.state, code)
+	case code != "":
 		return fmt.Sprintf("%v (SQLSTATE %s)", e.state, code)
-	}
-	if errors.Is(e.cause, context.DeadlineExceeded) {
+	case errors.Is(e.cause, context.DeadlineExceeded):
 		return fmt.Sprintf("%v: a statement passed the deadline of its context", e.state)
 	}
 	return e.state.Error()
