@@ -224,28 +224,6 @@ var asOnAPoolCases = map[string]func(*dbSuite){
 		testdb.Rows(s, s.pool, 1, 1)
 	},
 
-	"a constraint that an earlier transaction has made immediate is not blamed on a later one": func(s *dbSuite) {
-		testdb.Exec(s, s.pool, "ALTER TABLE orders ADD UNIQUE (item) DEFERRABLE INITIALLY DEFERRED; "+insertOrder)
-		replace := func(ctx context.Context, first string) error {
-			return s.inOwnTx(ctx, func(tx Tx) error {
-				return errors.Join(exec(ctx, tx, first), exec(ctx, tx, insertOrder),
-					exec(ctx, tx, "DELETE FROM orders WHERE id = (SELECT min(id) FROM orders)"), exec(ctx, tx, "SET CONSTRAINTS ALL IMMEDIATE"))
-			})
-		}
-		testdb.Says(s, s.attempt(func(ctx context.Context) error {
-			testdb.Is(s, replace(ctx, "SELECT 1"), nil)
-			_ = replace(ctx, "SELECT 1") // as an import may skip a bad item
-			return nil
-		}), "SET CONSTRAINTS")
-		testdb.Is(s, s.attempt(func(ctx context.Context) error {
-			const deferAll = "SET CONSTRAINTS ALL DEFERRED"
-			testdb.Is(s, replace(ctx, deferAll), nil)
-			testdb.Equal(s, "a real violation", SQLState(replace(ctx, deferAll+";"+insertOrder)), "23505")
-			return replace(ctx, deferAll)
-		}), nil)
-		testdb.Rows(s, s.pool, 1, 1)
-	},
-
 	"a transaction that was begun without the context refuses a statement that has it": func(s *dbSuite) {
 		s.refuses("begun without that context", func(ctx context.Context) error {
 			return s.inOwnTx(context.Background(), func(tx Tx) error { return errOf(Create(ctx, tx)) })

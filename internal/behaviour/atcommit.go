@@ -72,6 +72,59 @@ var atCommitCases = map[string]func(*dbSuite){
 		}), nil)
 	},
 
+	"SET CONSTRAINTS IMMEDIATE ends with its transaction, or its statement": func(s *dbSuite) {
+		s.deferTrigger("UPDATE orders SET item = (SELECT count(*) FROM orders) WHERE id = NEW.id")
+		const checkNow = "SET CONSTRAINTS ALL IMMEDIATE"
+		for name, first := range map[string]func(context.Context) error{
+			"in a transaction": func(ctx context.Context) error {
+				return s.inOwnTx(ctx, func(tx Tx) error { return exec(ctx, tx, checkNow) })
+			},
+			"on DB": func(ctx context.Context) error { return sent(s.Int(ctx, checkNow)) },
+		} {
+			testdb.Exec(s, s.pool, "TRUNCATE orders")
+			testdb.Must(s, s.attempt(func(ctx context.Context) error {
+				return errors.Join(first(ctx), s.inOwnTx(ctx, func(tx Tx) error { return exec(ctx, tx, insertOrder+";"+insertOrder) }))
+			}))
+			testdb.Equal(s, name, testdb.Value[[]string](s, s.pool, "SELECT array_agg(item) FROM orders"), []string{"2", "2"})
+		}
+	},
+
+	"a constraint that is initially immediate is so again after a transaction": func(s *dbSuite) {
+		testdb.Exec(s, s.pool, `ALTER TABLE orders ADD CONSTRAINT "One of ""each""; $1" UNIQUE (item) DEFERRABLE; `+insertOrder)
+		s.deferTrigger("NULL")
+		testdb.Exec(s, s.pool, "CREATE SCHEMA private; CREATE TABLE private.seats (n int UNIQUE DEFERRABLE)") // which that role cannot name
+		for _, first := range []string{"SET CONSTRAINTS ALL DEFERRED", "SET LOCAL ROLE pg_monitor"} {
+			testdb.Is(s, s.attempt(func(ctx context.Context) error {
+				testdb.Is(s, s.inOwnTx(ctx, func(tx Tx) error { return exec(ctx, tx, first) }), nil)
+				_ = s.inOwnTx(ctx, func(tx Tx) error {
+					testdb.Equal(s, "SQLSTATE after "+first, SQLState(exec(ctx, tx, insertOrder)), "23505")
+					return errWork
+				})
+				return nil
+			}), nil)
+		}
+		testdb.Rows(s, s.pool, 1, 2)
+	},
+
+	"a constraint that its transaction defers is checked at that Commit": func(s *dbSuite) {
+		testdb.Exec(s, s.pool, "ALTER TABLE orders ADD UNIQUE (item) DEFERRABLE; "+insertOrder)
+		s.deferTrigger("NULL")
+		testdb.Is(s, s.attempt(func(ctx context.Context) error {
+			deferring := func(statements ...string) error {
+				return s.inOwnTx(ctx, func(tx Tx) error {
+					testdb.Is(s, exec(ctx, tx, "SET CONSTRAINTS ALL DEFERRED"), nil)
+					for _, statement := range statements {
+						testdb.Is(s, exec(ctx, tx, statement), nil)
+					}
+					return nil
+				})
+			}
+			testdb.Equal(s, "SQLSTATE", SQLState(deferring(insertOrder)), "23505")
+			return deferring("SET LOCAL app.who = 'ann'", insertOrder, "DELETE FROM orders WHERE id = 1")
+		}), nil)
+		testdb.Rows(s, s.pool, 1, 1)
+	},
+
 	"the commit is as durable as any transaction has asked for": func(s *dbSuite) {
 		testdb.Exec(s, s.pool, "CREATE TABLE commits (level text)")
 		testdb.Exec(s, s.pool, `CREATE FUNCTION late() RETURNS trigger LANGUAGE plpgsql AS

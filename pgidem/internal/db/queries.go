@@ -67,6 +67,7 @@ var (
 	HasDeferrableTriggers = query("HasDeferrableTriggers")
 	CheckNow              = query("CheckNow")
 	CheckLater            = query("CheckLater")
+	InitiallyImmediate    = query("InitiallyImmediate")
 	WhichDatabase         = query("WhichDatabase")
 	BeginNest             = query("BeginNest")
 	ReleaseNest           = query("ReleaseNest")

@@ -229,6 +229,14 @@ SET CONSTRAINTS ALL IMMEDIATE;
 -- name: CheckLater :exec
 SET CONSTRAINTS ALL DEFERRED;
 
+-- name: InitiallyImmediate :one
+-- It lists the deferrable constraints that SET CONSTRAINTS can name here. A name stands for all that have it in a schema.
+SELECT coalesce(pg_catalog.string_agg(c.name, ', '), '')::pg_catalog.text FROM (
+    SELECT pg_catalog.format('%s.%I', connamespace::pg_catalog.regnamespace, conname) AS name
+    FROM pg_catalog.pg_constraint WHERE condeferrable GROUP BY connamespace, conname
+    HAVING NOT pg_catalog.bool_or(condeferred) AND pg_catalog.has_schema_privilege(connamespace, 'USAGE')
+        AND NOT pg_catalog.pg_is_other_temp_schema(connamespace)) c;
+
 -- name: WhichDatabase :one
 -- A standby or a copy has its primary's identifier, but not its time of start.
 SELECT (pg_catalog.current_database()::pg_catalog.text OPERATOR(pg_catalog.||)

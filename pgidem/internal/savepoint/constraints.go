@@ -1,29 +1,35 @@
 package savepoint
 
 import (
-	"errors"
+	"context"
 
-	"github.com/pgidem/idempotency/pgidem/internal/fault"
+	"github.com/pgidem/idempotency/pgidem/internal/db"
 )
 
-var errStillImmediate = errors.New("pgidem: a constraint was violated while the SET CONSTRAINTS IMMEDIATE of an earlier transaction still held, " +
-	"as it does until the attempt ends; send that command in a savepoint, and roll back to the savepoint")
+// runDeferred runs the deferred triggers, before local settings begin or end. A trigger needs the settings of its own
+// transaction: without its tenant it may see no rows, and so check nothing.
+func (t *Savepoint) runDeferred(ctx context.Context) error {
+	return t.resetConstraints(ctx, db.Statement{SQL: db.CheckNow})
+}
 
-// followConstraints fails the attempt if s may have met err only because another transaction has made its
-// constraints immediate. Postgres has no way back to each constraint's own mode.
-func (s *Statement) followConstraints(err error) {
-	stack, owner := s.In.stack, s.In.owner
-	if owner.kind != begun {
-		return
-	}
-	stillImmediate := stack.madeImmediate != nil && stack.madeImmediate.Result() == nil
+// endConstraints does to constraints what a real commit of t would, if t has changed their modes or what they see.
+func (t *Savepoint) endConstraints(ctx context.Context) error {
 	switch {
-	case s.Constraints != "" && len(s.Savepoints) == 0: // in one text with savepoints, it is rolled back at once
-		owner.setConstraints = true
-		if s.Constraints == "immediate" && !stillImmediate {
-			stack.madeImmediate = s.In
-		}
-	case stillImmediate && !owner.setConstraints && fault.IsViolation(err):
-		_ = s.In.Attempt.Fail(errStillImmediate)
+	case t.hasLocals && t.stack.hasTriggers == "true":
+		return t.runDeferred(ctx)
+	case t.setConstraints:
+		return t.resetConstraints(ctx)
 	}
+	return nil
+}
+
+// resetConstraints sends first, and then gives each constraint the mode that it was declared with. Postgres has no command
+// for that, so it defers them all and names those that are initially immediate. Any checks that wait for those run now.
+func (t *Savepoint) resetConstraints(ctx context.Context, first ...db.Statement) error {
+	var names string
+	err := t.Attempt.Send(ctx, append(first, db.Statement{SQL: db.CheckLater}, db.Statement{SQL: db.InitiallyImmediate, Dest: []any{&names}})...)
+	if err != nil || names == "" {
+		return err
+	}
+	return t.Attempt.Send(ctx, db.Statement{SQL: "SET CONSTRAINTS " + names + " IMMEDIATE"})
 }

@@ -28,7 +28,7 @@ func (t *Savepoint) saveSetting(ctx context.Context, name string) error {
 	}
 	saved := setting{name: name}
 	questions := []db.Statement{{SQL: db.ShowSetting, Args: []any{name}, Dest: []any{&saved.value}}}
-	if t.stack.hasTriggers == "" { // runDeferred needs the answer, and on pgx it takes no round trip here
+	if t.stack.hasTriggers == "" { // on pgx this question takes no round trip here
 		questions = append(questions, db.Statement{SQL: db.HasDeferrableTriggers, Dest: []any{&t.stack.hasTriggers}})
 	}
 	if err := t.Attempt.Send(ctx, questions...); err != nil {
@@ -36,16 +36,6 @@ func (t *Savepoint) saveSetting(ctx context.Context, name string) error {
 	}
 	t.settings = append(t.settings, saved)
 	return nil
-}
-
-// runDeferred runs the deferred triggers, before local settings begin or end. A trigger needs the settings of its own
-// transaction: without its tenant it may see no rows, and so check nothing. Postgres has no way back to
-// each constraint's own mode, so all that can be deferred stay so.
-func (t *Savepoint) runDeferred(ctx context.Context) error {
-	if t.stack.hasTriggers != "true" {
-		return nil
-	}
-	return t.Attempt.Send(ctx, db.Statement{SQL: db.CheckNow + ";" + db.CheckLater})
 }
 
 // Released records the release of t, drops its tables and restores its settings.

@@ -42,7 +42,7 @@ type Savepoint struct {
 	missedByLocks bool
 	// These are true if it is an owner that has changed a local setting, or has sent what looks like a write.
 	hasLocals, sentWrite bool
-	// setConstraints is true if it is an owner that has chosen when its constraints are checked.
+	// setConstraints is true if it is an owner that has sent SET CONSTRAINTS.
 	setConstraints bool
 	// holdsWriteOf is set if it holds a write that its rollback is not meant to undo.
 	holdsWriteOf Attempt
@@ -85,8 +85,6 @@ type Stack struct {
 	top   atomic.Pointer[Savepoint]
 	// These are the answers to db.CanCountLocks and db.HasDeferrableTriggers, once those have been asked.
 	canCount, hasTriggers string
-	// madeImmediate has sent SET CONSTRAINTS IMMEDIATE, which holds until it is rolled back.
-	madeImmediate *Savepoint
 
 	mu    sync.Mutex
 	spare spare
@@ -113,7 +111,7 @@ func (s *Stack) PushAttempt(a Attempt, parent *Savepoint) *Savepoint {
 func (s *Stack) Restart(fresh *Stack) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.spare, s.madeImmediate, s.Top().hasLocals = fresh.spare, nil, false
+	s.spare, s.Top().hasLocals = fresh.spare, false
 }
 
 // Reopen records that t, which has been released, has been made again.

@@ -55,7 +55,7 @@ func (s *Stack) keepAsSpare(t *Savepoint) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	isAlone := s.Top() == t && t.within.within == nil
-	releaseMatters := t.readOnly || t.missedByLocks || len(t.settings) > 0 || len(t.tables) > 0
+	releaseMatters := t.readOnly || t.missedByLocks || t.setConstraints || len(t.settings) > 0 || len(t.tables) > 0
 	if s.spare == neverSpare || !isAlone || releaseMatters {
 		return false
 	}

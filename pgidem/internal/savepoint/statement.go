@@ -28,7 +28,7 @@ var (
 	errCursor   = errors.New("pgidem: inside an attempt a cursor outlasts its transaction, so it cannot be declared again; CLOSE it before Commit")
 	errHasBegun = errors.New("pgidem: inside an attempt the transaction has begun already; in place of SET TRANSACTION give the attempt that level " +
 		"with WithIsolation, and send a command such as VACUUM under pgidem.Detach")
-	errLaterOpen = errors.New("pgidem: a transaction cannot change a local setting, make a temporary table or mix savepoints with other " +
+	errLaterOpen = errors.New("pgidem: a transaction cannot send SET LOCAL or SET CONSTRAINTS, make a temporary table or mix savepoints with other " +
 		"statements while a later one is open; end the later one first")
 )
 
@@ -36,7 +36,7 @@ var (
 func (s *Statement) Before(ctx context.Context) (err error) {
 	defer s.In.stack.MarkSpareUsed()
 	beside, hasSavepoints := s.In.stack.Top() != s.In, len(s.Savepoints) > 0
-	isLocal := len(s.Settings) > 0 || len(s.Tables) > 0
+	isLocal := len(s.Settings) > 0 || len(s.Tables) > 0 || s.SetsConstraints
 	switch a := s.In.Attempt; {
 	case s.Refusal != nil:
 		return a.Fail(s.Refusal)
@@ -56,7 +56,7 @@ func (s *Statement) Before(ctx context.Context) (err error) {
 	return err
 }
 
-// saveLocals has local settings and temporary tables end with their owner, unless that is a real transaction.
+// saveLocals has local settings, the modes of constraints and temporary tables end with their owner, unless that is a real transaction.
 func (s *Statement) saveLocals(ctx context.Context) error {
 	owner := s.In.stack.Top().owner
 	if owner.parent == nil {
@@ -73,7 +73,9 @@ func (s *Statement) saveLocals(ctx context.Context) error {
 	}
 	owner.tables = append(owner.tables, s.Tables...)
 	// In a fresh transaction, any triggers that are waiting belong to transactions which have committed.
-	if isFresh := owner.kind == begun && !owner.hasLocals && !owner.sentWrite && !owner.isBeside(); isFresh && len(s.Settings) > 0 {
+	isFresh := owner.kind == begun && !owner.hasLocals && !owner.setConstraints && !owner.sentWrite && !owner.isBeside()
+	owner.setConstraints = owner.setConstraints || s.SetsConstraints
+	if isFresh && len(s.Settings) > 0 && owner.stack.hasTriggers == "true" {
 		if err := owner.runDeferred(ctx); err != nil {
 			return owner.Attempt.Fail(fmt.Errorf("pgidem: check the deferred constraints of earlier transactions: %w", err))
 		}
@@ -121,7 +123,6 @@ func (s *Statement) After(ctx context.Context, err error) {
 	if fault.SQLState(err) == fault.InTransaction && (s.ViaDB || s.In.owner.kind == begun) {
 		_ = a.Fail(errHasBegun)
 	}
-	s.followConstraints(err)
 	for open := s.In.stack.Top(); open != nil; open = open.within {
 		if open == s.wrapper || s.In.isPartOf(open) {
 			open.missedByLocks = open.missedByLocks || s.MissedByLocks

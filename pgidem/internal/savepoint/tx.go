@@ -166,8 +166,8 @@ func (t *Savepoint) End(ctx context.Context, commit bool) error {
 		return a.Fail(ErrOutOfOrder)
 	}
 	refusal := fault.ErrCommitRolledBack
-	if release && t.hasLocals {
-		if err := t.runDeferred(ctx); err != nil {
+	if release {
+		if err := t.endConstraints(ctx); err != nil {
 			release, refusal = false, err
 		}
 	}

@@ -23,8 +23,8 @@ type Effects struct {
 	// Settings and Tables last until the transaction ends. The name of a setting is empty if it cannot be told.
 	Settings, Tables []string
 	Savepoints       []Savepoint
-	// Constraints is "immediate" or "deferred" after SET CONSTRAINTS.
-	Constraints string
+	// SetsConstraints is true of SET CONSTRAINTS, which also lasts until the transaction ends.
+	SetsConstraints bool
 }
 
 // A Savepoint is a command that makes, releases or rolls back to one.
@@ -152,7 +152,7 @@ func rollBack(m match) {
 
 func set(m match) {
 	if wordAt(m.after, 0) == "constraints" {
-		m.Constraints = wordAt(m.after, len(m.after)-1)
+		m.SetsConstraints = true
 	}
 	if wordAt(m.after, 0) != "local" {
 		setsSession(m)

@@ -33,6 +33,7 @@ func TestEffects(t *testing.T) {
 		"NOTIFY jobs":                          {MissedByLocks: true, Notifies: true},
 		"SELECT pg_notify('jobs', '')":         {MissedByLocks: true, Notifies: true},
 		"SET search_path = a":                  {MissedByLocks: true, SetsSession: true},
+		"SET CONSTRAINTS ALL DEFERRED":         {MissedByLocks: true, SetsSession: true, SetsConstraints: true},
 		"SELECT set_config('a.b', 'c', false)": {MissedByLocks: true, SetsSession: true},
 		"SELECT set_config($1, 'c', $2)":       {MissedByLocks: true, SetsSession: true},
 
