@@ -1,6 +1,7 @@
 package behaviour
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -32,7 +33,7 @@ func answering(work func(context.Context) error) http.Handler {
 
 // behind puts work behind the middleware.
 func (s *dbSuite) behind(cfg idemhttp.Config, work func(context.Context) error) http.Handler {
-	cfg.Scope, cfg.Logger = idemhttp.SingleTenant, slog.New(slog.DiscardHandler)
+	cfg.Scope, cfg.Logger = idemhttp.SingleTenant, cmp.Or(cfg.Logger, slog.New(slog.DiscardHandler))
 	idempotent, err := s.Middleware(cfg)
 	testdb.Must(s, err)
 	return idempotent(answering(work))

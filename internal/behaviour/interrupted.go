@@ -3,11 +3,14 @@ package behaviour
 import (
 	"context"
 	"errors"
+	"log/slog"
+	"net/http"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/pgidem/idempotency/internal/testdb"
+	"github.com/pgidem/idempotency/pgidem/idemhttp"
 )
 
 // These cases are of statements that fail on a pool with no harm to the others.
@@ -76,12 +79,21 @@ var interruptedCases = map[string]func(*dbSuite){
 
 	"an attempt that has lost its connection to a deadline says so": func(s *dbSuite) {
 		s.holdLock()
-		testdb.Says(s, s.attempt(func(ctx context.Context) error {
-			short, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
-			defer cancel()
-			_, _ = s.Int(short, takeLock)
-			return nil
-		}), "deadline")
+		for _, wait := range []func(context.Context) error{
+			func(ctx context.Context) error { return sent(s.Int(ctx, takeLock)) },
+			func(ctx context.Context) error {
+				return s.inOwnTx(ctx, func(tx Tx) error { return exec(ctx, tx, takeLock) })
+			},
+		} {
+			log := &testdb.Log{}
+			handler := s.behind(idemhttp.Config{Logger: slog.New(slog.NewTextHandler(log, nil))}, func(ctx context.Context) error {
+				short, cancel := context.WithTimeout(ctx, time.Second)
+				defer cancel()
+				return wait(short)
+			})
+			testdb.Equal(s, "status", post(s.Context(), handler, testdb.Name(), "").Code, http.StatusServiceUnavailable)
+			testdb.Says(s, errors.New(log.String()), "deadline of its context")
+		}
 	},
 
 	"a loop that retries a deadlock ends, since the attempt keeps its earlier locks": func(s *dbSuite) {

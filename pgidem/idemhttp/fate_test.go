@@ -114,12 +114,15 @@ func TestAFailedAttemptIsNotHiddenByTheHandlersAnswer(t *testing.T) {
 	}
 	mux := http.NewServeMux()
 	mux.Handle("/denied", audited(pgx.TxOptions{}, http.StatusForbidden))
-	mux.Handle("/read-only", audited(pgx.TxOptions{AccessMode: pgx.ReadOnly}, http.StatusBadGateway))
+	mux.HandleFunc("/failed", func(w http.ResponseWriter, r *http.Request) {
+		audited(pgx.TxOptions{AccessMode: pgx.TxAccessMode(r.FormValue("mode"))}, http.StatusBadGateway)(w, r)
+	})
 	s.listen(s.wrap(idemhttp.Config{}, mux))
 
 	s.isProblem(s.send(request{path: "/denied"}), 500, idemhttp.CodeInternalError)
 	s.logged("also undid a write")
-	testdb.Equal(t, "a failure that no retry gets past", s.send(request{path: "/read-only"}).Status, http.StatusBadGateway)
+	testdb.Equal(t, "its own 5xx", s.send(request{path: "/failed"}).Status, http.StatusBadGateway)
+	testdb.Equal(t, "another cause, which no retry gets past", s.send(request{path: "/failed?mode=read+only"}).Status, http.StatusBadGateway)
 	s.logged("has failed or is read-only")
 	testdb.Rows(t, s.pool, 0, 0)
 }

@@ -149,9 +149,6 @@ func ExplainCommit(err error) error {
 	return OutcomeUnknown(err)
 }
 
-// IsViolation reports whether err is that of a constraint, or one that a trigger may have raised.
-func IsViolation(err error) bool { return hasClass(SQLState(err), "23", "P0001") }
-
 func hasClass(state string, prefixes ...string) bool {
 	return slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(state, prefix) })
 }
@@ -174,13 +171,11 @@ func Broken(state, cause error) error { return &brokenError{state, cause} }
 type brokenError struct{ state, cause error }
 
 func (e *brokenError) Error() string {
-	switch code := SQLState(e.cause); {
-	case code == queryCancelled && errors.Is(e.state, ErrConnectionLost): // as lib/pq reports a context that has ended
-		return fmt.Sprintf("%v: a statement was cancelled, as at the deadline of its context (SQLSTATE %s)", e.state, code)
-	case code != "":
+	if errors.Is(e.state, ErrConnectionLost) && wasStopped(e.cause) {
+		return fmt.Sprintf("%v: a statement was stopped, as at the deadline of its context", e.state)
+	}
+	if code := SQLState(e.cause); code != "" {
 		return fmt.Sprintf("%v (SQLSTATE %s)", e.state, code)
-	case errors.Is(e.cause, context.DeadlineExceeded):
-		return fmt.Sprintf("%v: a statement passed the deadline of its context", e.state)
 	}
 	return e.state.Error()
 }

@@ -1,6 +1,9 @@
 package fault
 
-import "errors"
+import (
+	"context"
+	"errors"
+)
 
 // SeenErrors are those that one attempt has met.
 type SeenErrors struct {
@@ -13,7 +16,9 @@ type SeenErrors struct {
 
 // Note records the error of a statement.
 func (s *SeenErrors) Note(err error) {
-	s.Last = err
+	if SQLState(err) != "" || !wasStopped(s.Last) { // or else err only says that the driver has closed the connection
+		s.Last = err
+	}
 	if Transient(err) {
 		s.Transient = err
 	}
@@ -23,6 +28,11 @@ func (s *SeenErrors) Note(err error) {
 	case deadlock:
 		s.Deadlocks++
 	}
+}
+
+// wasStopped reports whether err is that of a statement whose context has passed its deadline. lib/pq gives Postgres's error.
+func wasStopped(err error) bool {
+	return errors.Is(err, context.DeadlineExceeded) || SQLState(err) == queryCancelled
 }
 
 // MayPass reports whether a statement has met an error that a retry may get past. One that was sent

@@ -141,7 +141,8 @@ func Handle[T any](ctx context.Context, s *Server, key record.Key, fingerprint [
 func (r *Request) warnIfFailed(ctx context.Context) {
 	if a := r.Attempt(); a != nil {
 		if failure := a.Errors().Failure; failure != nil && !errors.Is(failure, fault.ErrCalledRollback) {
-			r.Warn(ctx, "pgidem: the attempt had failed before its handler answered", "error", failure)
+			logger := cmp.Or(r.server.warnings.Logger, slog.Default()) // each time, since the cause may differ
+			logger.WarnContext(ctx, "pgidem: the attempt had failed before its handler answered", "route", Name(r.Route, r.Path), "error", failure)
 		}
 	}
 }
