@@ -157,6 +157,16 @@ var dbCases = map[string]func(*dbSuite){
 		testdb.Rows(s, s.pool, 1, 1)
 	},
 
+	"READ COMMITTED is refused where the database's default is REPEATABLE READ": func(s *dbSuite) {
+		testdb.Exec(s, s.pool, "ALTER DATABASE "+s.pool.Config().ConnConfig.Database+" SET default_transaction_isolation = 'repeatable read'")
+		s.Service = s.connect(s.T, s.pool.Config().ConnString())
+		s.refuses("pgx.ReadCommitted", func(ctx context.Context) error { return errOf(s.Begin(ctx, pgx.ReadCommitted, false)) })
+		testdb.Is(s, s.attempt(func(ctx context.Context) error {
+			return s.transact(ctx, pgx.ReadCommitted)
+		}, pgidem.WithIsolation(pgx.ReadCommitted)), nil)
+		testdb.Rows(s, s.pool, 1, 1)
+	},
+
 	"nothing is lost or kept in silence": func(s *dbSuite) {
 		for want, fn := range map[string]func(context.Context) error{
 			"neither committed nor rolled back": func(ctx context.Context) error { s.nest(ctx); return nil },

@@ -69,6 +69,7 @@ var tripCases = map[string]func(*dbSuite){
 			{"one transaction", idemhttp.Config{}, one, 0},
 			{"with a Fate", idemhttp.Config{Fate: idemhttp.KeepRefusals, SkipKeyless: true}, one, 0},
 			{"at the attempt's level", serializable, func(ctx context.Context) error { return s.transact(ctx, pgx.Serializable) }, 0},
+			{"at a level that is only the database's default", idemhttp.Config{}, func(ctx context.Context) error { return s.transact(ctx, pgx.ReadCommitted) }, 1},
 			{"with a hook", idemhttp.Config{}, func(ctx context.Context) error {
 				return errors.Join(one(ctx), pgidem.AfterCommit(ctx, func(context.Context) {}))
 			}, 0},

@@ -13,23 +13,30 @@ var strictness = map[string]int{"": 0, "read uncommitted": 0, "read committed": 
 
 // At REPEATABLE READ, code that locks a row and then reads others goes by a snapshot from before its lock, and gets no error.
 var errOldSnapshot = errors.New(`pgidem: BeginTx asks for "read committed", but the attempt that it would join is at "repeatable read", ` +
-	"where its locks do not make it see others' commits; use WithIsolation(pgx.Serializable)")
+	"where its locks do not make it see others' commits; give WithIsolation pgx.ReadCommitted, or pgx.Serializable for all routes that write those rows")
 
 // checkLevel fails the attempt of t if the real transaction cannot stand in for one at level.
 func (t *Savepoint) checkLevel(ctx context.Context, level string, readOnly bool) error {
-	if level == "read committed" && t.stack.Level == "repeatable read" && !readOnly {
-		return t.Attempt.Fail(errOldSnapshot)
-	}
 	wanted, known := strictness[level]
-	if known && wanted <= strictness[t.stack.Level] {
+	needsNewSnapshots := level == "read committed" && !readOnly
+	if known && wanted == 0 && !needsNewSnapshots {
 		return nil
 	}
-	has, err := t.Attempt.Ask(ctx, db.Isolation)
-	if err == nil && (!known || strictness[has] < wanted) {
-		return t.Attempt.Fail(fmt.Errorf("pgidem: BeginTx asks for %q, but the attempt that it would join is at %q; give the attempt "+
-			"that level with WithIsolation, in the Options of a middleware for this route, or pgx.Serializable if it has other transactions too", level, has))
+	if t.stack.Level == "" { // so it is the database's default, or the caller's choice
+		has, err := t.Attempt.Ask(ctx, db.Isolation)
+		if err != nil {
+			return t.ExplainAborted(err)
+		}
+		t.stack.Level = has
 	}
-	return t.ExplainAborted(err)
+	switch has := t.stack.Level; {
+	case needsNewSnapshots && has == "repeatable read":
+		return t.Attempt.Fail(errOldSnapshot)
+	case !known || strictness[has] < wanted:
+		return t.Attempt.Fail(fmt.Errorf("pgidem: BeginTx asks for %q, but the attempt that it would join is at %q; give the attempt that level "+
+			"with WithIsolation, in the Options of a middleware for all routes that write those rows, or pgx.Serializable if they have other transactions too", level, has))
+	}
+	return nil
 }
 
 // CheckRetry ends a loop that retries its transaction, where that would fail for ever: after a serialization
