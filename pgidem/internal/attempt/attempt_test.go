@@ -111,6 +111,27 @@ func TestALateCallFollowsTheOutcome(t *testing.T) {
 	testdb.Rows(t, pool, 1, 1)
 }
 
+// The copy holds up the end of the attempt, and its source waits for that end.
+func TestALateCallThatTimesOutFailsTheAttempt(t *testing.T) {
+	t.Parallel()
+	pool := testdb.New(t)
+	db := pgidem.NewDB(pool)
+	_, err := pgidem.Run(t.Context(), pool, pgidem.Key{Value: "k"}, nil, func(ctx context.Context, tx pgx.Tx) (int, error) {
+		copying := make(chan struct{})
+		source := pgx.CopyFromFunc(func() ([]any, error) {
+			close(copying)
+			testdb.Eventually(t, "fn has returned", func() bool { return errors.Is(tx.Commit(ctx), pgx.ErrTxClosed) })
+			testdb.Is(t, exec(ctx, db, insert), pgx.ErrTxClosed)
+			return nil, nil
+		})
+		go func() { _, _ = db.CopyFrom(ctx, pgx.Identifier{"orders"}, []string{"item"}, source) }()
+		<-copying
+		return 0, nil
+	})
+	testdb.Says(t, err, "has waited 10s")
+	testdb.Rows(t, pool, 0, 0)
+}
+
 func insertFromMany(t testing.TB, pool *pgxpool.Pool, goroutines int) {
 	db := pgidem.NewDB(pool)
 	testdb.Is(t, run(t, pool, func(ctx context.Context) error {

@@ -37,9 +37,7 @@ func NewConn(driver session.Driver) *Conn { return &Conn{driver: driver, lock: s
 
 // Driver returns the transaction. While its attempt is suspended, that is the last one, whose connection is another request's.
 func (c *Conn) Driver() session.Driver {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.driver
+	return locked(c, func() session.Driver { return c.driver })
 }
 
 // IsOlderThan reports whether c began before other.
