@@ -24,7 +24,8 @@ type Endpoint struct {
 
 	// Effects returns a number that moves whenever the endpoint does its work, for any
 	// tenant, such as the count of its rows. Nothing else may move it during the check,
-	// and what it leaves out is not checked.
+	// and what it leaves out is not checked. A count of rows shows no lost update, so if the
+	// endpoint changes a value, such as a balance, return that value.
 	Effects func(context.Context) (int, error)
 
 	// OtherTenant is Request from another tenant, as much alike as it can be. It is
