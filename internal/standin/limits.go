@@ -224,6 +224,7 @@ func (t *timeline) end(s step) {
 	if early { // the later ones end with it, and count as writes unless Postgres can say that they are not
 		t.touch(undidWrite, true)
 		t.touch(besideFailed, true)
+		t.touch(aborted, true) // their owner has no savepoint left in which a statement may fail
 	}
 	t.frames = slices.DeleteFunc(t.frames, func(above frame) bool { return above.on == s.on && above.id >= f.id })
 	if s.verb == commit && !t.failed[s.on] {
