@@ -52,6 +52,47 @@ var atCommitCases = map[string]func(*dbSuite){
 		testdb.Rows(s, s.pool, 0, 0)
 	},
 
+	"a deferred trigger has the local settings of its statement, where that is on DB": func(s *dbSuite) {
+		testdb.Exec(s, s.pool, "CREATE TABLE audit (id serial, who text)")
+		s.deferTrigger("IF current_setting('app.who', true) = 'eve' THEN RAISE 'unbalanced'; END IF; " +
+			"INSERT INTO audit (who) VALUES (coalesce(current_setting('app.who', true), ''))")
+		orderAs := func(who string) func(context.Context) error {
+			return func(ctx context.Context) error {
+				return errors.Join(s.insert(ctx), sent(s.Int(ctx, "INSERT INTO orders (item) SELECT set_config('app.who', '"+who+"', true) RETURNING id")))
+			}
+		}
+		testdb.Is(s, s.attempt(orderAs("ann")), nil)
+		testdb.Says(s, s.attempt(orderAs("eve")), "unbalanced")
+		testdb.Equal(s, "audit", testdb.Value[[]string](s, s.pool, "SELECT array_agg(who ORDER BY id) FROM audit"), []string{"", "ann"})
+	},
+
+	"a deferred trigger is not run by a transaction that is beside its own": func(s *dbSuite) {
+		s.deferTrigger("IF current_setting('app.tenant', true) = 'a' THEN RAISE 'unbalanced'; END IF")
+		beside := func(query string) func(context.Context) error {
+			return func(ctx context.Context) error {
+				return s.inOwnTx(ctx, func(outer Tx) error {
+					testdb.Must(s, exec(ctx, outer, "SET LOCAL app.tenant = 'a';"+insertOrder))
+					return s.inOwnTx(ctx, func(inner Tx) error { return exec(ctx, inner, query) })
+				})
+			}
+		}
+		testdb.Says(s, s.attempt(beside("SET LOCAL app.tenant = 'b'; TABLE orders")), "unbalanced")
+		s.refuses("end the earlier one first", beside("SET LOCAL app.tenant = 'b';"+insertOrder))
+		s.refuses("end the earlier one first", beside("SET CONSTRAINTS ALL IMMEDIATE"))
+		testdb.Rows(s, s.pool, 0, 0)
+	},
+
+	"a deferred trigger is not run by a read-only transaction": func(s *dbSuite) {
+		s.deferTrigger("UPDATE orders SET item = 'seen'")
+		testdb.Must(s, s.attempt(func(ctx context.Context) error {
+			testdb.Must(s, s.insert(ctx))
+			tx, err := s.Begin(ctx, "", true)
+			testdb.Must(s, err)
+			return errors.Join(exec(ctx, tx, "SET LOCAL lock_timeout = '1h'"), tx.Commit(ctx))
+		}))
+		testdb.Equal(s, "item", testdb.Value[string](s, s.pool, "SELECT item FROM orders"), "seen")
+	},
+
 	"a trigger that its transaction defers, or that another queues, has the local settings too": func(s *dbSuite) {
 		testdb.Exec(s, s.pool, `CREATE TABLE audit (who text); CREATE TABLE seen (who text);
 			CREATE FUNCTION copy_who() RETURNS trigger LANGUAGE plpgsql AS

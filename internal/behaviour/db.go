@@ -160,10 +160,12 @@ var dbCases = map[string]func(*dbSuite){
 	"READ COMMITTED is refused where the database's default is REPEATABLE READ": func(s *dbSuite) {
 		testdb.Exec(s, s.pool, "ALTER DATABASE "+s.pool.Config().ConnConfig.Database+" SET default_transaction_isolation = 'repeatable read'")
 		s.Service = s.connect(s.T, s.pool.Config().ConnString())
-		s.refuses("pgx.ReadCommitted", func(ctx context.Context) error { return errOf(s.Begin(ctx, pgx.ReadCommitted, false)) })
+		for _, level := range []pgx.TxIsoLevel{pgx.ReadCommitted, pgx.ReadUncommitted} {
+			s.refuses("pgx.Serializable", func(ctx context.Context) error { return errOf(s.Begin(ctx, level, false)) })
+		}
 		testdb.Is(s, s.attempt(func(ctx context.Context) error {
 			return s.transact(ctx, pgx.ReadCommitted)
-		}, pgidem.WithIsolation(pgx.ReadCommitted)), nil)
+		}, pgidem.WithIsolation(pgx.Serializable)), nil)
 		testdb.Rows(s, s.pool, 1, 1)
 	},
 

@@ -26,7 +26,8 @@ func OpenSQL(t testing.TB, driver, connString string) *sql.DB {
 // SQLOptions translates an isolation level.
 func SQLOptions(level pgx.TxIsoLevel) *sql.TxOptions {
 	return &sql.TxOptions{Isolation: map[pgx.TxIsoLevel]sql.IsolationLevel{
-		pgx.ReadCommitted: sql.LevelReadCommitted, pgx.RepeatableRead: sql.LevelRepeatableRead, pgx.Serializable: sql.LevelSerializable,
+		pgx.ReadUncommitted: sql.LevelReadUncommitted, pgx.ReadCommitted: sql.LevelReadCommitted,
+		pgx.RepeatableRead: sql.LevelRepeatableRead, pgx.Serializable: sql.LevelSerializable,
 	}[level]}
 }
 

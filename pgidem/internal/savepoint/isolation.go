@@ -13,12 +13,12 @@ var strictness = map[string]int{"": 0, "read uncommitted": 0, "read committed": 
 
 // At REPEATABLE READ, code that locks a row and then reads others goes by a snapshot from before its lock, and gets no error.
 var errOldSnapshot = errors.New(`pgidem: BeginTx asks for "read committed", but the attempt that it would join is at "repeatable read", ` +
-	"where its locks do not make it see others' commits; give WithIsolation pgx.ReadCommitted, or pgx.Serializable for all routes that write those rows")
+	"where its locks do not make it see others' commits; use WithIsolation(pgx.Serializable) for all routes that write those rows")
 
 // checkLevel fails the attempt of t if the real transaction cannot stand in for one at level.
 func (t *Savepoint) checkLevel(ctx context.Context, level string, readOnly bool) error {
 	wanted, known := strictness[level]
-	needsNewSnapshots := level == "read committed" && !readOnly
+	needsNewSnapshots := known && wanted == 0 && level != "" && !readOnly // a reader only sees older data, and books nothing twice
 	if known && wanted == 0 && !needsNewSnapshots {
 		return nil
 	}
@@ -49,7 +49,7 @@ func (t *Savepoint) CheckRetry(ctx context.Context) error {
 	if seen.Conflict == nil {
 		return nil
 	}
-	if level, _ := t.Attempt.Ask(ctx, db.Isolation); strictness[level] == 0 { // the next statement meets the same error
+	if level, _ := t.Attempt.Ask(ctx, db.Isolation); strictness[level] == 0 { // if Ask fails, so does the next statement
 		return nil
 	}
 	return fault.WithoutState(t.Attempt.Fail(fault.Broken(fault.ErrStaleSnapshot, seen.Conflict)))

@@ -83,7 +83,7 @@ type Stack struct {
 	// Level is its isolation level, if that is known.
 	Level string
 	top   atomic.Pointer[Savepoint]
-	// These are the answers to db.CanCountLocks and db.HasDeferrableTriggers, once those have been asked.
+	// These are the answers to db.CanCountLocks and db.HasDeferrableTriggers: "true" or "false", or "" until those have been asked.
 	canCount, hasTriggers string
 
 	mu    sync.Mutex

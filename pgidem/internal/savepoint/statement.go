@@ -72,14 +72,15 @@ func (s *Statement) saveLocals(ctx context.Context) error {
 		}
 	}
 	owner.tables = append(owner.tables, s.Tables...)
-	// In a fresh transaction, any triggers that are waiting belong to transactions which have committed.
-	isFresh := owner.kind == begun && !owner.hasLocals && !owner.setConstraints && !owner.sentWrite && !owner.isBeside()
-	owner.setConstraints = owner.setConstraints || s.SetsConstraints
-	if isFresh && len(s.Settings) > 0 && owner.stack.hasTriggers == "true" {
-		if err := owner.runDeferred(ctx); err != nil {
-			return owner.Attempt.Fail(fmt.Errorf("pgidem: check the deferred constraints of earlier transactions: %w", err))
+	if len(s.Settings) > 0 {
+		if err := owner.runEarlierTriggers(ctx); err != nil {
+			return err
 		}
 	}
+	if s.SetsConstraints && owner.isBeside() {
+		return owner.Attempt.Fail(errEarlierOpen)
+	}
+	owner.setConstraints = owner.setConstraints || s.SetsConstraints
 	return nil
 }
 
@@ -116,6 +117,8 @@ func (s *Statement) After(ctx context.Context, err error) {
 	if owner := s.In.owner; !s.ViaDB {
 		owner.hasLocals = owner.hasLocals || len(s.Settings) > 0
 		owner.sentWrite = owner.sentWrite || s.Writes
+	} else if s.wrapper != nil { // which is the owner of a DB's statement
+		s.wrapper.hasLocals = len(s.Settings) > 0
 	}
 	if fault.SQLState(err) == fault.DuplicateCursor && s.In.owner.kind == begun {
 		_ = a.Fail(errCursor)
@@ -133,10 +136,19 @@ func (s *Statement) After(ctx context.Context, err error) {
 	if len(s.Savepoints) > 0 {
 		s.afterSavepoints(ctx, s.In.ExplainAborted(err))
 	}
-	// A statement of a DB's that has failed harms nothing else, as on a pool. That of a transaction
-	// would have to abort just that transaction.
-	if s.wrapper != nil && s.wrapper.End(ctx, true) != nil && !s.ViaDB {
-		_ = a.Fail(fault.Broken(fault.ErrAborted, err))
+	if s.wrapper != nil {
+		s.endWrapper(ctx, err)
+	}
+}
+
+// endWrapper ends the savepoint around s, whose error is err. A statement of a DB's that has failed harms nothing else, as on a pool.
+func (s *Statement) endWrapper(ctx context.Context, err error) {
+	switch refusal := s.wrapper.End(ctx, true); {
+	case refusal == nil:
+	case err == nil: // so a deferred trigger has refused, after the caller was told of a success
+		_ = s.In.Attempt.Fail(fmt.Errorf("pgidem: check the deferred constraints of a statement: %w", refusal))
+	case !s.ViaDB: // on a pool it would abort just its own transaction
+		_ = s.In.Attempt.Fail(fault.Broken(fault.ErrAborted, err))
 	}
 }
 

@@ -91,12 +91,19 @@ func (t *Savepoint) countLocks(ctx context.Context) (_ string, err error) {
 	return t.Attempt.Ask(ctx, db.CountLocks)
 }
 
+// mayHaveWritten is false if t is beside others, and Postgres says that it has not written.
+func (t *Savepoint) mayHaveWritten(ctx context.Context) bool {
+	if t.locks == "" || t.missedByLocks {
+		return true
+	}
+	locks, _ := t.countLocks(ctx) // if this fails, so does the release
+	return locks != t.locks
+}
+
 // NoteWrites is called before t is released. If it is beside others and has written, they hold that write.
 func (t *Savepoint) NoteWrites(ctx context.Context) {
-	if t.locks != "" && !t.missedByLocks {
-		if locks, _ := t.countLocks(ctx); locks == t.locks { // the release meets the same error
-			return
-		}
+	if !t.mayHaveWritten(ctx) {
+		return
 	}
 	for other := t.within; other != t.parent; other = other.within {
 		other.holdsWriteOf, other.Overlapped = t.Attempt, true
