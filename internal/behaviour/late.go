@@ -158,11 +158,11 @@ var lateCases = map[string]func(*dbSuite){
 	"a codec that uses fn's context does not wait for ever": func(s *dbSuite) {
 		testdb.Slow(s)
 		var late context.Context
-		testdb.Is(s, s.attempt(func(ctx context.Context) error { late = ctx; return nil }, pgidem.WithCodec(func(Order) ([]byte, error) {
+		testdb.Says(s, s.attempt(func(ctx context.Context) error { late = ctx; return nil }, pgidem.WithCodec(func(Order) ([]byte, error) {
 			testdb.Says(s, s.insert(late), ended)
 			return nil, nil
-		}, func([]byte) (Order, error) { return Order{}, nil })), nil)
-		testdb.Rows(s, s.pool, 0, 1)
+		}, func([]byte) (Order, error) { return Order{}, nil })), "from a codec")
+		testdb.Rows(s, s.pool, 0, 0)
 	},
 
 	"a transaction that is busy for ever is cut short": func(s *dbSuite) {

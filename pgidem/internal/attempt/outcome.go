@@ -88,8 +88,8 @@ func (a *Attempt) AwaitKept(ctx context.Context) error {
 	err := serial.Await(ctx, a.tx.done, fault.ErrUnseen)
 	if errors.Is(err, fault.ErrUnseen) && locked(a.Conn, func() bool { return a.readyToCommit }) { // so only Postgres is slow
 		err = serial.Await(ctx, a.tx.done, nil)
-	} else if errors.Is(err, fault.ErrUnseen) { // this call may be what holds up the end
-		_ = a.Fail(serial.ErrStuck)
+	} else if errors.Is(err, fault.ErrUnseen) {
+		_ = a.Fail(serial.ErrEndHeldUp)
 	}
 	if err == nil && a.Result() == nil && a.enclosingTx != nil && (a.enclosingTx.kind == begun || a.enclosingTx.kind == outside) {
 		err = serial.Await(ctx, a.enclosingTx.done, fault.ErrUnseen)

@@ -2,8 +2,13 @@ package serial
 
 import (
 	"context"
+	"fmt"
 	"time"
 )
+
+// ErrEndHeldUp is ErrStuck for a call that comes after fn has returned.
+var ErrEndHeldUp = fmt.Errorf("pgidem: a call has waited %v for its attempt to end, and may be what holds up that end, "+
+	"as from a codec or the source of a copy; make the call before fn returns", Timeout)
 
 // Await waits until done is closed. After Timeout it returns timedOut, unless that is nil.
 func Await(ctx context.Context, done <-chan struct{}, timedOut error) error {
