@@ -4,7 +4,7 @@ go 1.26.0
 
 require (
 	github.com/jackc/pgx/v5 v5.13.0
-	github.com/pgidem/idempotency v0.0.0-20270104173548-24bbed5edd82
+	github.com/pgidem/idempotency v0.0.0-20270104180324-8c2ad1a67b98
 	github.com/pgidem/idempotency/pgidem/idemgrpc v0.0.0
 	github.com/vektah/gqlparser/v2 v2.5.64
 	google.golang.org/genproto/googleapis/rpc v0.0.0-20261110000943-09e21b237f2c
@@ -64,7 +64,7 @@ require (
 	github.com/opencontainers/go-digest v1.0.0 // indirect
 	github.com/opencontainers/image-spec v1.1.1 // indirect
 	github.com/pgidem/idempotency/examples/rpc v0.0.0
-	github.com/pgidem/idempotency/pgidem/internal/rpc v0.0.0-20270104173548-24bbed5edd82 // indirect
+	github.com/pgidem/idempotency/pgidem/internal/rpc v0.0.0-20270104180324-8c2ad1a67b98 // indirect
 	github.com/power-devops/perfstat v0.0.0-20240221224432-82ca36839d55 // indirect
 	github.com/shirou/gopsutil/v4 v4.26.6 // indirect
 	github.com/sirupsen/logrus v1.10.2 // indirect

@@ -56,7 +56,7 @@ require (
 	github.com/moby/term v0.5.2 // indirect
 	github.com/opencontainers/go-digest v1.0.0 // indirect
 	github.com/opencontainers/image-spec v1.1.1 // indirect
-	github.com/pgidem/idempotency/pgidem/internal/rpc v0.0.0-20270104173548-24bbed5edd82 // indirect
+	github.com/pgidem/idempotency/pgidem/internal/rpc v0.0.0-20270104180324-8c2ad1a67b98 // indirect
 	github.com/power-devops/perfstat v0.0.0-20240221224432-82ca36839d55 // indirect
 	github.com/shirou/gopsutil/v4 v4.26.6 // indirect
 	github.com/sirupsen/logrus v1.10.2 // indirect

@@ -5,8 +5,8 @@ go 1.26.0
 require (
 	connectrpc.com/connect v1.19.0
 	github.com/jackc/pgx/v5 v5.13.0
-	github.com/pgidem/idempotency v0.0.0-20270104173548-24bbed5edd82
-	github.com/pgidem/idempotency/pgidem/internal/rpc v0.0.0-20270104173548-24bbed5edd82
+	github.com/pgidem/idempotency v0.0.0-20270104180324-8c2ad1a67b98
+	github.com/pgidem/idempotency/pgidem/internal/rpc v0.0.0-20270104180324-8c2ad1a67b98
 	google.golang.org/genproto/googleapis/rpc v0.0.0-20230525234030-28d5490b6b19
 	google.golang.org/protobuf v1.36.9
 )

@@ -5,7 +5,7 @@ go 1.26.0
 require (
 	github.com/gin-gonic/gin v1.6.3
 	github.com/jackc/pgx/v5 v5.13.0
-	github.com/pgidem/idempotency v0.0.0-20270104173548-24bbed5edd82
+	github.com/pgidem/idempotency v0.0.0-20270104180324-8c2ad1a67b98
 )
 
 require (

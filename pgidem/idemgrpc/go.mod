@@ -4,8 +4,8 @@ go 1.26.0
 
 require (
 	github.com/jackc/pgx/v5 v5.13.0
-	github.com/pgidem/idempotency v0.0.0-20270104173548-24bbed5edd82
-	github.com/pgidem/idempotency/pgidem/internal/rpc v0.0.0-20270104173548-24bbed5edd82
+	github.com/pgidem/idempotency v0.0.0-20270104180324-8c2ad1a67b98
+	github.com/pgidem/idempotency/pgidem/internal/rpc v0.0.0-20270104180324-8c2ad1a67b98
 	google.golang.org/genproto/googleapis/rpc v0.0.0-20230525234030-28d5490b6b19
 	google.golang.org/grpc v1.45.0
 	google.golang.org/protobuf v1.30.0
